@@ -1,0 +1,1 @@
+"""Task activation on the cortical surface, by a spatial Bayesian GLM."""

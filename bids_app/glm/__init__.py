@@ -1,0 +1,1 @@
+"""Time: design, contrasts, autoregressive noise, per-vertex evidence, the classical tests."""

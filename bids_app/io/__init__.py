@@ -1,0 +1,1 @@
+"""Finding and reading inputs, templates, stored fits, writing derivatives."""

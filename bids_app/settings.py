@@ -1,0 +1,160 @@
+"""Checked, immutable settings: one class for each group of options.
+
+Only the standard library is imported here, so that the command line starts at once.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+
+from bids_app.errors import UsageError
+
+INPUT_TYPES = ("auto", "bids", "hcp")
+HRFS = ("spm", "glover")
+NOISE_MODELS = ("local", "global")
+UNCERTAINTIES = ("robust", "independent")
+HYPERPRIORS = ("default", "paper", "flat")
+INTEGRATIONS = ("laplace", "mode")
+GEOMETRIES = ("midthickness", "sphere")
+DIRECTIONS = ("positive", "negative", "both")
+GROUP_MODELS = ("population", "joint", "two-level", "two-level-sampled")
+
+MAX_AR_ORDER = 20
+MIN_DRAWS, MAX_DRAWS = 20, 100_000
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in choices:
+        raise UsageError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}.")
+
+
+def check_integer(name: str, value: object, low: int, high: float = math.inf) -> None:
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise UsageError(f"{name} must be a whole number {span}; got {value!r}.")
+
+
+def check_not_negative(name: str, value: float) -> None:
+    if not 0 <= value < math.inf:
+        raise UsageError(f"{name} must be a finite number of at least 0; got {value!r}.")
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """Which inputs to take. Labels carry no prefix, and an empty tuple means all."""
+
+    participants: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    tasks: tuple[str, ...] = ()
+    runs: tuple[str, ...] = ()
+    filter_file: Path | None = None
+    derivatives: tuple[Path, ...] = ()
+    space: str | None = None
+    input_type: str = "auto"
+    validate: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("--input-type", self.input_type, INPUT_TYPES)
+
+
+@dataclass(frozen=True)
+class DesignSettings:
+    """How events and confounds become regressors. None means that the user did not choose."""
+
+    contrasts: tuple[tuple[str, str], ...] = ()  # name and expression
+    stats_model: Path | None = None
+    hrf: str | None = None
+    hrf_derivatives: int | None = None
+    confounds: tuple[str, ...] | None = None
+    high_pass: float | None = None  # seconds
+    dummy_scans: int | None = None
+    fd_threshold: float | None = None  # mm
+
+    def __post_init__(self) -> None:
+        if self.hrf is not None:
+            check_choice("--hrf", self.hrf, HRFS)
+        if self.hrf_derivatives is not None:
+            check_integer("--hrf-derivatives", self.hrf_derivatives, 0, 2)
+        if self.high_pass is not None:
+            check_not_negative("--high-pass", self.high_pass)
+        if self.dummy_scans is not None:
+            check_integer("--dummy-scans", self.dummy_scans, 0)
+        if self.fd_threshold is not None:
+            check_not_negative("--fd-threshold", self.fd_threshold)
+
+
+@dataclass(frozen=True)
+class SurfaceSettings:
+    """The mesh that the model is fitted on."""
+
+    geometry: str = "midthickness"
+    resample: int | None = None  # vertices
+
+    def __post_init__(self) -> None:
+        check_choice("--geometry", self.geometry, GEOMETRIES)
+        if self.resample is not None:
+            check_integer("--resample", self.resample, 100)
+
+
+@dataclass(frozen=True)
+class NoiseSettings:
+    """How a run is reduced to evidence. An order of None is chosen from the repetition time."""
+
+    scale: bool = True
+    ar_order: int | None = None
+    noise_model: str = "local"
+
+    def __post_init__(self) -> None:
+        check_choice("noise_model", self.noise_model, NOISE_MODELS)
+        if self.ar_order is not None:
+            check_integer("ar_order", self.ar_order, 0, MAX_AR_ORDER)
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """The spatial model, and how its posterior is drawn from."""
+
+    uncertainty: str = "robust"
+    hyperprior: str = "default"
+    integration: str = "laplace"
+    draws: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("uncertainty", self.uncertainty, UNCERTAINTIES)
+        check_choice("hyperprior", self.hyperprior, HYPERPRIORS)
+        check_choice("integration", self.integration, INTEGRATIONS)
+        check_integer("draws", self.draws, MIN_DRAWS, MAX_DRAWS)
+        check_integer("seed", self.seed, 0)
+
+
+@dataclass(frozen=True)
+class ActivationSettings:
+    """What counts as active. Thresholds are in the units of the effects."""
+
+    thresholds: tuple[float, ...] = (0.0, 0.5, 1.0)
+    alpha: float = 0.01
+    direction: str = "positive"
+
+    def __post_init__(self) -> None:
+        check_choice("--direction", self.direction, DIRECTIONS)
+        for threshold in self.thresholds:
+            check_not_negative("--threshold", threshold)
+        if not 0 < self.alpha < 1:
+            raise UsageError(f"--alpha must lie between 0 and 1; got {self.alpha!r}.")
+
+
+@dataclass(frozen=True)
+class GroupSettings:
+    """The group models and their design. Models of None means the default pair."""
+
+    models: tuple[str, ...] | None = None
+    formula: str | None = None
+    contrasts: tuple[tuple[str, str], ...] = ()  # name and expression
+    paired: tuple[str, str] | None = None  # sessions: the first minus the second
+
+    def __post_init__(self) -> None:
+        for model in self.models or ():
+            check_choice("--group-model", model, GROUP_MODELS)

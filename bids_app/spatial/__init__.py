@@ -1,0 +1,1 @@
+"""Space: prior, solver, hyperparameters, draws, excursions."""

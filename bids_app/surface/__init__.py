@@ -1,0 +1,1 @@
+"""Meshes, finite elements, smoothing, resampling, and volume to surface."""

@@ -1,0 +1,1 @@
+"""Thin nipype interfaces, and the graphs that wire them."""
