@@ -1,0 +1,100 @@
+"""Colour scales. Colours are RGB from 0 to 255."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+GYRUS, SULCUS = 222.0, 164.0
+CORTEX = (GYRUS + SULCUS) / 2
+NOT_FITTED = (92, 96, 104)
+
+# From a small effect to a large one.
+_WARM = ((200, 30, 30), (225, 45, 20), (250, 130, 10), (255, 200, 20), (255, 250, 130))
+_COOL = ((40, 70, 200), (30, 85, 225), (20, 150, 245), (60, 210, 250), (170, 250, 255))
+_SEQUENTIAL = ((45, 20, 95), (55, 90, 160), (30, 155, 150), (110, 205, 90), (250, 235, 60))
+_LEVELS = 255
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """A colour and an opacity for each of equally spaced values from ``low`` to ``high``."""
+
+    low: float
+    high: float
+    colours: np.ndarray  # levels x 3
+    opacity: np.ndarray
+
+    def paint(self, values: np.ndarray, ground: np.ndarray) -> np.ndarray:
+        """The N x 3 colours of ``values`` over the grey levels ``ground``."""
+        missing = np.isnan(values)
+        place = (np.where(missing, 0, values) - self.low) / (self.high - self.low)
+        level = (place.clip(0, 1) * (_LEVELS - 1) + 0.5).astype(np.intp)
+        level[missing] = _LEVELS
+        tint = np.vstack([self.colours * self.opacity[:, None], NOT_FITTED]).astype(np.float32)
+        clear = np.append(1 - self.opacity, 0).astype(np.float32)
+        return tint.take(level, axis=0) + (clear[level] * ground)[:, None]
+
+    def bar(self, steps: int = _LEVELS) -> np.ndarray:
+        """The colours from ``low`` to ``high``, as they look on the cortex."""
+        return self.paint(np.linspace(self.low, self.high, steps), np.full(steps, CORTEX))
+
+
+def _ramp(stops: Sequence[Sequence[int]], places: np.ndarray) -> np.ndarray:
+    at = np.linspace(0, 1, len(stops))
+    return np.column_stack([np.interp(places, at, channel) for channel in np.transpose(stops)])
+
+
+def _finite(maps: Sequence[np.ndarray]) -> np.ndarray:
+    values = np.concatenate([np.ravel(one) for one in maps])
+    values = values[np.isfinite(values)]
+    return values if len(values) else np.zeros(1)
+
+
+def round_up(value: float) -> float:
+    """The next round number, for the end of an axis; 1 if ``value`` is not above 0."""
+    if not value > 0:
+        return 1.0
+    power = 10.0 ** math.floor(math.log10(value))
+    steps = (1, 1.2, 1.6, 2, 2.4, 3, 4, 5, 6, 8, 10)
+    return power * next(step for step in steps if step * power >= value * (1 - 1e-6))
+
+
+def effect_scale(maps: Sequence[np.ndarray]) -> Scale:
+    """Warm above zero and cool below, and clear near zero so that the sulci show."""
+    sizes = np.abs(_finite(maps))
+    # A few extreme vertices must not wash out the rest.
+    limit = round_up(float(np.percentile(sizes, 99.8) or sizes.max()))
+    places = np.linspace(-1, 1, _LEVELS)
+    colours = np.where(places[:, None] > 0, _ramp(_WARM, places), _ramp(_COOL, -places))
+    return Scale(-limit, limit, colours, np.interp(np.abs(places), [0.04, 0.4], [0, 1]))
+
+
+def sequential_scale(low: float, high: float, *, clear_low: bool = False) -> Scale:
+    places = np.linspace(0, 1, _LEVELS)
+    opacity = np.interp(places, [0, 0.02], [0 if clear_low else 1, 1])
+    return Scale(low, high, _ramp(_SEQUENTIAL, places), opacity)
+
+
+def covering_scale(maps: Sequence[np.ndarray]) -> Scale:
+    """A sequential scale over zero and the bulk of the values."""
+    low, high = np.percentile(_finite(maps), [2, 98])
+    return sequential_scale(-round_up(-low) if low < 0 else 0.0, round_up(high))
+
+
+def level_colours(count: int, *, negative: bool = False) -> np.ndarray:
+    """The colours of ``count`` nested sets, from the lowest threshold to the highest."""
+    places = np.linspace(0, 0.9, count) if count > 1 else np.array([0.25])
+    return _ramp(_COOL if negative else _WARM, places)
+
+
+def sulcal_shading(depth: np.ndarray) -> np.ndarray:
+    """Grey levels for a depth, in any unit, that is greater in the sulci."""
+    depth = np.nan_to_num(depth - np.median(_finite([depth])))
+    contrast = np.tanh(2 * depth / (np.std(depth) or 1))
+    return (CORTEX + contrast * (SULCUS - GYRUS) / 2).astype(np.float32)
+
+
+def css(colour: Sequence[float] | np.ndarray) -> str:
+    return "#" + "".join(f"{round(float(channel)):02x}" for channel in colour)
