@@ -1,0 +1,36 @@
+"""Sparse operators whose rows are weighted means."""
+
+import numpy as np
+from scipy import sparse
+
+
+def restrict(
+    weights: sparse.csr_array, columns: np.ndarray | None = None, rows: np.ndarray | None = None
+) -> sparse.csr_array:
+    """Keep the weights within two masks, and scale each row that has any left to sum to 1."""
+    kept = sparse.csr_array(weights, dtype=np.float32, copy=True)
+    if columns is not None:
+        kept.data *= columns[kept.indices]
+    if rows is not None:
+        kept.data *= np.repeat(rows, np.diff(kept.indptr))
+    kept.eliminate_zeros()
+    kept.data /= np.repeat(kept @ np.ones(kept.shape[1]), np.diff(kept.indptr))
+    return kept
+
+
+def filled_rows(weights: sparse.csr_array) -> np.ndarray:
+    """Which rows have any weight."""
+    return np.diff(weights.indptr) > 0
+
+
+def average(weights: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """Apply the weights to each row of ``values`` (N x V). A result without weights is NaN."""
+    means = weights @ values.T
+    means[~filled_rows(weights)] = np.nan
+    return means.T
+
+
+def has_signal(series: np.ndarray) -> np.ndarray:
+    """Which columns of a series (time x place) are finite and not constant."""
+    low, high = series.min(axis=0), series.max(axis=0)
+    return np.isfinite(low) & np.isfinite(high) & (low < high)
