@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -188,7 +188,7 @@ class Cifti:
         return _extension(self.header).get_object().get_axis(self.dense_axis)
 
 
-def _extension(header: Nifti1Header) -> NiftiExtension:
+def _extension(header: Nifti1Header) -> NiftiExtension[Any]:
     return header.extensions[header.extensions.get_codes().index(_CIFTI_EXTENSION)]
 
 
