@@ -55,9 +55,9 @@ def reduce_run(
             f"The series must be time x vertex, {len(design)} x {mesh.n_vertices} for this design "
             f"and mesh; got {' x '.join(map(str, bold.shape))}."
         )
-    order = _order(settings, ar_map, tr, mesh)
+    order = ar_order_for(settings, ar_map, tr, mesh)
     regressors = check_design(design, nuisance, keep=keep, intercept=intercept, ar_order=order)
-    mask = _usable(bold, mask, settings.scale, regressors.keep)
+    mask = usable_mask(bold, mask, settings.scale, regressors.keep)
     pooled = settings.noise_model == "global"
 
     estimate, residuals = least_squares(bold, mask, regressors, scale=settings.scale)
@@ -91,7 +91,9 @@ def reduce_run(
     )
 
 
-def _order(settings: NoiseSettings, ar_map: np.ndarray | None, tr: float | None, mesh: Mesh) -> int:
+def ar_order_for(
+    settings: NoiseSettings, ar_map: np.ndarray | None, tr: float | None, mesh: Mesh
+) -> int:
     if ar_map is not None:
         if ar_map.ndim != 2 or len(ar_map) != mesh.n_vertices:
             raise DataError(
@@ -111,7 +113,9 @@ def _order(settings: NoiseSettings, ar_map: np.ndarray | None, tr: float | None,
     return default_ar_order(tr)
 
 
-def _usable(bold: np.ndarray, mask: np.ndarray | None, scale: bool, keep: np.ndarray) -> np.ndarray:
+def usable_mask(
+    bold: np.ndarray, mask: np.ndarray | None, scale: bool, keep: np.ndarray
+) -> np.ndarray:
     if mask is None:
         return usable_vertices(bold, scale=scale, keep=keep)
     if mask.shape != bold.shape[1:] or mask.dtype != bool or not mask.any():

@@ -1,0 +1,148 @@
+"""Sparse Cholesky factors, pruned for use as preconditioners.
+
+CHOLMOD factorises when scikit-sparse is installed, and SciPy's SuperLU otherwise. Both take the
+same ordering, so they give the same factor.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+from scipy.sparse.linalg import spilu, splu
+
+from bids_app.errors import ConvergenceError
+from bids_app.spatial.kernels import GROUP, Rows, substitute
+
+try:
+    from sksparse import cholmod
+except ImportError:
+    cholmod = None
+
+# An entry is dropped when it is this small beside the root of the matrix's least eigenvalue nearby.
+DROP = 0.02
+_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+def backend() -> str:
+    return "SciPy" if cholmod is None else "CHOLMOD"
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """L and its transpose, each as the arguments of ``substitute``."""
+
+    forward: tuple[Rows, np.ndarray, np.ndarray]
+    backward: tuple[Rows, np.ndarray, np.ndarray]
+
+    def solve(self, x: np.ndarray) -> None:
+        """Replace one field's V x WIDTH values by (L L')⁻¹ x."""
+        substitute(*self.forward, x)
+        substitute(*self.backward, x)
+
+
+class Family:
+    """The matrices diag(d) + sum of weight * term, which share an ordering and an analysis."""
+
+    def __init__(self, *terms: sparse.csr_array) -> None:
+        size = terms[0].shape[0]
+        pattern = sparse.csc_array(sum(map(abs, terms), sparse.eye_array(size)))
+        self._order = _fill_reducing_order(pattern)
+        self._pattern = sparse.csc_array(pattern[self._order][:, self._order]).sorted_indices()
+        rows = self._pattern.indices
+        columns = np.repeat(np.arange(size), np.diff(self._pattern.indptr))
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._terms = np.array([term[self._order[rows], self._order[columns]] for term in terms])
+
+    def factorise(self, diagonal: np.ndarray, *weights: float) -> Factor:
+        """The terms must be positive semi-definite, so that ``diagonal`` bounds the sum below."""
+        values = np.array(weights) @ self._terms
+        values[self._diagonal] += diagonal[self._order]
+        values[self._diagonal] *= 1 + 1e-13  # rounding must not make a stiff matrix indefinite
+        lower, within = self._lower(self._matrix(values))
+        order = self._order[within].astype(np.uint32)
+        limits = DROP * np.sqrt(diagonal[order])
+        forward, backward, pivots = _prune(lower.indptr, lower.indices, lower.data, limits, order)
+        return Factor((forward, order, pivots), (backward, order[::-1].copy(), pivots[::-1].copy()))
+
+    def _matrix(self, values: np.ndarray) -> sparse.csc_matrix:
+        indices = (self._pattern.indices.astype(np.int32), self._pattern.indptr.astype(np.int32))
+        return sparse.csc_matrix((values, *indices), self._pattern.shape)
+
+    @cached_property
+    def _analysis(self) -> Any:
+        return cholmod.analyze(self._matrix(self._pattern.data), ordering_method="natural")
+
+    def _lower(self, matrix: sparse.csc_matrix) -> tuple[sparse.csc_matrix, np.ndarray]:
+        """L, and the further ordering that the library chose."""
+        if cholmod is not None:
+            try:
+                factor = self._analysis.cholesky(matrix)
+                return factor.L(), factor.P()
+            except cholmod.CholmodNotPositiveDefiniteError as error:
+                raise _not_definite() from error
+        factors = splu(matrix, permc_spec="NATURAL", **_SYMMETRIC)
+        lower, pivots = factors.L, factors.U.diagonal()
+        if not (pivots > 0).all() or (factors.perm_r != factors.perm_c).any():
+            raise _not_definite()
+        lower.data *= np.repeat(np.sqrt(pivots), np.diff(lower.indptr))
+        return lower, np.argsort(factors.perm_c)
+
+
+def _not_definite() -> ConvergenceError:
+    return ConvergenceError(
+        "The posterior precision could not be factorised. Check that the mesh is in mm and has no "
+        "extremely thin triangles."
+    )
+
+
+def _fill_reducing_order(pattern: sparse.csc_array) -> np.ndarray:
+    """SuperLU's minimum degree ordering, which it gives out only with a (here trivial) factor."""
+    dominant = sparse.csc_matrix(pattern + sparse.diags_array(2 * pattern.sum(axis=0)))
+    trivial = spilu(dominant, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+    return np.argsort(trivial.perm_c)
+
+
+@njit(cache=True)
+def _padded_rows(counts: np.ndarray, owners: np.ndarray) -> Rows:
+    """Room for rows of these lengths. Padding is a zero times the row's own vertex."""
+    starts = np.zeros(len(counts) + 1, np.uint32)
+    for i in range(len(counts)):
+        starts[i + 1] = starts[i] + (counts[i] + GROUP - 1) // GROUP
+    columns = np.empty(starts[-1] * GROUP, np.uint32)
+    for i in range(len(counts)):
+        for n in range(starts[i] * GROUP, starts[i + 1] * GROUP):
+            columns[n] = owners[i]
+    return starts, columns, np.zeros(len(columns), np.float32)
+
+
+@njit(cache=True)
+def _prune(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, limits: np.ndarray, order: np.ndarray
+) -> tuple[Rows, Rows, np.ndarray]:
+    """From L by columns: its rows, the rows of its transpose from the last, and 1 / diagonal."""
+    size = len(order)
+    pivots = np.empty(size, np.float32)
+    across, down = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    for j in range(size):
+        for n in range(starts[j], starts[j + 1]):
+            if rows[n] == j:
+                pivots[j] = 1 / values[n]
+            elif abs(values[n]) > limits[rows[n]]:
+                across[rows[n]] += 1
+                down[size - 1 - j] += 1
+    forward, backward = _padded_rows(across, order), _padded_rows(down, order[::-1].copy())
+    across[:] = 0
+    for j in range(size):
+        last = backward[0][size - 1 - j] * GROUP
+        for n in range(starts[j], starts[j + 1]):
+            i = rows[n]
+            if i != j and abs(values[n]) > limits[i]:
+                place = forward[0][i] * GROUP + across[i]
+                forward[1][place], forward[2][place] = order[j], values[n]
+                backward[1][last], backward[2][last] = order[i], values[n]
+                across[i] += 1
+                last += 1
+    return forward, backward, pivots

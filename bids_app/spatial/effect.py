@@ -1,0 +1,160 @@
+"""The posterior of one contrast, and the maps that are made from it."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from bids_app.errors import UsageError
+from bids_app.settings import ActivationSettings, check_choice
+
+_SIGNS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
+
+
+def map_names(settings: ActivationSettings) -> list[str]:
+    """What the rows of the probability, excursion and active maps stand for."""
+    return [
+        f"above {threshold:g}" if sign > 0 else f"below {0 - threshold:g}"
+        for sign in _SIGNS[settings.direction]
+        for threshold in settings.thresholds
+    ]
+
+
+class Effect:
+    """A ``mean`` for each vertex, and draws of the ``deviations`` from it (V x draws, float32).
+
+    The second half of the draws are the antithetic partners of the first. Maps are NaN outside
+    ``mask``.
+    """
+
+    def __init__(self, mean: np.ndarray, deviations: np.ndarray, mask: np.ndarray) -> None:
+        self._mean, self.deviations, self.mask = mean, deviations, mask
+        self.draws = deviations.shape[1]
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._masked(self._mean)
+
+    @property
+    def sd(self) -> np.ndarray:
+        return self._masked(self._sd)
+
+    def ppm(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
+        """The probability that the effect is above the threshold, or below minus it.
+
+        For ``both``, one row for each direction.
+        """
+        signs = _signs(threshold, direction)
+        return self._masked(_rows(self._ppm(threshold, sign) for sign in signs))
+
+    def excursion(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
+        """The joint excursion function.
+
+        Where it is at least 1 - alpha, all vertices pass the threshold together with at least that
+        probability. For ``both``, one row for each direction.
+        """
+        signs = _signs(threshold, direction)
+        return self._masked(_rows(self._excursion(threshold, sign) for sign in signs))
+
+    def maps(self, settings: ActivationSettings) -> dict[str, np.ndarray]:
+        """Every statistic as float32 rows, in the order of ``map_names``."""
+        signs = _SIGNS[settings.direction]
+        cases = [(threshold, sign) for sign in signs for threshold in settings.thresholds]
+        excursion = np.array([self._excursion(*case) for case in cases])
+        maps = {
+            "effect": self._mean[None],
+            "variance": self._sd[None] ** 2,
+            "ppm": np.array([self._ppm(*case) for case in cases]),
+            "excursion": excursion,
+            # A share of draws that equals the level must not be lost to rounding.
+            "active": excursion >= 1 - settings.alpha / len(signs) - 1e-12,
+        }
+        return {name: self._masked(rows).astype(np.float32) for name, rows in maps.items()}
+
+    def monte_carlo_error(self, alpha: float) -> dict[str, float]:
+        """Standard errors from the number of draws.
+
+        ``Mean`` is in posterior standard deviations, ``Variance`` is relative, and ``Probability``
+        is that of a probability of 1 - alpha.
+        """
+        sample = np.flatnonzero(self.mask)[:: max(1, int(self.mask.sum()) // 500)]
+        above, below = np.split(self.deviations[sample] / self._sd[sample, None], 2, axis=1)
+        shifts, squares = (above + below) / 2, (above**2 + below**2) / 2
+        distinct = min(shifts.shape[1], 64)
+        return {
+            "Mean": float(np.median(shifts.std(axis=1)) / np.sqrt(distinct)),
+            "Variance": float(np.median(squares.std(axis=1)) / np.sqrt(squares.shape[1])),
+            "Probability": float(np.sqrt(alpha * (1 - alpha) / self.draws)),
+        }
+
+    @cached_property
+    def _sd(self) -> np.ndarray:
+        return _root_mean_squares(self.deviations)
+
+    def _masked(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.mask, values, np.nan)
+
+    def _margin(self, threshold: float, sign: int) -> np.ndarray:
+        return (sign * self._mean - threshold).astype(np.float32)
+
+    def _ppm(self, threshold: float, sign: int) -> np.ndarray:
+        margin = self._margin(threshold, sign)
+        return _count_each(margin, np.float32(sign), self.deviations) / self.draws
+
+    def _excursion(self, threshold: float, sign: int) -> np.ndarray:
+        # The z-score orders vertices as their probabilities do, without the draws' ties at 1.
+        margin, vertices = self._margin(threshold, sign), np.flatnonzero(self.mask)
+        order = vertices[np.argsort(-margin[vertices] / self._sd[vertices], kind="stable")]
+        return _count_together(order, margin, np.float32(sign), self.deviations) / self.draws
+
+
+def _signs(threshold: float, direction: str) -> tuple[int, ...]:
+    check_choice("direction", direction, _SIGNS)
+    if not isinstance(threshold, int | float | np.number) or not np.isfinite(threshold):
+        raise UsageError(f"threshold must be one finite number; got {threshold!r}.")
+    return _SIGNS[direction]
+
+
+def _rows(maps: Iterable[np.ndarray]) -> np.ndarray:
+    first, *others = maps
+    return np.array([first, *others]) if others else first
+
+
+@njit(cache=True, fastmath=True)
+def _root_mean_squares(deviations: np.ndarray) -> np.ndarray:
+    out = np.empty(len(deviations))
+    for v in range(len(out)):
+        row, total = deviations[v], 0.0
+        for j in range(len(row)):
+            total += np.float64(row[j]) ** 2
+        out[v] = np.sqrt(total / len(row))
+    return out
+
+
+@njit(cache=True)
+def _count_each(margin: np.ndarray, sign: np.float32, deviations: np.ndarray) -> np.ndarray:
+    counts = np.empty(len(margin), np.int64)
+    for v in range(len(margin)):
+        row, bar, count = deviations[v], -margin[v], np.int32(0)
+        for j in range(len(row)):
+            count = np.int32(count + np.int32(sign * row[j] > bar))
+        counts[v] = count
+    return counts
+
+
+@njit(cache=True)
+def _count_together(
+    order: np.ndarray, margin: np.ndarray, sign: np.float32, deviations: np.ndarray
+) -> np.ndarray:
+    """At each vertex, the draws that pass there and at every vertex before it in ``order``."""
+    counts, passing = np.zeros(len(margin), np.int64), np.ones(deviations.shape[1], np.int32)
+    for v in order:
+        row, bar, count = deviations[v], -margin[v], np.int32(0)
+        for j in range(len(row)):
+            passing[j] &= np.int32(sign * row[j] > bar)
+            count = np.int32(count + passing[j])
+        if count == 0:
+            break
+        counts[v] = count
+    return counts

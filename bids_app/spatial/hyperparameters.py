@@ -1,0 +1,119 @@
+"""The hyperparameters' posterior mode by safeguarded Newton steps, and the Gaussian there."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_app.spatial.cholesky import backend
+from bids_app.spatial.hyperprior import Gaussian
+from bids_app.spatial.observations import Observation
+from bids_app.spatial.prior import Domain
+from bids_app.spatial.score import Score
+
+log = logging.getLogger(__name__)
+
+MOST_STEPS = 60
+_LONGEST_STEP = 1.0
+# Keeps the curvature invertible where a flat hyperprior meets a field without signal.
+_LEAST_CURVATURE = 1e-2
+
+
+@dataclass(frozen=True)
+class Convergence:
+    converged: bool
+    steps: int
+    probes: int  # they leave an error of 1 / sqrt(probes) posterior standard deviations
+    backend: str
+
+    def summary(self) -> dict[str, object]:
+        return {
+            "Converged": self.converged,
+            "NewtonSteps": self.steps,
+            "Probes": self.probes,
+            "Backend": self.backend,
+        }
+
+
+def find_mode(
+    domain: Domain,
+    datasets: Sequence[Observation],
+    prior: Gaussian,
+    seed: int,
+    start: np.ndarray | None = None,
+) -> tuple[Gaussian, Convergence]:
+    """The Laplace approximation, for datasets that each have their own fields under one prior."""
+    scores = [Score(domain, data, seed) for data in datasets]
+    guess, low, high = _start_and_bounds(domain, datasets)
+    theta = guess if start is None else start.clip(low, high)
+    # Steps that are small beside the probes' own error gain nothing.
+    tolerance = 0.5 / np.sqrt(scores[0].probes)
+    reach, last = np.full(len(theta), _LONGEST_STEP), np.zeros_like(theta)
+    steps, converged = 0, False
+    while not converged and steps < MOST_STEPS:
+        steps += 1
+        gradient, curvature = _derivatives(scores, prior, theta)
+        blocked = ((theta <= low) & (gradient < 0)) | ((theta >= high) & (gradient > 0))
+        step = _newton_step(gradient, curvature, ~blocked.ravel())
+        # A field that turns back has overshot, and a field that keeps on may stride again.
+        turned = _by_field(step, curvature, last) < 0
+        reach = np.where(turned, _longest(last) / 2, np.minimum(2 * reach, _LONGEST_STEP))
+        step *= np.minimum(1, reach / _longest(step))[:, None]
+        last = (theta + step).clip(low, high) - theta
+        theta = theta + last
+        sizes = np.sqrt(_by_field(last, curvature, last))
+        converged = bool((sizes < tolerance).all())
+        log.debug("Newton step %d moved by %.2f posterior sd.", steps, sizes.max())
+    if not converged:
+        log.warning(
+            "The fields' ranges and variances were still changing after %d steps, so the amount "
+            "of smoothing is uncertain. Look for a condition with almost no data or signal.",
+            steps,
+        )
+    return Gaussian(theta, curvature), Convergence(converged, steps, scores[0].probes, backend())
+
+
+def _derivatives(
+    scores: list[Score], prior: Gaussian, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    gradient, curvature = (sum(parts) for parts in zip(*(s(theta) for s in scores), strict=True))
+    # Without signal the likelihood goes as -sd², whose curvature the average information misses.
+    missed = np.maximum(0, -2 * gradient * [0, 1]).ravel()
+    missed = np.maximum(missed - np.diag(curvature), 0)
+    pull = (prior.precision @ (prior.mean - theta).ravel()).reshape(theta.shape)
+    floor = np.maximum(_LEAST_CURVATURE - np.diag(prior.precision), 0)
+    return gradient + pull, curvature + prior.precision + np.diag(missed + floor)
+
+
+def _newton_step(gradient: np.ndarray, curvature: np.ndarray, free: np.ndarray) -> np.ndarray:
+    step = np.zeros(gradient.size)
+    step[free] = np.linalg.solve(curvature[np.ix_(free, free)], gradient.ravel()[free])
+    return step.reshape(gradient.shape)
+
+
+def _by_field(left: np.ndarray, curvature: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left' curvature right, within each field."""
+    return np.einsum("ki,kikj,kj->k", left, curvature.reshape(*left.shape, *left.shape), right)
+
+
+def _longest(step: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(step).max(axis=1), 1e-12)
+
+
+def _start_and_bounds(
+    domain: Domain, datasets: Sequence[Observation]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A first guess from the estimates' moments, and the range that the mesh and data resolve."""
+    weight = np.concatenate([np.diagonal(data.precision, axis1=1, axis2=2) for data in datasets])
+    score = np.concatenate([data.score for data in datasets])
+    seen = (weight > 0).sum(axis=0)
+    noise = seen / weight.sum(axis=0, dtype=np.float64)
+    mean_z2 = np.sum(score**2 / np.where(weight > 0, weight, np.inf), axis=0) / seen
+    sd = np.sqrt(noise * np.maximum(mean_z2 - 1, 0.02))
+
+    spacing, extent = np.sqrt(np.median(domain.mass)), np.sqrt(domain.mass.sum())
+    ranges = np.array([[min(8 * spacing, extent / 2)], [10 * extent], [spacing / 4]])
+    sds = np.array([sd, 1e-4 * np.sqrt(noise), 1e4 * np.maximum(sd, np.sqrt(noise))])
+    guess, low, high = np.log(np.stack(np.broadcast_arrays(np.sqrt(8) / ranges, sds), axis=2))
+    return guess, low, high

@@ -1,0 +1,140 @@
+"""The compiled inner loops of the solver.
+
+A block is a float32 array of fields x vertices x WIDTH: one right-hand side in each lane.
+"""
+
+import numpy as np
+from numba import njit
+
+from bids_app.spatial.lanes import WIDTH, load, splat, store
+
+GROUP = 4  # a factor's rows are padded to a multiple of this many entries
+_RUN = 256  # float32 sums are moved to float64 after this many terms
+
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, columns and values, as in CSR
+
+
+@njit(cache=True)
+def helmholtz(
+    links: Rows,
+    mass: np.ndarray,
+    kappa2: np.ndarray,
+    gain: np.ndarray,
+    scale: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """For one field, out = gain * scale * (kappa2 C + G) x, with ``scale`` by vertex.
+
+    ``links`` is G off its diagonal. G acts on differences, which loses no digits on smooth x.
+    """
+    starts, columns, values = links
+    shift, factor = load(kappa2, 0), load(gain, 0)
+    for v in range(len(mass)):
+        own = load(x, v)
+        total = shift * splat(mass[v]) * own
+        for n in range(starts[v], starts[v + 1]):
+            total = total + splat(values[n]) * (load(x, columns[n]) - own)
+        store(out, v, factor * splat(scale[v]) * total)
+
+
+@njit(cache=True)
+def substitute(rows: Rows, order: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
+    """Solve a triangular system in place. Row i finds vertex ``order[i]`` from earlier ones."""
+    starts, columns, values = rows
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)  # unsigned indices need no check
+    for i in range(len(order)):
+        total, other = load(x, order[i]), splat(0)
+        for group in range(starts[i], starts[i + 1]):
+            n = np.uint64(group * GROUP)
+            total = total - splat(values[n]) * load(x, columns[n])
+            other = other - splat(values[n + one]) * load(x, columns[n + one])
+            total = total - splat(values[n + two]) * load(x, columns[n + two])
+            other = other - splat(values[n + three]) * load(x, columns[n + three])
+        store(x, order[i], (total + other) * splat(pivots[i]))
+
+
+@njit(cache=True)
+def mix(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, add: bool) -> None:
+    """Multiply each vertex's fields by its K x K matrix, or all by one. ``out`` may be ``x``."""
+    fields, size = x.shape[0], x.shape[1]
+    here = np.empty((fields, WIDTH), np.float32)
+    step = 1 if len(matrices) > 1 else 0
+    for v in range(size):
+        for k in range(fields):
+            store(here, k, load(x, k * size + v))
+        for j in range(0, fields, 2):
+            # Two rows share each load. An odd last row is simply computed twice.
+            i = min(j + 1, fields - 1)
+            upper = load(out, j * size + v) if add else splat(0)
+            lower = load(out, i * size + v) if add else splat(0)
+            for k in range(fields):
+                value = load(here, k)
+                upper = upper + splat(matrices[v * step, j, k]) * value
+                lower = lower + splat(matrices[v * step, i, k]) * value
+            store(out, j * size + v, upper)
+            store(out, i * size + v, lower)
+
+
+@njit(cache=True)
+def products(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """x'y and y'y for each field and lane, as 2 x K x WIDTH."""
+    fields, size = x.shape[0], x.shape[1]
+    sums, part = np.zeros((2, fields, WIDTH)), np.empty((2, WIDTH), np.float32)
+    for k in range(fields):
+        for start in range(k * size, (k + 1) * size, _RUN):
+            cross, square = splat(0), splat(0)
+            for row in range(start, min(start + _RUN, (k + 1) * size)):
+                value = load(y, row)
+                cross, square = cross + load(x, row) * value, square + value * value
+            store(part, 0, cross)
+            store(part, 1, square)
+            for lane in range(WIDTH):
+                sums[0, k, lane] += part[0, lane]
+                sums[1, k, lane] += part[1, lane]
+    return sums
+
+
+@njit(cache=True)
+def advance(
+    length: np.ndarray, direction: np.ndarray, image: np.ndarray, x: np.ndarray, rest: np.ndarray
+) -> np.ndarray:
+    """Step ``x`` along ``direction`` and the residual along its ``image``; return x'x by field."""
+    fields, size = x.shape[0], x.shape[1]
+    step, squares = load(length, 0), np.empty((fields, WIDTH), np.float32)
+    for k in range(fields):
+        square = splat(0)
+        for row in range(k * size, (k + 1) * size):
+            value = load(x, row) + step * load(direction, row)
+            store(x, row, value)
+            store(rest, row, load(rest, row) - step * load(image, row))
+            square = square + value * value
+        store(squares, k, square)
+    return squares
+
+
+@njit(cache=True)
+def turn(share: np.ndarray, guess: np.ndarray, direction: np.ndarray) -> None:
+    """direction = guess + share * direction, by lane."""
+    kept = load(share, 0)
+    for row in range(guess.size // WIDTH):
+        store(direction, row, load(guess, row) + kept * load(direction, row))
+
+
+@njit(cache=True)
+def roots(precision: np.ndarray) -> np.ndarray:
+    """Lower Cholesky factors of V x K x K matrices, with zero columns where they are singular."""
+    fields = precision.shape[1]
+    factors, work = np.zeros_like(precision), np.zeros((fields, fields))
+    for v in range(len(precision)):
+        for i in range(fields):
+            for j in range(i + 1):
+                entry = np.float64(precision[v, i, j])
+                for k in range(j):
+                    entry -= work[i, k] * work[j, k]
+                if j < i:
+                    work[i, j] = entry / work[j, j] if work[j, j] > 0 else 0.0
+                else:
+                    work[i, i] = np.sqrt(entry) if entry > 1e-7 * precision[v, i, i] else 0.0
+                factors[v, i, j] = work[i, j]
+    return factors

@@ -1,0 +1,103 @@
+"""Sixteen float32 values that numba treats as one number, in vector registers.
+
+The solver works on ``WIDTH`` right-hand sides at once. Left to itself, the compiler keeps a row's
+running sum in memory; this type keeps it in a register, on any processor that LLVM knows.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_CACHE_LINE = 64
+
+
+def new_block(*shape: int) -> np.ndarray:
+    """Zeros of shape (*shape, WIDTH), with each row on one cache line."""
+    size = int(np.prod(shape)) * WIDTH
+    memory = np.zeros(size + WIDTH, np.float32)
+    start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
+    return memory[start : start + size].reshape(*shape, WIDTH)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _Lanes) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _is_block(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    row = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+
+
+@intrinsic
+def load(typing: Any, block: Any, row: Any) -> Any:
+    """A row of a block. Rows are counted across all of its leading axes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return (_LANES(block, row), generate) if _is_block(block) else None
+
+
+@intrinsic
+def store(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        return context.get_dummy_value()
+
+    return (types.void(block, row, lanes), generate) if _is_block(block) else None
+
+
+@intrinsic
+def splat(typing: Any, number: Any) -> Any:
+    """The same number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        single = context.cast(builder, values[0], signature.args[0], types.float32)
+        empty, index = ir.Constant(_VECTOR, ir.Undefined), ir.IntType(32)
+        first = builder.insert_element(empty, single, index(0))
+        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, WIDTH), None))
+
+    return _LANES(number), generate
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def compute(typing: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, flags=("contract",))
+
+        return _LANES(left, right), generate
+
+    @overload(operation, inline="always")
+    def choose(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return compute(left, right)
+
+        return implementation if left == _LANES and right == _LANES else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,162 @@
+"""A hemisphere's fit: its runs' evidence, and the hyperparameters that they imply."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bids_app.errors import DataError
+from bids_app.glm.evidence import RunEvidence
+from bids_app.settings import ModelSettings
+from bids_app.spatial.hyperparameters import Convergence, find_mode
+from bids_app.spatial.hyperprior import Gaussian, hyperprior, pairs
+from bids_app.spatial.observations import Observation, residual_noise, total, white_noise
+from bids_app.spatial.prior import LOG_ROOT_4PI, Domain
+from bids_app.surface.mesh import Mesh
+
+log = logging.getLogger(__name__)
+
+# Each quantity's log, as weights on (log kappa, log sd) and a constant.
+_QUANTITIES = {
+    "range_mm": ((-1, 0), np.log(8) / 2),
+    "sd": ((0, 1), 0),
+    "kappa": ((1, 0), 0),
+    "tau": ((-1, -1), -LOG_ROOT_4PI),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Runs that measure the same fields. ``streams`` name each one's random numbers."""
+
+    runs: tuple[RunEvidence, ...]
+    streams: tuple[str, ...]
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.runs[0].fields
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """The vertices that are usable in every run."""
+        return np.all([run.mask for run in self.runs], axis=0)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """For each field, whether some run has its condition."""
+        return np.any([np.einsum("vkk->k", run.precision) > 0 for run in self.runs], axis=0)
+
+    @property
+    def unit(self) -> float:
+        """What plays the part of 1% signal change: without scaling, the size of the noise."""
+        if self.runs[0].scaled:
+            return 1.0
+        return float(np.sqrt(np.median([run.variance[self.mask] for run in self.runs])))
+
+    def observations(self, fields: np.ndarray, *, robust: bool = False) -> list[Observation]:
+        """The runs' evidence within the mask, on the fields with these numbers."""
+        inside = self.mask[:, None]
+        return [
+            Observation(
+                run.precision.take(fields, axis=1).take(fields, axis=2) * inside[..., None],
+                run.score[:, fields] * inside,
+                stream,
+                residual_noise(run.noise_maps, run.noise_dof) if robust else white_noise,
+            )
+            for run, stream in zip(self.runs, self.streams, strict=True)
+        ]
+
+    @cached_property
+    def estimates(self) -> np.ndarray:
+        """Each vertex's own unsmoothed estimates (K x V); NaN where there are none."""
+        fields = np.flatnonzero(self.present)
+        data = total(self.observations(fields))
+        solved = np.linalg.solve(data.precision[self.mask], data.score[self.mask, :, None])
+        estimates = np.full((len(self.fields), len(self.mask)), np.nan)
+        estimates[np.ix_(fields, self.mask)] = solved[..., 0].T
+        return estimates
+
+    def estimate(self, weights: np.ndarray) -> np.ndarray:
+        """The unsmoothed estimate of a contrast."""
+        return weights[weights != 0] @ self.estimates[weights != 0]
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialFit(Runs):
+    """All that the posterior's draws are made from."""
+
+    mesh: Mesh
+    settings: ModelSettings
+    theta: Gaussian  # the hyperparameters' posterior, for every field; arbitrary for absent ones
+    convergence: Convergence
+
+    @property
+    def hyperparameters(self) -> pd.DataFrame:
+        table = hyperparameter_table(self.theta, self.fields)
+        table.loc[~self.present] = np.nan
+        return table
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "Hyperparameters": self.hyperparameters.dropna().to_dict("index"),
+            "Convergence": self.convergence.summary(),
+            "Vertices": int(self.mask.sum()),
+        }
+
+
+def hyperparameter_table(theta: Gaussian, fields: Sequence[str]) -> pd.DataFrame:
+    """Each field's range, sd, kappa and tau at the mode, and their 95% intervals."""
+    covariances = np.einsum("kikj->kij", theta.covariance.reshape(len(fields), 2, -1, 2))
+    centres, intervals = {}, {}
+    for name, (weights, constant) in _QUANTITIES.items():
+        centre = theta.mean @ weights + constant
+        margin = 1.959964 * np.sqrt(covariances @ weights @ weights)
+        centres[name] = np.exp(centre)
+        intervals[f"{name}_low"] = np.exp(centre - margin)
+        intervals[f"{name}_high"] = np.exp(centre + margin)
+    return pd.DataFrame(centres | intervals, index=pd.Index(fields, name="field"))
+
+
+def fit_spatial(
+    runs: Sequence[RunEvidence], mesh: Mesh, settings: ModelSettings, streams: Sequence[str]
+) -> SpatialFit:
+    """Fit one map for each field to all the runs together."""
+    together = _together(runs, streams)
+    lost = np.count_nonzero(np.any([run.mask for run in runs], axis=0) & ~together.mask)
+    if lost:
+        log.warning("%d vertices have usable data in only some runs, and are not fitted.", lost)
+    return _fit([together], together, mesh, settings)[0]
+
+
+def fit_per_run(
+    runs: Sequence[RunEvidence], mesh: Mesh, settings: ModelSettings, streams: Sequence[str]
+) -> list[SpatialFit]:
+    """Give each run its own maps, under hyperparameters that all share."""
+    parts = [Runs((run,), (stream,)) for run, stream in zip(runs, streams, strict=True)]
+    return _fit(parts, _together(runs, streams), mesh, settings)
+
+
+def _together(runs: Sequence[RunEvidence], streams: Sequence[str]) -> Runs:
+    together = Runs(tuple(runs), tuple(streams))
+    if len({(run.fields, run.scaled) for run in runs}) > 1 or len(set(streams)) != len(runs):
+        raise DataError("Runs must share their fields and scaling, and each have its own name.")
+    if not together.mask.any():
+        raise DataError("No vertex has usable data in every run. Leave out the run that differs.")
+    return together
+
+
+def _fit(parts: list[Runs], whole: Runs, mesh: Mesh, settings: ModelSettings) -> list[SpatialFit]:
+    fields = np.flatnonzero(whole.present)
+    found, convergence = find_mode(
+        Domain(mesh),
+        [total(part.observations(fields)) for part in parts],
+        hyperprior(settings.hyperprior, len(fields), whole.unit),
+        settings.seed,
+    )
+    theta = Gaussian(np.zeros((len(whole.fields), 2)), np.eye(2 * len(whole.fields)))
+    theta.mean[fields], theta.precision[pairs(fields)] = found.mean, found.precision
+    return [SpatialFit(p.runs, p.streams, mesh, settings, theta, convergence) for p in parts]

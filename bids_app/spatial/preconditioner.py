@@ -1,0 +1,93 @@
+"""An approximate inverse of A = blockdiag(Q) + H, from one Cholesky factor for each field.
+
+That ignores how H couples the fields, so correlated regressors would slow the iteration. The
+fields are therefore first rotated into combinations that are nearly independent. The rotation is
+chosen on a model of A: with H replaced by its mean, A is a K x K matrix at each spatial frequency.
+"""
+
+import numpy as np
+
+from bids_app.spatial.kernels import mix
+from bids_app.spatial.prior import Domain, kappa_tau
+
+_FREQUENCIES = 12
+_WORTH_ROTATING = 1.25  # the gain in condition number that pays for the rotation
+
+
+class Preconditioner:
+    """The factors at ``theta``, which serve nearby values too.
+
+    A ``quick`` one writes each field's matrix as nearly B C⁻¹ B, where B has only the mesh's own
+    edges. It factorises several times faster, and at most doubles the condition number.
+    """
+
+    def __init__(
+        self, domain: Domain, precision: np.ndarray, theta: np.ndarray, *, quick: bool
+    ) -> None:
+        self._mass, self._quick = domain.mass.astype(np.float32)[:, None], quick
+        observed = precision.any(axis=(1, 2))
+        self._density = precision.sum(axis=0, dtype=np.float64) / domain.mass[observed].sum()
+        highest = 2 * np.median(domain.stiffness.diagonal() / domain.mass)
+        self._frequencies = np.geomspace(1 / domain.mass.sum(), highest, _FREQUENCIES)
+        self._model = self._symbol(theta)
+        self._rotation = rotation = self._best_rotation()
+        self._fresh = self._condition(rotation, self._model)
+        self._there = self._back = None
+        if not np.array_equal(rotation, np.eye(len(theta))):
+            self._there = np.ascontiguousarray(rotation.T[None], np.float32)
+            self._back = np.ascontiguousarray(rotation[None], np.float32)
+
+        kappa, tau = kappa_tau(theta)
+        weights = (rotation**2).T @ (tau**2 * np.array([kappa**4, 2 * kappa**2, kappa**0])).T
+        single = rotation.astype(np.float32)
+        data = np.maximum(np.einsum("vkj,kj->jv", precision @ single, single), 0)
+        self._factors = []
+        for (flat, first, second), own in zip(weights, data, strict=True):
+            diagonal = flat * domain.mass + own
+            if quick:
+                root = np.sqrt(diagonal * domain.mass)
+                self._factors.append(domain.first_order.factorise(root, np.sqrt(second)))
+            else:
+                self._factors.append(domain.second_order.factorise(diagonal, first, second))
+
+    def __call__(self, residual: np.ndarray, out: np.ndarray) -> None:
+        if self._there is not None:
+            mix(self._there, residual, out, False)
+        for k, factor in enumerate(self._factors):
+            if self._there is None:
+                out[k] = residual[k]
+            factor.solve(out[k])
+            if self._quick:
+                out[k] *= self._mass
+                factor.solve(out[k])
+        if self._back is not None:
+            mix(self._back, out, out, False)
+
+    def staleness(self, theta: np.ndarray) -> float:
+        """By what factor the condition number is expected to have grown at ``theta``."""
+        return self._condition(self._rotation, self._symbol(theta)) / self._fresh
+
+    def _symbol(self, theta: np.ndarray) -> np.ndarray:
+        kappa, tau = kappa_tau(theta)
+        prior = (tau * (kappa**2 + self._frequencies[:, None])) ** 2
+        return prior[:, :, None] * np.eye(len(theta)) + self._density
+
+    def _condition(self, rotation: np.ndarray, symbol: np.ndarray) -> float:
+        kept = np.sqrt(np.diagonal(rotation.T @ self._model @ rotation, axis1=1, axis2=2))
+        values = np.linalg.eigvalsh(
+            rotation.T @ symbol @ rotation / kept[:, :, None] / kept[:, None, :]
+        )
+        return float(values.max() / max(values.min(), 1e-12))
+
+    def _best_rotation(self) -> np.ndarray:
+        """No rotation, or one that makes the model exactly diagonal at one frequency."""
+        best = np.eye(len(self._density))
+        to_beat = self._condition(best, self._model) / _WORTH_ROTATING
+        for matrix in self._model:
+            scale = np.diag(matrix - self._density).clip(1e-12 * np.diag(matrix)) ** -0.5
+            rotation = scale[:, None] * np.linalg.eigh(self._density * np.outer(scale, scale))[1]
+            rotation /= np.abs(rotation).max(axis=0)
+            condition = self._condition(rotation, self._model)
+            if condition < to_beat:
+                best, to_beat = rotation, condition
+        return best

@@ -1,0 +1,136 @@
+"""The gradient and curvature of the marginal likelihood in the hyperparameters.
+
+With m = A⁻¹r, the gradient is (E[m*' dQ m*] - m' dQ m) / 2, where m* solves data that are simulated
+from the model. The same random probes make those data at every step, so the gradient is smooth.
+The curvature is the average information, m' dQ (Q⁻¹ - A⁻¹) dQ m / 2.
+"""
+
+import numpy as np
+
+from bids_app.spatial.cholesky import Factor
+from bids_app.spatial.kernels import mix, products, roots
+from bids_app.spatial.lanes import WIDTH, new_block
+from bids_app.spatial.observations import Observation, generator, white_noise
+from bids_app.spatial.preconditioner import Preconditioner
+from bids_app.spatial.prior import Domain, Prior, half_exactly, kappa_tau
+from bids_app.spatial.solver import Solver, posterior_precision
+
+_MOST_BLOCKS = 16
+_CHEAP_UNKNOWNS = 24_000  # small problems get more probes, up to the cost of one of this size
+_KAPPA_GRID = 0.5  # in log kappa: one factor of K serves all the values that round together
+_STALE = 6.0
+# An error of this energy moves the gradient by a small part of its own standard deviation.
+_ERROR = 0.3
+
+
+class PriorSampler:
+    """Turns fixed white noise into draws from the prior, by solving tau K x = C^(1/2) z."""
+
+    def __init__(self, domain: Domain, solver: Solver) -> None:
+        self._domain, self._solver = domain, solver
+        self._factors: dict[int, Factor] = {}
+
+    def update(self, theta: np.ndarray, rest: np.ndarray, x: np.ndarray, *, warm: bool) -> None:
+        """Solve K x = rest."""
+        prior = Prior(self._domain, theta)
+        prior.tau[:] = 1
+        factors = [self._factor(round(value / _KAPPA_GRID)) for value in theta[:, 0]]
+
+        def precondition(residual: np.ndarray, out: np.ndarray) -> None:
+            for k, factor in enumerate(factors):
+                out[k] = residual[k]
+                factor.solve(out[k])
+
+        self._solver.solve(prior.half, precondition, rest, x, relative=1e-3, warm=warm)
+
+    def _factor(self, rung: int) -> Factor:
+        if rung not in self._factors:
+            diagonal = np.exp(2 * _KAPPA_GRID * rung) * self._domain.mass
+            self._factors[rung] = self._domain.first_order.factorise(diagonal, 1.0)
+        return self._factors[rung]
+
+
+class Score:
+    """For one set of fields. The first lane holds the real data, and all others are probes."""
+
+    def __init__(self, domain: Domain, data: Observation, seed: int) -> None:
+        size, fields = data.score.shape
+        self._domain, self._data, self.solver = domain, data, Solver(fields, size)
+        self._sampler = PriorSampler(domain, self.solver)
+        blocks = int(np.clip(_CHEAP_UNKNOWNS // data.score.size, 1, _MOST_BLOCKS))
+        self.probes = blocks * WIDTH - 1
+        self._white, self._noise, self._truth, self._means = (
+            new_block(blocks, fields, size) for _ in range(4)
+        )
+        self._rest, self._spare = new_block(fields, size), new_block(fields, size)
+        self._preconditioner: Preconditioner | None = None
+
+        random, root = generator(seed, data.stream, "probes"), roots(data.precision)
+        for white, noise in zip(self._white, self._noise, strict=True):
+            white_noise(random, white)
+            white_noise(random, noise)
+            mix(root, noise, noise, False)
+        self._white *= np.sqrt(domain.mass, dtype=np.float32)[:, None]
+        self._white[0, ..., 0], self._noise[0, ..., 0] = 0, data.score.T
+
+    def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient (K x 2) and the average information (2K x 2K)."""
+        domain, precision, rest, spare = self._domain, self._data.precision, self._rest, self._spare
+        warm = self._preconditioner is not None
+        if self._preconditioner is None or self._preconditioner.staleness(theta) > _STALE:
+            self._preconditioner = Preconditioner(domain, precision, theta, quick=True)
+        prior, forms = Prior(domain, theta), []
+        operator = posterior_precision(prior, precision)
+        blocks = zip(self._white, self._noise, self._truth, self._means, strict=True)
+        for white, noise, truth, means in blocks:
+            rest[:] = white
+            self._sampler.update(theta, rest, truth, warm=warm)
+            np.divide(truth, prior.tau[:, None], out=spare)
+            rest[:] = noise
+            mix(precision, spare, rest, True)
+            self.solver.solve(
+                operator,
+                self._preconditioner,
+                rest,
+                means,
+                relative=1e-5,
+                absolute=_ERROR,
+                warm=warm,
+            )
+            forms.append(self._forms(prior, means))
+        real, simulated = np.split(np.concatenate(forms, axis=2), [1], axis=2)
+        gradient = (simulated.mean(axis=2) - real[..., 0]) / 2
+        return gradient, self._information(theta, self._preconditioner)
+
+    def _forms(self, prior: Prior, means: np.ndarray) -> np.ndarray:
+        """m' dQ m, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2Q; by log sd, -2Q."""
+        half = self._spare
+        prior.half(means, half)
+        rough = 4 * prior.kappa2 * prior.tau * products(means, half)[0]
+        half /= np.sqrt(self._domain.mass, dtype=np.float32)[:, None]
+        whole = -2 * products(half, half)[0]
+        return np.stack([rough + whole, whole], axis=1)
+
+    def _information(self, theta: np.ndarray, precondition: Preconditioner) -> np.ndarray:
+        domain, (kappa, tau) = self._domain, kappa_tau(theta[:, None])
+        mean, fields = self._means[0, ..., 0].astype(np.float64), len(theta)
+        # dQ m = tau K u, so that its product with Q⁻¹ needs no solve: it is u' C u.
+        by_sd = -2 * half_exactly(domain, theta, mean) / domain.mass
+        inner = np.array([4 * kappa**2 * tau * mean + by_sd, by_sd])
+        pulls = np.stack([half_exactly(domain, theta, u) for u in inner], axis=1, dtype=np.float32)
+        information = np.zeros((fields, 2, fields, 2))
+        for k in range(fields):
+            information[k, :, k] = (inner[:, k] * domain.mass) @ inner[:, k].T
+        information = information.reshape(2 * fields, 2 * fields)
+
+        operator = posterior_precision(Prior(domain, theta), self._data.precision)
+        for start in range(0, 2 * fields, WIDTH):
+            columns = range(start, min(start + WIDTH, 2 * fields))
+            self._rest.fill(0)
+            for lane, column in enumerate(columns):
+                self._rest[column // 2, :, lane] = pulls[column // 2, column % 2]
+            self.solver.solve(operator, precondition, self._rest, self._spare, relative=1e-2)
+            solved = (pulls @ self._spare).reshape(2 * fields, WIDTH)
+            information[:, columns] -= solved[:, : len(columns)]
+        values, vectors = np.linalg.eigh((information + information.T) / 4)
+        return (vectors * values.clip(0)) @ vectors.T
