@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bids_app.errors import DataError, MissingInputError
-from bids_app.io.anatomy import Anatomy, Registration
 from bids_app.io.images import SIDES, read_header, vertex_count
+from bids_app.io.own_surfaces import Anatomy, Registration
 from bids_app.io.plan import Analysis
 from bids_app.io.surfaces import Surface, halfway
 from bids_app.io.templates import Template

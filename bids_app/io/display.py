@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_app.errors import SurfbayesError
-from bids_app.io.anatomy import Anatomy
 from bids_app.io.basis import NATIVE
 from bids_app.io.images import read_mesh, read_series
+from bids_app.io.own_surfaces import Anatomy
 from bids_app.io.plan import SurfaceFile
 from bids_app.io.templates import Template
 from bids_app.surface.inflation import inflate, sulcal_depth

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from bids_app.errors import DataError
-from bids_app.io.anatomy import check_sides
 from bids_app.io.basis import Basis, choose_basis, on_common_mesh
 from bids_app.io.geometry import NO_COMMON_MESH, Geometry, describe, load_geometry, needed_sphere
 from bids_app.io.images import read_series
+from bids_app.io.own_surfaces import check_sides
 from bids_app.io.plan import Analysis, Run
 from bids_app.io.volumes import Projector, build_projector, check_volumes
 from bids_app.settings import SurfaceSettings
