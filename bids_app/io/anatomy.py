@@ -1,109 +1,99 @@
-"""Looking up a participant's own surfaces, and the spheres that tie them to a template."""
+"""Finding a participant's own surfaces among the derivatives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
-
-import numpy as np
 
 from bids_app.errors import DataError
+from bids_app.io.layout import BidsFile, Dataset
 from bids_app.io.plan import SurfaceFile
-from bids_app.io.surfaces import Surface, halfway, read_surface
-from bids_app.io.templates import Template, mesh_name
+from bids_app.io.selection import Selection
 
-# The two hemispheres' centres are about 60 mm apart.
-_SWAPPED_MM = 10
+_MESHES = ("midthickness", "white", "pial", "inflated", "sphere")
+_OF_THE_FILE = ("sub", "hemi", "space", "den", "desc")  # the other entities name the anatomy
+_NATIVE = (None, "fsnative", "T1w")
 
-
-@dataclass(frozen=True)
-class Registration:
-    """A native-mesh sphere and a standard mesh's sphere, in register."""
-
-    native: Surface
-    standard: Surface
-    name: str
+_Role = tuple[str, str, str | None, str | None, str | None]
 
 
-@dataclass(frozen=True)
-class Anatomy:
-    """One hemisphere's own files. ``partner`` is the series that they are to go with.
+def _role(surface: SurfaceFile) -> _Role:
+    return surface.hemi, surface.kind, surface.space, surface.density, surface.registration
 
-    In each method, ``on`` is the standard mesh that is wanted, or None for the native one.
-    """
 
-    files: Sequence[SurfaceFile]
-    hemi: str
-    partner: object
-
-    @property
-    def opposite(self) -> "Anatomy":
-        return Anatomy(self.files, "R" if self.hemi == "L" else "L", self.partner)
-
-    def path(
-        self, kind: str, on: Template | None = None, registration: str | None = None
-    ) -> Path | None:
-        for file in self.files:
-            wanted = (file.hemi, file.kind, file.registration) == (self.hemi, kind, registration)
-            if wanted and _lies_on(file, on):
-                return file.path
+def _surface(file: BidsFile, dataset: Dataset) -> SurfaceFile | None:
+    kind = "white" if file.suffix == "smoothwm" else file.suffix
+    hemi, space, density, desc = map(file.get, ("hemi", "space", "den", "desc"))
+    is_mesh = kind in _MESHES and file.extension == ".surf.gii"
+    if hemi not in ("L", "R") or not (is_mesh or (kind, file.extension) == ("sulc", ".shape.gii")):
         return None
-
-    def surface(
-        self, kind: str, on: Template | None = None, registration: str | None = None
-    ) -> Surface | None:
-        path = self.path(kind, on, registration)
-        return read_surface(path, self.hemi, kind, self.partner) if path else None
-
-    def ribbon(self, on: Template | None = None) -> tuple[Surface, Surface] | None:
-        white, pial = self.surface("white", on), self.surface("pial", on)
-        if not (white and pial):
+    if kind == "sphere" and desc in ("reg", "msmsulc") and not density:
+        registration = "msmsulc" if desc == "msmsulc" else space or "fsaverage"
+        # Until 23.1.2, the file with this name was a copy of the fsaverage sphere.
+        if registration == "fsLR" and dataset.fmriprep_before(23, 1, 2):
             return None
-        white.check_same_mesh(pial)
-        return white, pial
-
-    def midthickness(self, on: Template | None = None) -> Surface | None:
-        if found := self.surface("midthickness", on):
-            return found
-        ribbon = self.ribbon(on)
-        return halfway(*ribbon) if ribbon else None
-
-    def sphere(self, on: Template | None = None) -> Surface | None:
-        """A sphere with that mesh's vertices, the least distorted first."""
-        if on:
-            return self.surface("sphere", on) or (
-                on.surface("sphere") if on.files("sphere") else None
-            )
-        found = (self.surface("sphere", None, to) for to in (None, "msmsulc", "fsLR", "fsaverage"))
-        return next(filter(None, found), None)
-
-    def registration(self, target: Template) -> Registration | None:
-        """The spheres that fMRIPrep would have used to reach ``target``, if both are to hand."""
-        for name in ("msmsulc", "fsLR") if target.family == "fsLR" else (target.family,):
-            native = self.surface("sphere", None, name)
-            if native and not self._is_copy(native, name) and (standard := self.sphere(target)):
-                return Registration(native, standard, name)
-        native = self.surface("sphere", None, "fsaverage") if target.family == "fsLR" else None
-        if native and target.files("fsaverage_sphere"):
-            return Registration(native, target.surface("fsaverage_sphere"), "fsaverage")
+        return SurfaceFile(file.path, hemi, kind, registration=registration)
+    if desc not in (None, "preproc"):
         return None
-
-    def _is_copy(self, sphere: Surface, registration: str) -> bool:
-        """fMRIPrep 23.1.0 and 23.1.1 wrote the fsaverage sphere under the fsLR sphere's name."""
-        other = self.surface("sphere", None, "fsaverage") if registration == "fsLR" else None
-        return other is not None and np.array_equal(other.mesh.vertices, sphere.mesh.vertices)
+    if space in _NATIVE:
+        return None if density else SurfaceFile(file.path, hemi, kind)
+    return SurfaceFile(file.path, hemi, kind, space, density)
 
 
-def _lies_on(file: SurfaceFile, template: Template | None) -> bool:
-    if file.space is None or template is None:
-        return file.space is None and template is None
-    family, density = mesh_name(file.space, file.density)
-    return family == template.family and (not density or template.density in (density, None))
+def _anatomies(
+    dataset: Dataset, participant: str, selection: Selection
+) -> dict[tuple[str | None, str], list[SurfaceFile]]:
+    """The surfaces by visit and by the entities that tell one anatomy from another."""
+    found: dict[tuple[str | None, str], list[SurfaceFile]] = {}
+    for file in sorted(dataset.files(participant), key=lambda file: file.suffix == "smoothwm"):
+        if (surface := _surface(file, dataset)) and selection.takes_anatomy(file.entities):
+            key = file.get("ses"), file.spelled(file.without(_OF_THE_FILE))
+            found.setdefault(key, []).append(surface)
+    return found
 
 
-def check_sides(left: Surface, right: Surface) -> None:
-    """Catch swapped hemispheres in files that do not name their side."""
-    if left.mesh.vertices[:, 0].mean() > right.mesh.vertices[:, 0].mean() + _SWAPPED_MM:
+def _freesurfer_spheres(dataset: Dataset, participant: str, visit: str | None) -> list[SurfaceFile]:
+    """FreeSurfer's own registration, which fMRIPrep did not export before 23.1."""
+    names = [f"sub-{participant}_ses-{visit}", f"sub-{participant}"]
+    for home in (dataset.root / "sourcedata", dataset.root.parent):
+        for name in names:
+            folder = home / "freesurfer" / name / "surf"
+            paths = {hemi: folder / f"{hemi.lower()}h.sphere.reg" for hemi in "LR"}
+            if found := {hemi: path for hemi, path in paths.items() if path.is_file()}:
+                return [
+                    SurfaceFile(path, hemi, "sphere", registration="fsaverage")
+                    for hemi, path in found.items()
+                ]
+    return []
+
+
+def find_surfaces(
+    datasets: Sequence[Dataset], participant: str, session: str | None, selection: Selection
+) -> tuple[tuple[SurfaceFile, ...], list[str]]:
+    """The surfaces of one anatomy, and notes on the choice. The series' dataset comes first.
+
+    The anatomy is the visit's own, else the participant's, else the only one in another visit.
+    """
+    offered: dict[tuple[str | None, str], list[SurfaceFile]] = {}
+    for dataset in datasets:
+        for key, surfaces in _anatomies(dataset, participant, selection).items():
+            offered.setdefault(key, []).extend(surfaces)
+    if not offered:
+        return (), []
+    keys = (
+        [key for key in offered if key[0] == session]
+        or [key for key in offered if key[0] is None]
+        or list(offered)
+    )
+    if len(keys) > 1:
+        examples = " and ".join(str(offered[key][0].path) for key in keys[:2])
         raise DataError(
-            f"The left surface, {left}, lies to the right of the right one, {right}. "
-            "Check that their names are not swapped."
+            f"sub-{participant} has several anatomies that could belong to these runs, such as "
+            f"{examples}. Choose one with --bids-filter-file, "
+            'such as {"t1w": {"session": "1"}}.'
         )
+    visit, surfaces = keys[0][0], offered[keys[0]]
+    notes = [f"The participant's surfaces are those in {surfaces[0].path.parent}."]
+    if not any(surface.registration for surface in surfaces):
+        surfaces = surfaces + _freesurfer_spheres(datasets[0], participant, visit)
+    chosen: dict[_Role, SurfaceFile] = {}
+    for surface in surfaces:
+        chosen.setdefault(_role(surface), surface)
+    return tuple(chosen.values()), notes

@@ -1,9 +1,10 @@
 """What was found on disk, before any series is read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_app.errors import SurfbayesError
+from bids_app.errors import MissingInputError, SurfbayesError
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Analysis:
     surfaces: tuple[SurfaceFile, ...]  # from the one anatomy that belongs to these runs
     notes: tuple[str, ...] = ()  # the choices made in finding it
     warnings: tuple[str, ...] = ()
+    registration: str | None = None  # of HCP series: MSMAll or MSMSulc
 
     @property
     def hemispheres(self) -> tuple[str, ...]:
@@ -57,8 +59,27 @@ class Analysis:
     @property
     def name(self) -> str:
         """The entities that begin its output names, such as ``sub-01_ses-1_task-motor``."""
-        visit = f"_ses-{self.session}" if self.session else ""
-        return f"sub-{self.participant}{visit}_task-{self.task}"
+        return _name(self.participant, self.session, self.task)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A task and visit that has series, before any header is read."""
+
+    participant: str
+    session: str | None
+    task: str
+    runs: frozenset[str]  # the labels that --run-label could choose
+    build: Callable[[], Analysis] | None  # None if the filters leave none of its runs
+
+    @property
+    def name(self) -> str:
+        return _name(self.participant, self.session, self.task)
+
+
+def _name(participant: str, session: str | None, task: str) -> str:
+    visit = f"_ses-{session}" if session else ""
+    return f"sub-{participant}{visit}_task-{task}"
 
 
 @dataclass(frozen=True)
@@ -67,3 +88,10 @@ class Findings:
 
     analyses: tuple[Analysis, ...]
     failures: tuple[tuple[str, SurfbayesError], ...] = ()  # what failed, such as sub-02, and why
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # those that concern no one analysis
+    root: Path | None = None  # the dataset that was searched
+
+
+class NoEventsError(MissingInputError):
+    """No run of a task has events, as is normal for rest."""

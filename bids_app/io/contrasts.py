@@ -1,0 +1,72 @@
+"""Named contrasts, and the labels that they take in file names."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_app.errors import UsageError
+from bids_app.glm.contrasts import parse_contrast
+
+
+def file_label(name: str) -> str:
+    """The name's letters and digits, without accents, as BIDS requires."""
+    label = re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name))
+    if not label:
+        raise UsageError(
+            f"The name {name!r} has no Latin letter or digit to put in a file name. Rename it."
+        )
+    return label
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A weighted sum of fields. Only weights other than zero are held."""
+
+    name: str
+    expression: str
+    weights: dict[str, float]
+
+    @property
+    def label(self) -> str:
+        return file_label(self.name)
+
+    def vector(self, fields: Sequence[str]) -> np.ndarray:
+        return np.array([self.weights.get(field, 0.0) for field in fields])
+
+
+def check_labels(names: Iterable[str]) -> None:
+    """Refuse names whose maps would be written to one file."""
+    taken: dict[str, str] = {}
+    for name in names:
+        label = file_label(name)
+        if label in taken:
+            raise UsageError(
+                f"The names {taken[label]!r} and {name!r} would both be {label!r} in file names, "
+                "which keep only letters and digits. Rename one of them."
+            )
+        taken[label] = name
+
+
+def merge_contrasts(contrasts: Iterable[Contrast]) -> tuple[Contrast, ...]:
+    """The contrasts without exact repeats, checked for a clash of labels."""
+    merged: list[Contrast] = []
+    for contrast in contrasts:
+        if not any((contrast.name, contrast.weights) == (c.name, c.weights) for c in merged):
+            merged.append(contrast)
+    check_labels(contrast.name for contrast in merged)
+    return tuple(merged)
+
+
+def resolve_contrasts(
+    asked: Iterable[tuple[str, str]], fields: Sequence[str]
+) -> tuple[Contrast, ...]:
+    """Turn each name and expression into weights on ``fields``."""
+    contrasts = []
+    for name, expression in asked:
+        vector = parse_contrast(unicodedata.normalize("NFC", expression), fields)
+        weights = {field: float(w) for field, w in zip(fields, vector, strict=True) if w}
+        contrasts.append(Contrast(name, expression, weights))
+    return merge_contrasts(contrasts)

@@ -1,0 +1,198 @@
+"""The group's design, from participants.tsv and a formula or a Stats Model's dataset node."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bids_app.errors import DataError, MissingInputError, UsageError, suggestion
+from bids_app.group.design import (
+    INTERCEPT,
+    FormulaDesign,
+    GroupDesign,
+    check_matrix,
+    describe_design,
+    formula_design,
+    mean_design,
+    plain_mean,
+)
+from bids_app.io import statsmodel
+from bids_app.io.contrasts import check_labels
+from bids_app.io.tables import Table, name_lines, read_table
+from bids_app.io.variables import Variable, Variables, column_variable
+from bids_app.settings import GroupSettings
+
+_ID = "participant_id"
+
+
+def group_design(
+    bids_dir: Path,
+    participants: Sequence[str],
+    group: GroupSettings,
+    stats_model: Path | None = None,
+) -> GroupDesign:
+    """One row for each of ``participants`` (labels with no prefix), in their order."""
+    node = statsmodel.read_stats_model(stats_model).dataset if stats_model else None
+    names, path = [f"sub-{label}" for label in participants], Path(bids_dir) / "participants.tsv"
+    if node and (group.formula or group.contrasts):
+        raise UsageError(
+            f"--group-formula and --group-contrast cannot be given with {stats_model}, whose "
+            "Dataset node is the group's design. Use one or the other."
+        )
+    if node:
+        design = _from_node(node, path, names)
+    elif group.formula:
+        check_labels(name for name, _ in group.contrasts)
+        is_mean = group.formula.strip("~ ") == "1"
+        table = Table(path, (), (), (), "\t") if is_mean else _rows_of(path, names)
+        design = formula_design(
+            group.formula, group.contrasts, names, partial(_covariate, table, names)
+        )
+    elif group.contrasts:
+        raise UsageError("--group-contrast needs --group-formula, such as '1 + group + age'.")
+    else:
+        design = mean_design(names)
+    check_labels(name for name in design.terms if name is not None)
+    return design
+
+
+def _row_of(name: str, labels: Sequence[str]) -> list[int]:
+    label = name.removeprefix("sub-")
+    rows = [row for row, other in enumerate(labels) if other == label]
+    if not rows and label.isdigit():
+        # A spreadsheet turns 01 into 1.
+        rows = [row for row, other in enumerate(labels) if other == (label.lstrip("0") or "0")]
+    return rows
+
+
+def _rows_of(path: Path, names: Sequence[str]) -> Table:
+    if not path.exists() and not path.is_symlink():
+        raise MissingInputError(
+            f"The group's design needs {path}, which does not exist. Write it, with a {_ID} "
+            "column and one column for each covariate."
+        )
+    table = read_table(path)
+    labels = [_without_prefix(label or "") for label in table.categories(_ID)]
+    rows = {name: _row_of(name, labels) for name in names}
+    claims = Counter(row for own in rows.values() for row in own)
+    if absent := [name for name, own in rows.items() if not own or claims[own[0]] > 1]:
+        raise DataError(
+            f"{path} has no row for {', '.join(absent)}. Add one, or choose the group with "
+            "--participant-label."
+        )
+    for name, own in rows.items():
+        if len({tuple(column[row] for column in table.cells) for row in own}) > 1:
+            lines = name_lines(table.lines[row] for row in own)
+            raise DataError(f"{path}, {lines}: {name} has rows that differ. Keep one.")
+    return table.take([own[0] for own in rows.values()])
+
+
+def _without_prefix(label: str) -> str:
+    return label[4:] if label.casefold().startswith("sub-") else label
+
+
+def _complete(values: pd.Series, column: str, path: Path) -> pd.Series:
+    if values.isna().any():
+        raise DataError(
+            f"{path} has no {column} for {', '.join(values.index[values.isna()])}. Fill it in, or "
+            "choose the group with --participant-label."
+        )
+    return values
+
+
+def _check_spelling(table: Table, column: str) -> None:
+    """Refuse levels such as M and m, which would silently be two groups."""
+    spellings: dict[str, str] = {}
+    for level in filter(None, table.categories(column)):
+        if (other := spellings.setdefault(level.casefold(), level)) != level:
+            raise DataError(f"{table.path} has both {other!r} and {level!r} in {column}. Use one.")
+
+
+def _covariate(table: Table, names: Sequence[str], column: str, as_categories: bool) -> pd.Series:
+    if not table.has(column):
+        raise UsageError(
+            f"The group formula names {column!r}, which is not a column of {table.path}. "
+            + suggestion(column, table.columns)
+        )
+    # One age of "89+" must not turn all ages into categories.
+    if not as_categories and table.numeric_share(column) > 0:
+        try:
+            values = pd.Series(table.numbers(column), list(names))
+        except DataError as error:
+            raise DataError(f"{error} If the column has categories, write C({column}).") from error
+    else:
+        _check_spelling(table, column)
+        values = pd.Series(table.categories(column), list(names), dtype=object)
+    return _complete(values, column, table.path)
+
+
+def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.DataFrame:
+    """The node's columns exactly as it defines them: nothing is centred for it."""
+    if not (node.formula or node.instructions) and node.x == (statsmodel.INTERCEPT,):
+        return mean_design(names).matrix
+    table = _rows_of(path, names)
+
+    def read(column: str) -> Variable:
+        _check_spelling(table, column)
+        variable = column_variable(table, column, np.arange(len(names)), 0, "participants")
+        _complete(variable.rows["amplitude"].set_axis(names), column, path)
+        return variable
+
+    variables = Variables({column: partial(read, column) for column in table.columns})
+    for step in node.instructions:
+        variables.apply(step)
+
+    def covariate(name: str, as_categories: bool = False) -> pd.Series:
+        variable = variables[name]
+        if not (
+            node.formula and (as_categories or not table.has(name) or not table.numeric_share(name))
+        ):
+            variable.check_numeric(name)
+        values = _complete(variable.rows["amplitude"].set_axis(names), name, path)
+        if variable.is_text:
+            return values
+        return values.map("{:.15g}".format) if as_categories else values.astype(float)
+
+    if node.formula:
+        matrix = FormulaDesign(node.formula, names, covariate, centre=False).matrix
+    else:
+        if unmatched := [pattern for pattern in node.x if not variables.expand([pattern])]:
+            raise UsageError(f"Node {node.name!r}: no variable matches {unmatched[0]!r} in X.")
+        columns = {
+            INTERCEPT if name == statsmodel.INTERCEPT else name: 1.0
+            if name == statsmodel.INTERCEPT
+            else covariate(name)
+            for name in variables.expand(node.x)
+        }
+        matrix = pd.DataFrame(columns, list(names))
+    for name in variables.presumed:
+        raise DataError(
+            f"No participant in {path} has {name!r}. {suggestion(name, sorted(variables.levels))}"
+        )
+    check_matrix(matrix)
+    return matrix
+
+
+def _from_node(node: statsmodel.Node, path: Path, names: Sequence[str]) -> GroupDesign:
+    matrix = _node_matrix(node, path, names)
+    units = dict(zip(matrix.columns, np.eye(matrix.shape[1]), strict=True))
+    named = dict(units) if node.every_column else {}
+    if INTERCEPT in units:
+        units[statsmodel.INTERCEPT] = units[INTERCEPT]
+    for contrast in node.contrasts:
+        if unknown := [name for name in contrast.weights if name not in units]:
+            raise UsageError(
+                f"Node {node.name!r}: the contrast {contrast.name!r} names {unknown[0]!r}, which "
+                f"is not in the design. {suggestion(unknown[0], matrix.columns)}"
+            )
+        named[contrast.name] = np.sum([w * units[name] for name, w in contrast.weights.items()], 0)
+    # The intercept is the plain mean only if the covariates are centred.
+    mean, terms = plain_mean(matrix), dict[str | None, np.ndarray]()
+    for name, weights in named.items():
+        is_mean = name.casefold() == "intercept" and mean is not None and np.allclose(weights, mean)
+        terms[None if is_mean else name] = weights
+    notes = [f"The group's design is the model's node {node.name!r}, with nothing centred for it."]
+    return describe_design(matrix, terms, node.formula, notes=notes if matrix.shape[1] > 1 else ())
