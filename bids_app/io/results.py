@@ -1,7 +1,6 @@
 """Reading back what a job left in OUTPUT_DIR. Each analysis has a record that lists its files."""
 
 import json
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bids_app.errors import DataError, MissingInputError
-from bids_app.io.maps import read_maps
-from bids_app.io.names import Names, label
+from bids_app.io.arrays import RUN_AGAIN, read_arrays
+from bids_app.io.contrasts import file_label
+from bids_app.io.images import read_series
+from bids_app.io.names import Names
 from bids_app.settings import ActivationSettings
 from bids_app.surface.mesh import Mesh
 
 RECORD_VERSION = 1
-_AGAIN = "Run the job that wrote it again."
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,12 @@ class Result:
         return note.read_text(encoding="utf-8").strip() if note.exists() else None
 
     @property
+    def is_whole(self) -> bool:
+        """Whether every file that the record lists is there, at its full size."""
+        sizes = ((self.file(name), size) for name, size in self.record["Files"].items())
+        return all(path.is_file() and path.stat().st_size == size for path, size in sizes)
+
+    @property
     def warnings(self) -> list[str]:
         return [*filter(None, [self.outdated]), *self.record["Warnings"]]
 
@@ -94,12 +100,12 @@ class Result:
 
     def read(self, maps: MapSet, statistic: str, hemi: str) -> np.ndarray:
         """A statistic's maps, N x V, with NaN where a vertex was not fitted."""
-        return read_maps(self.file(maps.files[statistic][hemi]), hemi)
+        return read_series(self.file(maps.files[statistic][hemi]), hemi)
 
     def companion(self, maps: MapSet, suffix: str) -> Path:
         """The path of a file that goes with ``maps``, and is removed when they are replaced."""
         entities = map_entities(maps.contrast, maps.term, None, maps.method)
-        return self.file(self.names.file(suffix, run=maps.run, hemi="", **entities))
+        return self.file(self.names.file(suffix, maps.run, "", **entities))
 
     def anatomy(self, hemi: str) -> Anatomy:
         stored = self._arrays(hemi)
@@ -123,7 +129,7 @@ class Result:
             values = pd.read_csv(path, sep="\t").to_numpy(float)
             table = pd.DataFrame(values, columns=[*fields, *entry["Nuisance"]])
         except (OSError, ValueError) as error:
-            raise DataError(f"Cannot read {path}: {error}. {_AGAIN}") from error
+            raise DataError(f"Cannot read {path}: {error}. {RUN_AGAIN}") from error
         keep = ~np.isin(np.arange(len(table)), entry["Censored"])
         moved = entry["FramewiseDisplacement"]
         design, nuisance = table.iloc[:, : len(fields)], table.iloc[:, len(fields) :]
@@ -139,21 +145,11 @@ def map_entities(
     """The entities that follow the space in the name of a map."""
     plain = method in ("bayesian", "prevalence")
     return {
-        "contrast": label(contrast),
-        "term": term and label(term),
+        "contrast": file_label(contrast),
+        "term": term and file_label(term),
         "stat": statistic,
-        "desc": None if plain else label(method),
+        "desc": None if plain else file_label(method),
     }
-
-
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            return dict(stored)
-    except FileNotFoundError as error:
-        raise MissingInputError(f"{path} is missing. {_AGAIN}") from error
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise DataError(f"{path} is truncated or damaged. {_AGAIN}") from error
 
 
 def read_result(path: Path) -> Result:
@@ -161,9 +157,9 @@ def read_result(path: Path) -> Result:
         record = json.loads(path.read_bytes())
         newer = record["FormatVersion"] > RECORD_VERSION
     except OSError as error:
-        raise MissingInputError(f"Cannot read {path}: {error.strerror}. {_AGAIN}") from error
+        raise MissingInputError(f"Cannot read {path}: {error.strerror}. {RUN_AGAIN}") from error
     except (ValueError, KeyError, TypeError) as error:
-        raise DataError(f"{path} is truncated or damaged. {_AGAIN}") from error
+        raise DataError(f"{path} is truncated or damaged. {RUN_AGAIN}") from error
     if newer:
         raise DataError(f"{path} was written by a newer surfbayes. Upgrade surfbayes to read it.")
     return Result(path, record)

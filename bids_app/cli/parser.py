@@ -1,0 +1,297 @@
+"""The command line's options. Nothing heavy is imported, so that --help answers at once."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bids_app import settings
+from bids_app.errors import UsageError
+from bids_app.version import __version__
+
+LEVELS = ("participant", "group")
+
+_Add = Callable[..., None]
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises UsageError, since argparse's own exit code 2 is reserved for BIDS Apps."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=_Formatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+class _Formatter(argparse.HelpFormatter):
+    def _format_action_invocation(self, action: argparse.Action) -> str:
+        if not action.option_strings:
+            return super()._format_action_invocation(action)
+        flags = ", ".join(flag for flag in action.option_strings if "_" not in flag)
+        return f"{flags} {self._format_args(action, action.dest.upper())}".strip()
+
+
+def absolute_path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text).expanduser().resolve()
+
+
+def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    """A converter that accepts finite numbers above zero."""
+
+    def number(text: str) -> float:
+        if not 0 < kind(text) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be above 0; got {text!r}")
+        return kind(text)
+
+    return number
+
+
+def _label(prefix: str) -> Callable[[str], str]:
+    def label(text: str) -> str:
+        value = text.strip().rstrip("/").removeprefix(f"{prefix}-")
+        if not re.fullmatch(r"[0-9a-zA-Z+]+", value):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a label. Give letters and digits, with spaces between labels"
+            )
+        return value
+
+    return label
+
+
+def _named_expression(text: str) -> tuple[str, str]:
+    name, _, expression = (part.strip() for part in text.partition("="))
+    if not name or not expression:
+        raise argparse.ArgumentTypeError(
+            f'{text!r} is not NAME=EXPRESSION, such as "faces=face - house"'
+        )
+    return name, expression
+
+
+def _add_option(group: argparse._ArgumentGroup, flags: str, help: str, **options: Any) -> None:
+    """Add an option under its hyphen and underscore spellings."""
+    names = flags.split()
+    names += ["--" + name[2:].replace("-", "_") for name in names if "-" in name[2:]]
+    if options.get("nargs") == "+":
+        options["action"] = "extend"
+    group.add_argument(*names, help=help, **options)
+
+
+def _data_options(add: _Add) -> None:
+    for entity, prefix in (
+        ("participant", "sub"),
+        ("session", "ses"),
+        ("task", "task"),
+        ("run", "run"),
+    ):
+        add(
+            f"--{entity}-label",
+            f"the {entity}s to take, with or without {prefix}- (default: all)",
+            nargs="+",
+            type=_label(prefix),
+            metavar="LABEL",
+        )
+    add(
+        "--bids-filter-file",
+        "a JSON file of BIDS entities that the series must have",
+        type=absolute_path,
+        metavar="FILE",
+    )
+    add(
+        "-d --derivatives",
+        "folders of preprocessed data (default: all of BIDS_DIR/derivatives)",
+        nargs="+",
+        type=absolute_path,
+        metavar="DIR",
+    )
+    add("--space", "the space of the series to fit, such as fsLR, fsaverage5 or T1w")
+    add("--input-type", "the layout of BIDS_DIR (default: auto)", choices=settings.INPUT_TYPES)
+    add(
+        "--skip-bids-validation --skip-bids-validator",
+        "do not check that BIDS_DIR is a BIDS dataset",
+        action="store_true",
+    )
+
+
+def _design_options(add: _Add) -> None:
+    add(
+        "--contrast",
+        'a contrast such as "faces=face - house"; repeatable. Each condition is a contrast too',
+        action="append",
+        type=_named_expression,
+        metavar="NAME=EXPRESSION",
+    )
+    add("--model", "a BIDS Stats Model", type=absolute_path, metavar="FILE")
+    add("--hrf", "the response function (default: spm)", choices=settings.HRFS)
+    add(
+        "--hrf-derivatives",
+        "how many of its derivatives to add as nuisance terms (default: 0)",
+        type=int,
+        choices=(0, 1, 2),
+    )
+    add(
+        "--confounds",
+        "presets, column names, globs or none (default: six motion terms and their derivatives)",
+        nargs="+",
+        metavar="NAME",
+    )
+    add(
+        "--high-pass",
+        "the longest period kept; 0 gives linear and quadratic drift (default: 128)",
+        type=float,
+        metavar="SECONDS",
+    )
+    add("--dummy-scans", "leave out this many volumes at the start", type=int, metavar="N")
+    add(
+        "--fd-threshold",
+        "censor volumes whose framewise displacement is above this",
+        type=float,
+        metavar="MM",
+    )
+    add("--no-scaling", "keep the data's units, not percent signal change", action="store_true")
+
+
+def _model_options(add: _Add) -> None:
+    add("--ar-order", "the noise's autoregressive order (default: by TR)", type=int, metavar="P")
+    add(
+        "--ar-map",
+        "take the AR coefficients from this map, such as the group's mean",
+        type=absolute_path,
+        metavar="FILE",
+    )
+    add(
+        "--noise-model",
+        "one noise process for each vertex, or one for all (default: local)",
+        choices=settings.NOISE_MODELS,
+    )
+    add(
+        "--uncertainty",
+        "whether intervals allow for noise shared between vertices (default: robust)",
+        choices=settings.UNCERTAINTIES,
+    )
+    add(
+        "--hyperprior",
+        "the prior on each field's range and variance (default: default)",
+        choices=settings.HYPERPRIORS,
+    )
+    add(
+        "--integration",
+        "integrate over the hyperparameters, or hold them at the mode (default: laplace)",
+        choices=settings.INTEGRATIONS,
+    )
+    add(
+        "--geometry",
+        "the surface that distances are measured on (default: midthickness)",
+        choices=settings.GEOMETRIES,
+    )
+    add("--resample", "fit on about N vertices a hemisphere", type=int, metavar="N")
+    add("--per-run", "write maps for each run, not for the runs combined", action="store_true")
+
+
+def _activation_options(add: _Add) -> None:
+    add(
+        "--threshold",
+        "the effects to exceed, in percent signal change (default: 0 0.5 1)",
+        nargs="+",
+        type=float,
+        metavar="EFFECT",
+    )
+    add("--alpha", "the chance that an active set holds a wrong vertex (default: 0.01)", type=float)
+    add("--direction", "the sign of interest (default: positive)", choices=settings.DIRECTIONS)
+    add("--draws", "the number of posterior draws (default: 1000)", type=int, metavar="N")
+    add("--seed", "the seed of the draws (default: 0)", type=int, metavar="N")
+    add("--classical", "also fit the classical GLM to smoothed series", action="store_true")
+    add(
+        "--classical-fwhm",
+        "the width of that smoothing (default: 6)",
+        type=float,
+        metavar="MM",
+    )
+
+
+def _group_options(add: _Add) -> None:
+    add(
+        "--group-model",
+        f"any of {', '.join(settings.GROUP_MODELS)} (default: population joint)",
+        nargs="+",
+        choices=settings.GROUP_MODELS,
+        metavar="MODEL",
+    )
+    add(
+        "--group-formula",
+        'a design from the columns of participants.tsv, such as "1 + group + age"',
+        metavar="FORMULA",
+    )
+    add(
+        "--group-contrast",
+        "a contrast of that design's columns; repeatable",
+        action="append",
+        type=_named_expression,
+        metavar="NAME=EXPRESSION",
+    )
+    add(
+        "--paired",
+        "analyse the first session minus the second",
+        nargs=2,
+        type=_label("ses"),
+        metavar="SESSION",
+    )
+
+
+def _running_options(add: _Add) -> None:
+    add(
+        "--nprocs",
+        "the number of processes (default: the cores granted to this job)",
+        type=positive(int),
+        metavar="N",
+    )
+    add(
+        "--mem-gb",
+        "the memory to plan for (default: nine tenths of what is granted)",
+        type=positive(float),
+        metavar="GB",
+    )
+    add(
+        "-w --work-dir",
+        "keep intermediate files here (default: OUTPUT_DIR/work, emptied on success)",
+        type=absolute_path,
+        metavar="DIR",
+    )
+    add(
+        "--use-plugin",
+        "a YAML file that names a nipype plugin and its plugin_args",
+        type=absolute_path,
+        metavar="FILE",
+    )
+    add("--dry-run", "say what would be fitted, and write nothing", action="store_true")
+    add("--reports-only", "only draw the reports of the results in OUTPUT_DIR", action="store_true")
+
+
+def build_parser() -> Parser:
+    """The parser of ``surfbayes``. An option that was not given is None."""
+    parser = Parser(
+        prog="surfbayes",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        description="Find task activation in fMRI on the cortical surface, "
+        "with a spatial Bayesian GLM.",
+        epilog="Long options also take the underscore spelling, such as --participant_label.",
+    )
+    for name, text in (("bids_dir", "the dataset"), ("output_dir", "the folder for the results")):
+        parser.add_argument(name, type=absolute_path, metavar=name.upper(), help=text)
+    parser.add_argument("level", metavar="{participant,group}", help="the level of analysis")
+    parser.add_argument("-v", "--version", action="version", version=f"%(prog)s {__version__}")
+    for title, add_options in (
+        ("data", _data_options),
+        ("design", _design_options),
+        ("model", _model_options),
+        ("activation", _activation_options),
+        ("group", _group_options),
+        ("running", _running_options),
+    ):
+        add_options(partial(_add_option, parser.add_argument_group(title)))
+    return parser

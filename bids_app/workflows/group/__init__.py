@@ -1,0 +1,1 @@
+"""The group level: from stored fits to group maps."""

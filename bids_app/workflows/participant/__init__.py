@@ -1,0 +1,1 @@
+"""The participant level: from series and events to maps and stored fits."""
