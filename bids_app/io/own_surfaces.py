@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_app.errors import DataError
+from bids_app.io.images import read_mesh
 from bids_app.io.plan import SurfaceFile
 from bids_app.io.surfaces import Surface, halfway, read_surface
 from bids_app.io.templates import Template, mesh_name
@@ -34,10 +35,6 @@ class Anatomy:
     files: Sequence[SurfaceFile]
     hemi: str
     partner: object
-
-    @property
-    def opposite(self) -> "Anatomy":
-        return Anatomy(self.files, "R" if self.hemi == "L" else "L", self.partner)
 
     def path(
         self, kind: str, on: Template | None = None, registration: str | None = None
@@ -89,8 +86,10 @@ class Anatomy:
 
     def _is_copy(self, sphere: Surface, registration: str) -> bool:
         """fMRIPrep 23.1.0 and 23.1.1 wrote the fsaverage sphere under the fsLR sphere's name."""
-        other = self.surface("sphere", None, "fsaverage") if registration == "fsLR" else None
-        return other is not None and np.array_equal(other.mesh.vertices, sphere.mesh.vertices)
+        other = self.path("sphere", None, "fsaverage")
+        if registration != "fsLR" or not (other and other.exists()):
+            return False
+        return np.array_equal(read_mesh(other).vertices, sphere.mesh.vertices)
 
 
 def _lies_on(file: SurfaceFile, template: Template | None) -> bool:

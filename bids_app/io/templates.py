@@ -19,8 +19,8 @@ from platformdirs import user_cache_dir
 
 from bids_app.errors import MissingInputError, SurfbayesError
 from bids_app.io.atomic import atomic_path
-from bids_app.io.images import read_series
-from bids_app.io.surfaces import Surface, halfway, read_surface
+from bids_app.io.images import read_mesh, read_series
+from bids_app.io.surfaces import Surface, halfway
 from bids_app.surface.mesh import Mesh
 from bids_app.surface.resampling import resample_surface
 
@@ -165,14 +165,14 @@ class Template:
             parts = (coarse.surface(kind), coarse.surface("sphere"), self.surface("sphere"))
             files = tuple(path for part in parts for path in part.files)
             return Surface(resample_surface(*(part.mesh for part in parts)), files)
-        return self._read(self.require(kind)[0], kind)
+        return self._read(self.require(kind)[0])
 
     def ribbon(self) -> tuple[Surface, Surface]:
         white, pial = self.require("white", "pial")
-        return self._read(white, "white"), self._read(pial, "pial")
+        return self._read(white), self._read(pial)
 
-    def _read(self, path: Path, kind: str) -> Surface:
-        surface = read_surface(path, self.hemi, kind, f"the {self} template")
+    def _read(self, path: Path) -> Surface:
+        surface = Surface(read_mesh(path), (path,))
         surface.check_size(self.n_vertices or 0, f"the {self} template")
         return surface
 

@@ -10,6 +10,7 @@ from bids_app.surface.weights import restrict
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 _REACH = 3  # sigmas
+_NARROWEST = 1e-6  # mm; anything less smooths nothing
 
 
 def smoothing_operator(mesh: Mesh, fwhm: float, mask: np.ndarray | None = None) -> sparse.csr_array:
@@ -20,7 +21,7 @@ def smoothing_operator(mesh: Mesh, fwhm: float, mask: np.ndarray | None = None) 
     columns outside it are empty.
     """
     check_not_negative("fwhm", fwhm)
-    if fwhm == 0:
+    if fwhm < _NARROWEST:
         return restrict(sparse.eye_array(mesh.n_vertices, format="csr"), mask)
     sigma = fwhm / FWHM_PER_SIGMA
     kernel = distances_within(mesh, _REACH * sigma)
