@@ -64,7 +64,7 @@ def rasterise(mesh: Mesh, camera: np.ndarray, width: int, height: int) -> View:
         (weights.T[shown].ravel(), mesh.faces[face[shown]].ravel(), 3 * np.arange(len(shown) + 1)),
         shape=(len(shown), mesh.n_vertices),
     )
-    facing = matrix @ np.abs(_normals(mesh) @ camera[2]).astype(np.float32)
+    facing = matrix @ _facing(points, mesh.faces)
     light = _AMBIENT + (1 - _AMBIENT) * np.sqrt(facing.clip(0, 1))
     return View(covered.reshape(height, width), matrix, light)
 
@@ -94,11 +94,12 @@ def _fragments(
     return face[inside], (row * width + column)[inside], weights[:, inside]
 
 
-def _normals(mesh: Mesh) -> np.ndarray:
-    a, b, c = (mesh.vertices[corner] for corner in mesh.faces.T)
-    of_faces = np.cross(b - a, c - a)
-    summed = np.column_stack(
-        [np.bincount(mesh.faces.T.ravel(), np.tile(n, 3), mesh.n_vertices) for n in of_faces.T]
+def _facing(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """At each vertex, the area that its triangles show to the viewer over their true area."""
+    a, b, c = (points[corner] for corner in faces.T)
+    normals = np.cross(b - a, c - a)
+    seen, true = (
+        np.bincount(faces.T.ravel(), np.tile(area, 3), len(points))
+        for area in (np.abs(normals[:, 2]), np.linalg.norm(normals, axis=1))
     )
-    lengths = np.linalg.norm(summed, axis=1, keepdims=True)
-    return summed / np.where(lengths > 0, lengths, 1)
+    return (seen / np.where(true > 0, true, 1)).astype(np.float32)

@@ -1,0 +1,82 @@
+"""Warnings that follow from the diagnostics. The limits are rules of thumb, and change no map."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bids_app.io.results import Result, RunTable
+from bids_app.reports.charts import correlations
+from bids_app.reports.page import SIDES, number
+
+MOST_MEAN_MOTION = 0.5  # mm
+MOST_CENSORED = 0.2
+MOST_CORRELATION = 0.9
+MOST_AUTOCORRELATION = 0.15
+MOST_NEIGHBOUR_CORRELATION = 0.2  # for --uncertainty independent
+FEWEST_DRAWS_IN_TAIL = 5
+
+
+def run_name(label: str) -> str:
+    return label or "the run"
+
+
+def mean_motion(run: RunTable) -> float | None:
+    moved = run.displacement
+    return None if moved is None or np.isnan(moved).all() else float(np.nanmean(moved))
+
+
+def participant_concerns(result: Result) -> list[str]:
+    concerns = [concern for run in result.runs() for concern in _run_concerns(run)]
+    return [*concerns, *_noise_concerns(result.record), *draw_concerns(result.record)]
+
+
+def _run_concerns(run: RunTable) -> Iterator[str]:
+    name, motion = run_name(run.label), mean_motion(run)
+    if motion is not None and motion > MOST_MEAN_MOTION:
+        yield (
+            f"The head moved much in {name}: {number(motion, 2)} mm a volume on average. "
+            "Motion that follows the task can pass for activation."
+        )
+    censored = 1 - run.keep.mean()
+    if censored > MOST_CENSORED:
+        yield f"{censored:.0%} of the volumes of {name} were left out of the fit."
+    matrix = correlations(run.design[run.keep])
+    sizes = np.abs(np.triu(matrix.to_numpy(), 1))
+    if sizes.size and sizes.max() > MOST_CORRELATION:
+        one, other = divmod(int(sizes.argmax()), len(sizes))
+        yield (
+            f"In {name}, {matrix.index[one]} and {matrix.index[other]} correlate at "
+            f"{number(matrix.iloc[one, other], 2)}, so the data can hardly tell them apart."
+        )
+
+
+def _noise_concerns(record: dict[str, Any]) -> Iterator[str]:
+    runs = [(hemi, run) for hemi, side in record["Hemispheres"].items() for run in side["Runs"]]
+    for hemi, run in runs:
+        largest = max(run["ResidualAutocorrelation"], key=abs, default=0)
+        if abs(largest) > MOST_AUTOCORRELATION:
+            yield (
+                f"The residuals of {run_name(run['Label'])} in the {SIDES[hemi].lower()} "
+                f"hemisphere are not white (autocorrelation {number(largest, 2)}), so the "
+                "intervals may have the wrong width. A higher --ar-order may help."
+            )
+    shared = max(run["NeighbourCorrelation"] for _, run in runs)
+    if record["Settings"]["Uncertainty"] == "independent" and shared > MOST_NEIGHBOUR_CORRELATION:
+        yield (
+            f"The noise of neighbouring vertices correlates at {number(shared, 2)}, but was taken "
+            "to be independent. The intervals are too narrow and the active regions too large. "
+            "Use --uncertainty robust."
+        )
+
+
+def draw_concerns(record: dict[str, Any]) -> list[str]:
+    settings = record["Settings"]
+    tail = settings["Alpha"] / (2 if settings["Direction"] == "both" else 1)
+    needed = int(np.ceil(FEWEST_DRAWS_IN_TAIL / tail - 1e-6))
+    if settings["Draws"] >= needed:
+        return []
+    return [
+        f"{settings['Draws']:,} draws are few for an alpha of {settings['Alpha']:g}, so the edges "
+        f"of the active regions depend on the seed. Use --draws {needed} or more."
+    ]

@@ -1,0 +1,33 @@
+"""What the participant's and the group's reports share."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from bids_app.io.atomic import write_text
+from bids_app.io.results import Result
+from bids_app.reports.page import Guard, render
+from bids_app.reports.source import Source, sources_of
+from bids_app.reports.viewer import viewer
+
+
+def write_report(
+    path: Path,
+    template: str,
+    title: str,
+    results: Sequence[Result],
+    describe: Callable[[Guard, Source], dict[str, Any]],
+) -> Path:
+    """``describe`` gives the template's parts for one analysis, and its ``concerns``."""
+    guard, sources = Guard(), sources_of(results)
+    analyses, warnings = [], []
+    for source in sources:
+        parts = describe(guard, source)
+        analyses.append({"source": source, **parts})
+        prefix = f"{source.title}: " if len(sources) > 1 else ""
+        warnings += [prefix + text for text in (*source.result.warnings, *parts["concerns"])]
+    rotatable = guard.figure("the rotatable view", viewer, guard, sources)
+    warnings = list(dict.fromkeys([*warnings, *guard.failures]))
+    page = render(template, title=title, analyses=analyses, viewer=rotatable, warnings=warnings)
+    write_text(path, str(page))
+    return path

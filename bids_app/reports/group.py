@@ -1,0 +1,90 @@
+"""The group's report."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from markupsafe import Markup
+
+from bids_app.errors import MissingInputError
+from bids_app.io.results import MapSet, find_results
+from bids_app.reports import activation, checks, diagnostics, members
+from bids_app.reports.colours import sequential_scale
+from bids_app.reports.cortex import values_figure
+from bids_app.reports.document import write_report
+from bids_app.reports.methods import group_methods, methods_html
+from bids_app.reports.page import Guard
+from bids_app.reports.source import Source
+
+# The model that generalises to new people leads.
+_ORDER = ("population", "joint", "two-level", "two-level-sampled", "classical")
+
+
+def write_group_report(output_dir: Path) -> Path:
+    """Write ``group.html`` and the region tables, from ``output_dir`` alone."""
+    results = find_results(output_dir, None)
+    if not results:
+        raise MissingInputError(
+            f"{output_dir} holds no group results to report. Run the group level first."
+        )
+    describe = partial(_describe, output_dir)
+    return write_report(output_dir / "group.html", "group", "Group", results, describe)
+
+
+def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
+    record, sets = source.record, source.result.maps
+    models = [maps for maps in sets if maps.method in _ORDER]
+    drawn = [maps for maps in models if maps.method != "classical"]
+    fits = [(f"{m.method}: {m.contrast}", h, one) for m in drawn for h, one in m.summary.items()]
+    records = guard.attempt("the participants' runs", members.records, output_dir, record) or []
+    noise = guard.attempt("the mask", diagnostics.noise_figures, guard, source)
+    return {
+        "noise": noise or [guard.note()],
+        "contrasts": [_contrast(guard, source, s) for s in activation.by_subject(models)],
+        "shares": [
+            (maps.contrast, _shares(guard, source, maps))
+            for maps in sets
+            if maps.method == "prevalence"
+        ],
+        "members": guard.figure("the participants", members.member_table, source, records),
+        "design": guard.figure("the group design", members.design_table, record),
+        "fields": guard.figure("the ranges and variances", diagnostics.field_table, source, fits),
+        "convergence": guard.figure(
+            "the convergence", diagnostics.convergence_table, [(m.method, m) for m in drawn]
+        ),
+        "methods": guard.figure("the methods", methods_html, group_methods, record, records),
+        "concerns": [
+            *(guard.attempt("its own checks", members.concerns, source) or []),
+            *checks.draw_concerns(record),
+        ],
+    }
+
+
+def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any]:
+    return {
+        "heading": activation.heading(sets[0]),
+        "definition": activation.definition(sets[0]),
+        "models": [
+            {
+                "name": maps.method,
+                "meaning": source.record["Models"].get(maps.method, ""),
+                "figures": activation.map_figures(guard, source, maps),
+                "regions": maps.method != "classical"
+                and activation.region_table(guard, source, maps),
+            }
+            for maps in sorted(sets, key=lambda maps: _ORDER.index(maps.method))
+        ],
+    }
+
+
+def _shares(guard: Guard, source: Source, maps: MapSet) -> list[Markup]:
+    def draw(row: int, title: str) -> Markup:
+        shares = {hemi: 100 * one[row] for hemi, one in source.read(maps, "prevalence").items()}
+        scale, units = sequential_scale(0, 100, clear_low=True), "% of the participants"
+        return values_figure(source.tiles, shares, scale, title=title, units=units, ends=False)
+
+    what = f"the share of participants active for {maps.contrast}"
+    return [
+        guard.figure(what, draw, row, f"Active {level.name}{source.unit}")
+        for row, level in enumerate(source.levels)
+    ]

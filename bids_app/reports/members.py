@@ -1,0 +1,96 @@
+"""Who is in a group analysis, its design, and who stands out."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from bids_app.io.results import find_results
+from bids_app.reports.activation import weighted_sum
+from bids_app.reports.methods import Record
+from bids_app.reports.page import listed, render
+from bids_app.reports.source import Source
+
+MOST_OUTLIER_SCORE = 2.0
+
+
+def records(output_dir: Path, group: Record) -> list[Record]:
+    """The participant-level records behind ``group``."""
+    sessions = group["Paired"] or [group["Session"]]
+    found = []
+    for name in group["Participants"]:
+        own = [
+            result.record
+            for result in find_results(output_dir, name.removeprefix("sub-"))
+            if result.names.task == group["Task"] and result.names.session in sessions
+        ]
+        # Native-mesh results reach the group through another space.
+        same = [one for one in own if all(one[key] == group[key] for key in ("Space", "Density"))]
+        found += same or [one for one in own if one["Space"] == "fsnative"]
+    return found
+
+
+def outlier_scores(source: Source) -> dict[str, tuple[float, str]]:
+    """Each participant's highest score over contrasts and hemispheres, and its contrast."""
+    highest: dict[str, tuple[float, str]] = {}
+    for maps in source.result.maps:
+        for summary in maps.summary.values():
+            for name, score in summary.get("Outliers", {}).items():
+                if score is not None and (name not in highest or score > highest[name][0]):
+                    highest[name] = (score, maps.contrast)
+    return highest
+
+
+def concerns(source: Source) -> list[str]:
+    scores = outlier_scores(source)
+    far = [f"{name} ({own[1]})" for name, own in scores.items() if own[0] > MOST_OUTLIER_SCORE]
+    if not far:
+        return []
+    return [f"Unlike the other participants: {listed(far)}. Check their own reports."]
+
+
+def member_table(source: Source, members: list[Record]) -> Markup:
+    scores = outlier_scores(source)
+    left_out: dict[str, dict[str, None]] = {}
+    for maps in source.result.maps:
+        for summary in maps.summary.values():
+            for name in summary.get("LeftOut", ()):
+                left_out.setdefault(name, {})[maps.contrast] = None
+    own: dict[str, list[Record]] = {}
+    for record in members:
+        own.setdefault(f"sub-{record['Participant']}", []).append(record)
+    rows = [
+        {
+            "name": name,
+            "score": scores.get(name),
+            "left_out": list(left_out.get(name, ())),
+            **_first_level(own.get(name, [])),
+        }
+        for name in source.record["Participants"]
+    ]
+    top = max([1.25 * MOST_OUTLIER_SCORE, *(score for score, _ in scores.values())])
+    context = {"scored": bool(scores), "any_left_out": bool(left_out), "top": top}
+    return render("members", rows=rows, limit=MOST_OUTLIER_SCORE, **context)
+
+
+def _first_level(own: list[Record]) -> dict[str, Any]:
+    runs = [run for record in own for run in record["Runs"]]
+    moved = [mm for run in runs for mm in run["FramewiseDisplacement"] or () if mm is not None]
+    return {
+        "runs": len(runs) if own else None,
+        "censored": sum(len(run["Censored"]) for run in runs) if own else None,
+        "warnings": sum(len(record["Warnings"]) for record in own) if own else None,
+        "motion": float(np.nanmean(moved)) if moved else None,
+    }
+
+
+def design_table(group: Record) -> Markup:
+    design = group["Design"] or {"Columns": [], "Rows": []}
+    terms = [
+        (name, weighted_sum(dict(zip(design["Columns"], weights, strict=True))))
+        for name, weights in group["Terms"].items()
+        if group["Formula"]
+    ]
+    rows = list(zip(group["Participants"], design["Rows"], strict=False))
+    return render("design", group=group, columns=design["Columns"], rows=rows, terms=terms)

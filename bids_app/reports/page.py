@@ -1,0 +1,113 @@
+"""HTML from the templates, and the guard that keeps one failed figure from costing the rest."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+log = logging.getLogger(__name__)
+
+SIDES = {"L": "Left", "R": "Right"}
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """``value`` to about ``digits`` significant digits, with a true minus sign."""
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    size = float(f"{abs(value):.{digits}g}")
+    if size and not 1e-4 <= size < 1e9:
+        text = f"{value:.{digits - 1}e}"
+    else:
+        decimals = digits - 1 - math.floor(math.log10(size)) if size else 0
+        text = f"{value + 0.0:,.{max(decimals, 0)}f}"
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def short(value: float) -> str:
+    """A round number, such as a setting or the end of an axis, without trailing zeros."""
+    return f"{value + 0.0:g}".replace("-", "\N{MINUS SIGN}")
+
+
+def fixed(value: float) -> str:
+    return f"{value:z.2f}".replace("-", "\N{MINUS SIGN}")
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("bids_app.reports"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=number, short=short, fixed=fixed, counted=counted, side=SIDES.get
+    )
+    environment.globals["asset"] = _asset
+    return environment
+
+
+def _asset(name: str) -> Markup:
+    return Markup(files("bids_app.reports").joinpath("templates", name).read_text("utf-8"))
+
+
+def render(template: str, **context: Any) -> Markup:
+    """Fill a template. Whatever is not already ``Markup`` is escaped."""
+    return Markup(_environment().get_template(f"{template}.html").render(context))
+
+
+@dataclass
+class Guard:
+    """Makes the parts of one page, and remembers those that failed."""
+
+    _lost: dict[str, list[str]] = field(default_factory=dict)  # by cause
+    _latest: str = ""
+
+    @property
+    def failures(self) -> list[str]:
+        """One message for each cause, as one lost file can cost many figures."""
+        return [
+            _failure(f"{first} and {counted(len(more), 'more part')}" if more else first, cause)
+            for cause, (first, *more) in self._lost.items()
+        ]
+
+    def attempt(self, what: str, make: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of ``make``; or None if it fails, which is logged and remembered."""
+        try:
+            return make(*arguments)
+        except Exception as error:  # whatever the cause, the other parts are still worth having
+            cause = str(error) or repr(error)
+            self._latest = _failure(what, cause)
+            if cause not in self._lost:
+                log.warning("%s", self._latest)
+                log.debug("The cause:", exc_info=True)
+            self._lost.setdefault(cause, []).append(what)
+            return None
+
+    def figure(self, what: str, draw: Callable[..., Markup], *arguments: Any) -> Markup:
+        """The HTML from ``draw``, or a note to stand in its place."""
+        drawn = self.attempt(what, draw, *arguments)
+        return self.note() if drawn is None else drawn
+
+    def note(self) -> Markup:
+        """What stands in the place of the part that failed last."""
+        return Markup('<p class="failed">{}</p>').format(self._latest)
+
+
+def _failure(what: str, cause: str) -> str:
+    return f"The report could not show {what}: {cause}"
