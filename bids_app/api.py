@@ -1,6 +1,7 @@
 """The public Python names: arrays in, posterior maps out. docs/python.md describes them."""
 
 import hashlib
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,9 +12,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bids_app.errors import DataError, UsageError
+from bids_app.glm.contrasts import parse_contrast
 from bids_app.glm.evidence import reduce_run
+from bids_app.group.joint import joint_posteriors
+from bids_app.group.models import fewest_participants, pose, second_level
+from bids_app.group.study import Member, Study, Visit, survey
 from bids_app.io import limits, store
-from bids_app.settings import ModelSettings, NoiseSettings
+from bids_app.settings import GROUP_MODELS, ModelSettings, NoiseSettings, check_choice
 from bids_app.spatial import effect
 from bids_app.spatial.model import SpatialFit, fit_spatial
 from bids_app.spatial.posterior import Posterior, draw_posterior
@@ -53,7 +58,7 @@ class Effect:
         from bids_app.reports.plot import plot_effect
 
         functions = np.atleast_2d(self.excursion(threshold, direction))
-        active = (functions >= 1 - alpha / len(functions)).any(axis=0)
+        active = functions.max(axis=0) >= 1 - alpha / len(functions)
         units = "% signal change" if self._scaled else "data units"
         return plot_effect(self._mesh, self.mean, active=active, title=self._name, units=units)
 
@@ -81,6 +86,45 @@ class Fit:
     @cached_property
     def _posterior(self) -> Posterior:
         return draw_posterior(self._fit)
+
+
+class GroupFit:
+    """A group model of several fits. Each contrast is computed when it is asked for."""
+
+    def __init__(
+        self, study: Study, model: str, design: pd.DataFrame | None, settings: ModelSettings
+    ) -> None:
+        self._study, self._model, self._design, self._settings = study, model, design, settings
+        self._joint: dict[tuple[Any, ...], Posterior] = {}
+
+    def contrast(self, expression: str, term: str | None = None) -> Effect:
+        """A contrast of the fields. ``term`` is a contrast of the design's columns.
+
+        Without it, the result is the participants' mean, as the design fits it.
+        """
+        study, settings = self._study, self._settings
+        vector = parse_contrast(expression, study.fields)
+        weights = dict(zip(study.fields, vector, strict=True))
+        question = pose(study, self._model, expression, weights, self._design, self._terms(term))
+        if self._model == "joint":
+            key = (question.members, term)
+            if key not in self._joint:
+                shares = question.terms[term][None]
+                self._joint[key] = joint_posteriors(study, question.members, shares, settings)[0]
+            posterior = self._joint[key].combine(vector)
+        else:
+            posterior = next(second_level(study, self._model, [question], settings)).effect
+        name = f"{expression}: {term}" if term else expression
+        return Effect(posterior, study.mesh, name, study.scaled)
+
+    def _terms(self, term: str | None) -> dict[str | None, np.ndarray] | None:
+        if self._design is None:
+            if term is not None:
+                raise UsageError(f"The term {term!r} needs a design. Give one to fit_group.")
+            return None
+        if term is None:
+            return {None: self._design.mean().to_numpy()}
+        return {term: parse_contrast(term, list(self._design.columns))}
 
 
 def fit_glm(
@@ -122,6 +166,52 @@ def fit_glm(
 def load_fit(path: str | PathLike[str]) -> Fit:
     """Open a fit that ``Fit.save`` or the participant level stored."""
     return Fit(store.load_fit(Path(path)), store.read_record(Path(path)))
+
+
+def fit_group(
+    fits: Iterable[Fit | str | PathLike[str]] | Mapping[str, Fit | str | PathLike[str]],
+    model: str = "population",
+    design: pd.DataFrame | None = None,
+) -> GroupFit:
+    """Combine fits on one triangulation. Stored fits, given as paths, are read one at a time.
+
+    ``design`` has a row for each fit, in order. Draws and seed are those of the first fit.
+    """
+    check_choice("model", model, GROUP_MODELS)
+    if isinstance(fits, Fit | str | PathLike):
+        raise UsageError("fits must be a list of fits, or of paths to stored fits.")
+    named = fits if isinstance(fits, Mapping) else {f"fits[{n}]": f for n, f in enumerate(fits)}
+    members = [Member(str(name), (_visit(name, fit),)) for name, fit in named.items()]
+    if design is not None:
+        design = _group_design(design, [member.name for member in members])
+    needed = fewest_participants(model, 1 if design is None else design.shape[1])
+    if len(members) < needed:
+        raise DataError(f"The {model} model needs {needed} fits; got {len(members)}.")
+    study = survey(members)
+    return GroupFit(study, model, design, members[0].visits[0].load().settings)
+
+
+def _visit(name: str, fit: Fit | str | PathLike[str]) -> Visit:
+    if isinstance(fit, Fit):
+        return Visit(lambda: fit._fit, fit._record.get("peaks", {}))
+    if not isinstance(fit, str | PathLike):
+        raise UsageError(f"{name} must be a fit or a path; got {type(fit).__name__}.")
+    path = Path(fit)
+    return Visit(lambda: store.load_fit(path), store.read_record(path).get("peaks", {}))
+
+
+def _group_design(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    if not isinstance(design, pd.DataFrame) or len(design) != len(names) or design.empty:
+        raise UsageError(f"design must be a DataFrame with a row for each of {len(names)} fits.")
+    if sorted(map(str, design.index)) == sorted(names):
+        design = design.rename(index=str).loc[names]
+    numbers = design.apply(pd.to_numeric, errors="coerce").astype(float).rename(columns=str)
+    for row, column in np.argwhere(~np.isfinite(numbers.to_numpy())):
+        raise DataError(
+            f"The design has no number for {names[row]} in {numbers.columns[column]!r}. Fill it "
+            "in, and give each level of a category its own column of 0 and 1."
+        )
+    return numbers
 
 
 def _check_inputs(series: np.ndarray, design: pd.DataFrame, mesh: Mesh) -> None:

@@ -26,7 +26,7 @@ _MOST_VALUES = 64  # of the hyperparameters; the pairs of draws take them in tur
 _WIDEST = 1.0
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Draws:
     """Pair j of field k is mean[k] + shifts[k, :, j % n] ± spreads[k, :, j]."""
 
@@ -41,6 +41,28 @@ class Draws:
         deviations = np.empty((self.mean.shape[1], 2 * self.spreads.shape[2]), np.float32)
         _combine(used, weights[used].astype(np.float32), self.shifts, self.spreads, deviations)
         return weights[used] @ self.mean[used], deviations
+
+    def zeros(self, fields: int) -> "Draws":
+        """An empty sum of this many fields, for draws like these to be added to."""
+        mean, shifts, spreads = (np.zeros((fields, *a.shape[1:]), a.dtype) for a in self._arrays)
+        return Draws(mean, shifts, spreads, 0)
+
+    def add(self, target: int, other: "Draws", source: int, weight: float) -> None:
+        """Add a multiple of another's field to one of these, draw by draw."""
+        for ours, theirs in zip(self._arrays, other._arrays, strict=True):
+            ours[target] += float(weight) * theirs[source]
+        self.iterations = max(self.iterations, other.iterations)
+
+    def summary(self) -> dict[str, float]:
+        return {
+            "Draws": 2 * self.spreads.shape[2],
+            "SolverIterations": self.iterations,
+            "SolverTolerance": TOLERANCE,
+        }
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.mean, self.shifts, self.spreads
 
 
 @njit(cache=True, fastmath=True)

@@ -1,6 +1,6 @@
 """The posterior of one contrast, and the maps that are made from it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -107,6 +107,32 @@ class Effect:
         margin, vertices = self._margin(threshold, sign), np.flatnonzero(self.mask)
         order = vertices[np.argsort(-margin[vertices] / self._sd[vertices], kind="stable")]
         return _count_together(order, margin, np.float32(sign), self.deviations) / self.draws
+
+
+class Mixture(Effect):
+    """The average of several effects' means, probabilities and excursion functions."""
+
+    def __init__(self, parts: Sequence[Effect]) -> None:
+        mean = np.mean([part._mean for part in parts], axis=0)
+        super().__init__(mean, parts[0].deviations, parts[0].mask)
+        self._parts, self.draws = parts, sum(part.draws for part in parts)
+
+    def monte_carlo_error(self, alpha: float) -> dict[str, float]:
+        each = self._parts[0].monte_carlo_error(alpha)
+        errors = {name: error / len(self._parts) ** 0.5 for name, error in each.items()}
+        scatter = np.std([part._mean for part in self._parts], axis=0) / self._sd
+        return errors | {"Mean": float(np.median(scatter[self.mask])) / len(self._parts) ** 0.5}
+
+    @cached_property
+    def _sd(self) -> np.ndarray:
+        squares = [part._sd**2 + (part._mean - self._mean) ** 2 for part in self._parts]
+        return np.sqrt(np.mean(squares, axis=0))
+
+    def _ppm(self, threshold: float, sign: int) -> np.ndarray:
+        return np.mean([part._ppm(threshold, sign) for part in self._parts], axis=0)
+
+    def _excursion(self, threshold: float, sign: int) -> np.ndarray:
+        return np.mean([part._excursion(threshold, sign) for part in self._parts], axis=0)
 
 
 def _signs(threshold: float, direction: str) -> tuple[int, ...]:

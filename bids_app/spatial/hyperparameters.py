@@ -41,12 +41,10 @@ def find_mode(
     datasets: Sequence[Observation],
     prior: Gaussian,
     seed: int,
-    start: np.ndarray | None = None,
 ) -> tuple[Gaussian, Convergence]:
     """The Laplace approximation, for datasets that each have their own fields under one prior."""
     scores = [Score(domain, data, seed) for data in datasets]
-    guess, low, high = _start_and_bounds(domain, datasets)
-    theta = guess if start is None else start.clip(low, high)
+    theta, low, high = _start_and_bounds(domain, datasets)
     # Steps that are small beside the probes' own error gain nothing.
     tolerance = 0.5 / np.sqrt(scores[0].probes)
     reach, last = np.full(len(theta), _LONGEST_STEP), np.zeros_like(theta)

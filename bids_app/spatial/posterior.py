@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.glm.contrasts import parse_contrast
-from bids_app.spatial.draws import TOLERANCE, Draws, draw, hyperparameter_values
+from bids_app.spatial.draws import Draws, draw, hyperparameter_values
 from bids_app.spatial.effect import Effect
 from bids_app.spatial.model import SpatialFit
 from bids_app.spatial.prior import Domain
@@ -33,15 +33,7 @@ class Posterior:
         return Effect(*self.draws.combine(weights[self.present]), self.mask)
 
     def summary(self) -> dict[str, float]:
-        return draws_summary(self.draws)
-
-
-def draws_summary(draws: Draws) -> dict[str, float]:
-    return {
-        "Draws": 2 * draws.spreads.shape[2],
-        "SolverIterations": draws.iterations,
-        "SolverTolerance": TOLERANCE,
-    }
+        return self.draws.summary()
 
 
 def draw_posterior(fit: SpatialFit) -> Posterior:

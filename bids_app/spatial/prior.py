@@ -36,7 +36,7 @@ class Domain:
             links.data.astype(np.float32),
         )
         self._mass = self.mass.astype(np.float32)
-        self._scales = {0: np.ones_like(self._mass), -1: 1 / self._mass}
+        self._scales = {power: self._mass**power for power in (0, -1)}
         self.scratch = new_block(self.size)
 
     @cached_property

@@ -6,6 +6,7 @@ The curvature is the average information, m' dQ (Q⁻¹ - A⁻¹) dQ m / 2.
 """
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bids_app.spatial.cholesky import Factor
 from bids_app.spatial.kernels import mix, products, roots
@@ -20,7 +21,7 @@ _CHEAP_UNKNOWNS = 24_000  # small problems get more probes, up to the cost of on
 _KAPPA_GRID = 0.5  # in log kappa: one factor of K serves all the values that round together
 _STALE = 6.0
 # An error of this energy moves the gradient by a small part of its own standard deviation.
-_ERROR = 0.3
+_ERROR = 0.1
 
 
 class PriorSampler:
@@ -118,10 +119,7 @@ class Score:
         by_sd = -2 * half_exactly(domain, theta, mean) / domain.mass
         inner = np.array([4 * kappa**2 * tau * mean + by_sd, by_sd])
         pulls = np.stack([half_exactly(domain, theta, u) for u in inner], axis=1, dtype=np.float32)
-        information = np.zeros((fields, 2, fields, 2))
-        for k in range(fields):
-            information[k, :, k] = (inner[:, k] * domain.mass) @ inner[:, k].T
-        information = information.reshape(2 * fields, 2 * fields)
+        information = block_diag(*((u * domain.mass) @ u.T for u in inner.swapaxes(0, 1)))
 
         operator = posterior_precision(Prior(domain, theta), self._data.precision)
         for start in range(0, 2 * fields, WIDTH):

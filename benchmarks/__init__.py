@@ -1,0 +1,1 @@
+"""Slow studies and speed measurements. Run each as `python -m benchmarks.NAME`."""
