@@ -1,0 +1,78 @@
+"""How the classical statistics vary when there is no effect."""
+
+from collections.abc import Callable
+from hashlib import sha256
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bids_app.glm.checks import Regressors
+from bids_app.glm.residuals import unit_rows
+
+_SHUFFLES = 4
+
+
+def generator(seed: int, stream: str) -> np.random.Generator:
+    """Random numbers that are independent between streams, and from those of the spatial model."""
+    digest = sha256(f"classical {stream}".encode()).digest()
+    return np.random.default_rng([seed, int.from_bytes(digest[:16])])
+
+
+def estimating_courses(regressors: Regressors, ar: np.ndarray) -> np.ndarray:
+    """The unit courses (n x T) on which a series whitened by ``ar`` gives the n fields present."""
+    whitened = lfilter(np.r_[1, -ar], 1, regressors.basis, axis=0)
+    whitened[~regressors.keep] = 0
+    whitened[: len(ar)] = 0
+    count = len(regressors.triangle)
+    return unit_rows(np.linalg.solve(regressors.triangle, np.linalg.pinv(whitened)[-count:]))
+
+
+def whitening_errors(
+    innovations: np.ndarray,
+    regressors: Regressors,
+    courses: np.ndarray,
+    ar: np.ndarray,
+    estimate_ar: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Samples of the error that estimated AR coefficients put in each course's log variance.
+
+    Shuffled ``innovations`` (volumes x N) keep their spatial correlation. Coloured by ``ar``, they
+    are noise with known coefficients, so estimating those again shows the errors.
+    """
+    if not len(ar):
+        return np.zeros((1, len(courses)))
+    rng = np.random.default_rng(0)
+    basis, backwards = regressors.basis.astype(np.float32), ar[::-1].astype(np.float32)
+    coloured = lfilter([1], np.r_[1, -ar], courses)
+    slopes = [
+        2 * np.sum(courses[:, lag:] * coloured[:, :-lag], axis=1) for lag in range(1, len(ar) + 1)
+    ]
+    changes = []
+    for _ in range(_SHUFFLES):
+        noise = innovations[np.resize(rng.permutation(len(innovations)), len(basis))]
+        for volume in range(len(ar), len(noise)):
+            noise[volume] += backwards @ noise[volume - len(ar) : volume]
+        noise[~regressors.keep] = 0
+        noise -= basis @ (basis.T @ noise)
+        changes.append((estimate_ar(noise) - ar) @ slopes)
+    return np.concatenate(changes)
+
+
+def permuted_scores(
+    series: np.ndarray, courses: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Reorder ``series`` (T x N) afresh for each of ``courses`` (n x T), and test it against that.
+
+    Both are centred and of unit length in time. Reordering the course instead gives the same
+    correlation, so all n fits are one product. The t statistics are returned as normal scores.
+    """
+    correlation = rng.permuted(courses, axis=1) @ series
+    # Wallace's transformation of t, in terms of the correlation.
+    squares = np.log(np.maximum(1 - correlation**2, 1e-7))
+    squares *= 2.5 - len(series)
+    return np.copysign(np.sqrt(squares, out=squares), correlation, out=squares)
+
+
+def standardised(courses: np.ndarray) -> np.ndarray:
+    """Each row centred and of unit length, in single precision."""
+    return unit_rows(courses - courses.mean(axis=1, keepdims=True)).astype(np.float32, copy=False)

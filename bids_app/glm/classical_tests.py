@@ -1,0 +1,78 @@
+"""t tests at each vertex, and their corrections for the number of vertices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr
+
+from bids_app.settings import ActivationSettings
+
+MEANING = {
+    "effect": "The classical estimate, from the smoothed series.",
+    "variance": "The square of the classical estimate's standard error.",
+    "t": "The classical estimate over its standard error.",
+    "p": "The uncorrected p value against zero; two-sided for the direction 'both'.",
+    "fdr": "That p value, corrected for the hemisphere's false discovery rate "
+    "(Benjamini-Yekutieli).",
+    "fwer": "That p value, corrected for the hemisphere's family-wise error by permuting the "
+    "prewhitened series.",
+    "active": "1 where the t test against the threshold holds the hemisphere's family-wise error "
+    "at alpha.",
+}
+
+_SIGNS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
+
+
+@dataclass(frozen=True, eq=False)
+class ClassicalEffect:
+    """A contrast's estimate and standard error at each vertex; NaN where it was not fitted."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    dof: float
+    least_p: np.ndarray  # the smallest one-sided p value of each permuted map
+
+    def maps(self, settings: ActivationSettings) -> dict[str, np.ndarray]:
+        """Each statistic as maps x V. ``active`` has a map for each direction and threshold."""
+        fitted = np.isfinite(self.mean)
+        mean, sd = self.mean[fitted], self.sd[fitted]
+        signs = _SIGNS[settings.direction]
+
+        def one_sided(sign: int, threshold: float) -> np.ndarray:
+            return stdtr(self.dof, (threshold - sign * mean) / sd)
+
+        def family_wise(p: np.ndarray) -> np.ndarray:
+            as_small = np.searchsorted(np.sort(self.least_p), p, side="right")
+            return np.minimum(len(signs) * (1 + as_small) / (1 + len(self.least_p)), 1)
+
+        p = np.min([one_sided(sign, 0) for sign in signs], axis=0)
+        rows = {
+            "effect": [mean],
+            "variance": [sd**2],
+            "t": [mean / sd],
+            "p": [len(signs) * p],
+            "fdr": [benjamini_yekutieli(len(signs) * p)],
+            "fwer": [family_wise(p)],
+            "active": [
+                family_wise(one_sided(sign, threshold)) <= settings.alpha
+                for sign in signs
+                for threshold in settings.thresholds
+            ],
+        }
+        maps = {}
+        for name, values in rows.items():
+            maps[name] = np.full((len(values), len(fitted)), np.nan, np.float32)
+            maps[name][:, fitted] = values
+        return maps
+
+
+def benjamini_yekutieli(p: np.ndarray) -> np.ndarray:
+    """Adjusted p values that control the false discovery rate under any dependence.
+
+    SciPy has this too, but importing ``scipy.stats`` takes longer than the whole test.
+    """
+    order, ranks = np.argsort(p), np.arange(1, len(p) + 1)
+    scaled = p[order] * len(p) * np.sum(1 / ranks) / ranks
+    adjusted = np.empty(len(p))
+    adjusted[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return np.minimum(adjusted, 1)
