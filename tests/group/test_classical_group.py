@@ -1,0 +1,155 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from bids_app.errors import DataError, MissingInputError
+from bids_app.glm.residuals import unit_rows
+from bids_app.group.classical import ClassicalVisit, fit_classical_group
+from bids_app.settings import ActivationSettings
+from bids_app.surface.smoothing import smoothing_operator
+from tests.classical_runs import DESIGN, MESH, fit_of, series
+
+DIFFERENCE = {"a-b": {"a": 1.0, "b": -1.0}}
+
+
+@cache
+def fit(number, a=0.0):
+    return fit_of(series(number, a=a, sd=1 + number % 3), stream=str(number))
+
+
+def visit(stored, **options):
+    return ClassicalVisit(lambda: stored, **options)
+
+
+def members_of(fits):
+    return {f"sub-{number}": [visit(stored)] for number, stored in enumerate(fits)}
+
+
+def results(members, contrasts=DIFFERENCE, design=None, terms=None, peaks=None):
+    return list(fit_classical_group(members, contrasts, design, terms, peaks=peaks or {}, seed=0))
+
+
+def weighted_test(columns, term, means, sds):
+    """One vertex's estimate and standard error."""
+    columns, values = columns / sds[:, None], means / sds
+    estimate, squares = np.linalg.lstsq(columns, values)[:2]
+    scale = squares[0] / (len(columns) - columns.shape[1])
+    return term @ estimate, np.sqrt(scale * term @ np.linalg.inv(columns.T @ columns) @ term)
+
+
+def assert_is_weighted_least_squares(effect, columns, term, means, sds):
+    expected = [
+        weighted_test(columns, term, *own)
+        for own in zip(np.transpose(means), np.transpose(sds), strict=True)
+    ]
+    np.testing.assert_allclose(np.column_stack([effect.mean, effect.sd]), expected, rtol=1e-6)
+    assert effect.dof == len(columns) - columns.shape[1]
+
+
+def test_each_term_is_weighted_least_squares():
+    fits = [fit(number, 1.0) for number in range(7)]
+    design = pd.DataFrame({"Intercept": 1.0, "born": [1990, 1985, 2001, 1977, 1995, 1969, 1988]})
+    terms = {None: np.array([1.0, 1986]), "born": np.array([0.0, 1])}
+    effects = [stored.contrast("a - b") for stored in fits]
+    found = results(members_of(fits), design=design, terms=terms)
+    assert [(result.contrast, result.term) for result in found] == [("a-b", None), ("a-b", "born")]
+    for result in found:
+        assert_is_weighted_least_squares(
+            result.effect,
+            design.to_numpy(),
+            terms[result.term],
+            [effect.mean for effect in effects],
+            [effect.sd for effect in effects],
+        )
+
+
+def test_paired_visits_give_their_difference():
+    pairs = [(fit(number, 1.0), fit(10 + number)) for number in range(5)]
+    members = {str(i): [visit(one), visit(two, weight=-1)] for i, (one, two) in enumerate(pairs)}
+    effects = [[stored.contrast("a - b") for stored in pair] for pair in pairs]
+    assert_is_weighted_least_squares(
+        results(members)[0].effect,
+        np.ones((5, 1)),
+        np.ones(1),
+        [one.mean - two.mean for one, two in effects],
+        [np.hypot(one.sd, two.sd) for one, two in effects],
+    )
+
+
+def test_regressors_are_brought_to_a_common_scale():
+    members = members_of([fit(number, 1.0) for number in range(4)])
+    expected = results(members)[0].effect
+    halved = fit_of(series(0, a=1.0), DESIGN / [2, 1], stream="0")
+    members["sub-0"] = [visit(halved, peaks={"a": 1.6, "b": 0.9})]
+    effect = results(members, peaks={"a": 0.8, "b": 0.9})[0].effect
+    np.testing.assert_allclose([effect.mean, effect.sd], [expected.mean, expected.sd], rtol=1e-4)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_permuted_maxima_are_distributed_as_those_of_null_studies(paired):
+    signs = [1, -1] if paired else [1]
+    members = {str(i): [visit(fit(i + 5 * (1 - s)), weight=s) for s in signs] for i in range(6)}
+    weights = 1 / np.array(
+        [sum(v.load().contrast("a - b").sd ** 2 for v in visits) for visits in members.values()]
+    )
+    kernel = unit_rows(smoothing_operator(MESH, 6).toarray())
+    rng, least = np.random.default_rng(0), []
+    for _ in range(1000):
+        values = rng.normal(size=weights.shape) @ kernel.T / np.sqrt(weights)
+        mean = np.average(values, axis=0, weights=weights)
+        variance = np.average((values - mean) ** 2, axis=0, weights=weights) / 5
+        least.append(stats.t.sf((mean / np.sqrt(variance)).max(), 5))
+    assert stats.ks_2samp(results(members)[0].effect.least_p, least).pvalue > 0.01
+
+
+def test_a_shared_effect_is_found_in_both_directions_at_the_default_alpha():
+    truth = np.repeat([5.0, -5.0], 72)
+    fits = [fit_of(series(n, a=truth), stream=str(n), fwhm=0) for n in range(8)]
+    maps = results(members_of(fits))[0].effect.maps(ActivationSettings((0,), 0.01, "both"))
+    np.testing.assert_array_equal(maps["active"], [truth > 0, truth < 0])
+
+
+def test_only_vertices_that_everybody_has_are_tested():
+    holed = fit_of(series(3), mask=np.arange(MESH.n_vertices) != 5)
+    (result,) = results(members_of([fit(0), fit(1), holed]))
+    assert np.flatnonzero(np.isnan(result.effect.mean)).tolist() == [5]
+    assert np.isfinite(result.effect.least_p).all()
+    assert result.summary["Vertices"] == MESH.n_vertices - 1
+
+
+def test_a_member_without_the_condition_is_left_out_of_that_contrast(caplog):
+    lacking, others = fit_of(series(9), DESIGN[["a"]]), [fit(0), fit(1), fit(2)]
+    difference, alone = results(members_of([lacking, *others]), DIFFERENCE | {"a": {"a": 1.0}})
+    assert (difference.summary["LeftOut"], alone.summary["LeftOut"]) == (["sub-0"], [])
+    np.testing.assert_allclose(difference.effect.mean, results(members_of(others))[0].effect.mean)
+    assert "leaves out sub-0" in caplog.text
+    assert results(members_of([lacking, *others[:2]])) == []
+    assert "skipped: it needs 3 participants, and has 2" in caplog.text
+
+
+def test_too_few_members_or_a_collinear_design_are_refused():
+    with pytest.raises(DataError, match="needs 3 participants"):
+        results(members_of([fit(0), fit(1)]))
+    with pytest.raises(DataError, match="cannot be told apart"):
+        results(members_of(map(fit, range(5))), design=pd.DataFrame(np.ones((5, 2))))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"fwhm": 4.0}, "smoothing"), ({"scaled": True}, "scaling"), ({"mask": np.ones(9)}, "number")],
+)
+def test_a_member_that_was_fitted_otherwise_is_named(change, cause):
+    with pytest.raises(DataError, match=f"sub-2: .*{cause}"):
+        results(members_of([fit(0), fit(1), replace(fit(2), **change)]))
+
+
+def test_an_error_in_loading_names_the_member():
+    def missing():
+        raise MissingInputError("No classical fit is stored.")
+
+    with pytest.raises(MissingInputError, match="sub-x: No classical fit"):
+        results(members_of([fit(0), fit(1)]) | {"sub-x": [ClassicalVisit(missing)]})
