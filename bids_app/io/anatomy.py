@@ -18,7 +18,7 @@ def _role(surface: SurfaceFile) -> _Role:
     return surface.hemi, surface.kind, surface.space, surface.density, surface.registration
 
 
-def _surface(file: BidsFile, dataset: Dataset) -> SurfaceFile | None:
+def _surface(file: BidsFile) -> SurfaceFile | None:
     kind = "white" if file.suffix == "smoothwm" else file.suffix
     hemi, space, density, desc = map(file.get, ("hemi", "space", "den", "desc"))
     is_mesh = kind in _MESHES and file.extension == ".surf.gii"
@@ -26,9 +26,6 @@ def _surface(file: BidsFile, dataset: Dataset) -> SurfaceFile | None:
         return None
     if kind == "sphere" and desc in ("reg", "msmsulc") and not density:
         registration = "msmsulc" if desc == "msmsulc" else space or "fsaverage"
-        # Until 23.1.2, the file with this name was a copy of the fsaverage sphere.
-        if registration == "fsLR" and dataset.fmriprep_before(23, 1, 2):
-            return None
         return SurfaceFile(file.path, hemi, kind, registration=registration)
     if desc not in (None, "preproc"):
         return None
@@ -43,7 +40,7 @@ def _anatomies(
     """The surfaces by visit and by the entities that tell one anatomy from another."""
     found: dict[tuple[str | None, str], list[SurfaceFile]] = {}
     for file in sorted(dataset.files(participant), key=lambda file: file.suffix == "smoothwm"):
-        if (surface := _surface(file, dataset)) and selection.takes_anatomy(file.entities):
+        if (surface := _surface(file)) and selection.takes_anatomy(file.entities):
             key = file.get("ses"), file.spelled(file.without(_OF_THE_FILE))
             found.setdefault(key, []).append(surface)
     return found

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from nilearn.glm.first_level import compute_regressor
+
+from bids_app.errors import DataError
+from tests.trees import CIFTI, VOLUMES, Tree, said, write, write_series
+
+SLICES = {"SliceTiming": [0, 0.6, 0.2, 0.4]}
+
+
+def timed(folder, own=None, raw=None, header=2.0, version="23.2.0"):
+    tree = Tree(folder, version).add(**{"RepetitionTime": None} | (own or {}))
+    write_series(tree.func(f"sub-01_task-a_{CIFTI}"), tr=header)
+    write(tree.root / "task-a_bold.json", raw or {})
+    return tree
+
+
+@pytest.mark.parametrize(
+    ("own", "raw", "header", "tr", "warning"),
+    [
+        ({"RepetitionTime": 2.5}, None, 2.5, 2.5, None),
+        ({"RepetitionTime": "2.5"}, None, 2500, 2.5, None),
+        ({"RepetitionTime": 2.5}, None, 3, 2.5, "The sidecar's is used"),
+        (None, {"RepetitionTime": 2.5}, 1, 2.5, None),
+        (None, None, 2.5, 2.5, "its header's 2.5 s"),
+        ({"VolumeTiming": list(range(0, 160, 2))}, None, 1, 2, None),
+    ],
+)
+def test_the_repetition_time_is_the_sidecars_then_the_raw_one_then_the_headers(
+    tmp_path, own, raw, header, tr, warning
+):
+    analysis = timed(tmp_path, own, raw, header).analysis()
+    assert analysis.runs[0].tr == tr
+    assert said(analysis.warnings, warning) if warning else not analysis.warnings
+
+
+@pytest.mark.parametrize(
+    ("own", "raw", "header", "message"),
+    [
+        (None, None, 2000, "dtseries.nii gives a repetition time of 2000, which may be in milli"),
+        ({"RepetitionTime": 2000}, None, 2, "bold.json gives a repetition time of 2000"),
+        ({"RepetitionTime": 0}, None, 2, "repetition time of 0"),
+        ({"RepetitionTime": "2 s"}, None, 2, "Give it as a number"),
+        ({"RepetitionTime": 2}, {"RepetitionTime": 3}, 2, "2 s, but .*task-a_bold.json gives 3"),
+        (None, {"RepetitionTime": 3}, 2, "3 s, but .*dtseries.nii has 2"),
+        (None, None, 0, "no repetition time"),
+        ({"VolumeTiming": [0, 2, 7]}, None, 2, "uneven times"),
+        ({"StartTime": 980}, None, 2, "StartTime of 980"),
+        ({"SliceTimingCorrected": True}, {"SliceTiming": [0, 980]}, 2, "SliceTiming outside"),
+    ],
+)
+def test_timing_that_is_absurd_or_contradictory_is_refused(tmp_path, own, raw, header, message):
+    with pytest.raises(DataError, match=message):
+        timed(tmp_path, own, raw, header).analysis()
+
+
+@pytest.mark.parametrize(
+    ("own", "raw", "version", "start"),
+    [
+        ({"SliceTimingCorrected": True, "StartTime": 0.25}, SLICES, "23.2.0", 0.25),
+        ({"SliceTimingCorrected": True}, SLICES, "23.2.0", 0.3),
+        ({"SliceTimingCorrected": True}, None, "23.2.0", 1.0),
+        ({"SliceTimingCorrected": False}, SLICES, "20.2.1", 0),
+        (None, SLICES, "23.2.0", 0),
+        (None, SLICES, "20.2.1", 0.3),
+        (None, None, "20.2.1", 0),
+    ],
+)
+def test_the_start_time_follows_the_slice_timing_correction(tmp_path, own, raw, version, start):
+    analysis = timed(tmp_path, own, raw, version=version).analysis()
+    assert analysis.runs[0].start_time == start
+    assert said(analysis.warnings, "middle slice") == (start in (0.3, 1.0))
+
+
+def test_the_start_time_is_taken_from_another_spaces_sidecar(tmp_path):
+    tree = Tree(tmp_path).add()
+    write(tree.func("sub-01_task-a_space-T1w_desc-preproc_bold.json"), {"StartTime": 0.9})
+    assert tree.analysis().runs[0].start_time == 0.9
+
+
+def test_a_response_sampled_late_is_fitted_best_with_the_start_time_added(tmp_path):
+    fine = np.arange(0, 170, 0.1)
+    response = compute_regressor(([10, 80], [12, 12], [1, 1]), "spm", fine, oversampling=2)[0][:, 0]
+    field = Tree(tmp_path).add(StartTime=0.9).design().runs[0].fields["face"]
+    fits = {
+        shift: np.corrcoef(field, np.interp(shift + 2 * np.arange(VOLUMES), fine, response))[0, 1]
+        for shift in (-0.9, 0, 0.9)
+    }
+    assert fits[0.9] > 0.9995 > 0.99 > fits[0] > fits[-0.9]
