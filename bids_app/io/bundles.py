@@ -1,16 +1,12 @@
 """Meshes and sparse operators as plain named arrays, to pass between processes without pickle."""
 
 import json
-import zipfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from bids_app.errors import DataError
-from bids_app.io.atomic import atomic_path
 from bids_app.surface.mesh import Mesh
 
 _SPARSE = ("data", "indices", "indptr", "shape")
@@ -45,16 +41,3 @@ def unpack(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
             *entries, shape = (arrays[f"{name}.{part}"] for part in _SPARSE)
             values[name] = sparse.csr_array(tuple(entries), shape=tuple(shape))
     return values
-
-
-def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    with atomic_path(path) as partial, partial.open("wb") as file:
-        np.savez(file, **arrays)
-
-
-def load_arrays(path: Path) -> dict[str, np.ndarray]:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            return dict(stored)
-    except (OSError, EOFError, ValueError, zipfile.BadZipFile) as error:
-        raise DataError(f"Cannot read {path} ({error}). Delete it and run again.") from error

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bids_app.errors import DataError, MissingInputError, UsageError
 from bids_app.io import bundles
+from bids_app.io.arrays import read_arrays, write_arrays
 from bids_app.io.basis import Basis, choose_basis, on_common_mesh, series_paths
 from bids_app.io.images import read_cortex, read_series
 from bids_app.io.plan import Analysis
@@ -81,11 +82,11 @@ class Geometry:
         return cls(**bundles.unpack(arrays))
 
     def save(self, path: Path) -> None:
-        bundles.save_arrays(path, self.to_arrays())
+        write_arrays(path, self.to_arrays())
 
     @classmethod
     def load(cls, path: Path) -> "Geometry":
-        return cls.from_arrays(bundles.load_arrays(path))
+        return cls.from_arrays(read_arrays(path))
 
 
 def _finite(maps: np.ndarray) -> np.ndarray:

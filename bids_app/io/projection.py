@@ -7,7 +7,14 @@ import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.io.basis import Basis, choose_basis, on_common_mesh
-from bids_app.io.geometry import NO_COMMON_MESH, Geometry, describe, load_geometry, needed_sphere
+from bids_app.io.geometry import (
+    NO_COMMON_MESH,
+    Geometry,
+    cortex_mask,
+    describe,
+    load_geometry,
+    needed_sphere,
+)
 from bids_app.io.images import read_series
 from bids_app.io.own_surfaces import check_sides
 from bids_app.io.plan import Analysis, Run
@@ -65,6 +72,8 @@ def check_geometry(analysis: Analysis, settings: SurfaceSettings) -> GeometryChe
             warnings.append(NO_COMMON_MESH)
     spheres = filter(None, (needed_sphere(basis, settings) for basis in chosen))
     files = [path for basis in chosen for path in basis.files]
+    if analysis.kind == "volume":
+        files += [path for basis in chosen for path in cortex_mask(basis)[1]]
     files += [path for sphere in spheres for path in sphere.files]
     return GeometryCheck(
         space,

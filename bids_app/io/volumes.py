@@ -8,6 +8,7 @@ import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.io import bundles, limits
+from bids_app.io.arrays import read_arrays, write_arrays
 from bids_app.io.basis import Basis, choose_basis, series_paths
 from bids_app.io.geometry import cortex_mask, native_weights
 from bids_app.io.images import SIDES, read_header, read_voxels
@@ -53,11 +54,11 @@ class Projector:
         values = {"hemi": self.hemi, "grids": grids, **vars(self.chain)}
         for number, sampler in enumerate(self.samplers):
             values |= {f"{name}{number}": getattr(sampler, name) for name in _SAMPLER_ARRAYS}
-        bundles.save_arrays(path, bundles.pack(values))
+        write_arrays(path, bundles.pack(values))
 
     @classmethod
     def load(cls, path: Path) -> "Projector":
-        values = bundles.unpack(bundles.load_arrays(path))
+        values = bundles.unpack(read_arrays(path))
         samplers = tuple(
             Sampler(
                 Grid(tuple(shape), np.array(affine)),

@@ -81,6 +81,19 @@ def test_an_mni_volume_uses_a_template_with_a_warning(
     )
 
 
+def test_t1w_runs_can_be_sampled_between_the_own_32k_surfaces(tmp_path):
+    surfaces = [
+        own(tmp_path, cortex(ball(32_492), offset=mm), kind, "L", "fsLR", "32k")
+        for kind, mm in {"white": -1.5, "pial": 1.5}.items()
+    ]
+    analysis = analysis_of(
+        "volume", "T1w", None, write_ramp(tmp_path / "bold.nii"), surfaces=surfaces
+    )
+    geometry = load_geometry(analysis, "L", PLAIN)
+    assert geometry.sources == check_geometry(analysis, PLAIN).sources
+    assert_is_height(build_projector(analysis, "L").read(tmp_path / "bold.nii"), geometry)
+
+
 def test_cortex_that_was_not_scanned_is_counted(tmp_path, ribbon, caplog):
     path = write_ramp(tmp_path / "bold.nii", top=10)
     analysis = analysis_of("volume", "T1w", None, path, surfaces=ribbon)
