@@ -136,7 +136,8 @@ def _design_options(add: _Add) -> None:
     )
     add(
         "--confounds",
-        "presets, column names, globs or none (default: six motion terms and their derivatives)",
+        "column names, globs, or any of motion6, motion12, motion24, acompcor, tcompcor and none "
+        "(default: motion12, the six motion terms and their derivatives)",
         nargs="+",
         metavar="NAME",
     )
@@ -146,7 +147,12 @@ def _design_options(add: _Add) -> None:
         type=float,
         metavar="SECONDS",
     )
-    add("--dummy-scans", "leave out this many volumes at the start", type=int, metavar="N")
+    add(
+        "--dummy-scans",
+        "leave out this many volumes at the start (default: those that fMRIPrep flagged)",
+        type=int,
+        metavar="N",
+    )
     add(
         "--fd-threshold",
         "censor volumes whose framewise displacement is above this",

@@ -119,8 +119,9 @@ def mark_outdated(output_dir: Path, names: Names) -> None:
     """Leave a note beside results that are about to be replaced. Publishing removes it."""
     folder = output_dir / names.folder
     if (folder / names.record).exists():
+        level = "group" if names.participant is None else "participant"
         write_text(
             folder / names.outdated,
-            f"The results of {names.prefix} are out of date: a later job had other inputs or "
-            "settings, and has not finished. Run it again.\n",
+            f"The results of {names.prefix} are out of date: what they were made from has changed, "
+            f"and no job has finished since. Run the {level} level again.\n",
         )

@@ -19,8 +19,6 @@ from bids_app.version import __version__
 from bids_app.workflows.request import Request
 from bids_app.workflows.steps import Receipt
 
-_GEOMETRY = "geometry_"
-
 
 @dataclass(frozen=True, eq=False)
 class Made:
@@ -78,22 +76,6 @@ def write_made(writer: MapWriter, upstream: Sequence[Receipt]) -> list[dict[str,
     return entries
 
 
-def geometry_arrays(geometry: Geometry) -> dict[str, np.ndarray]:
-    return {_GEOMETRY + name: array for name, array in geometry.to_arrays().items()}
-
-
-def read_geometry(path: Path) -> Geometry:
-    """The geometry within a hemisphere's surface.npz."""
-    stored = read_arrays(path).items()
-    return Geometry.from_arrays(
-        {
-            name.removeprefix(_GEOMETRY): array
-            for name, array in stored
-            if name.startswith(_GEOMETRY)
-        }
-    )
-
-
 def begin_record(names: Names, request: Request, settings: Mapping[str, Any]) -> dict[str, Any]:
     """What the records of both levels share. ``settings`` are those of the series' fit."""
     model, activation = request.model, request.activation
@@ -121,13 +103,3 @@ def begin_record(names: Names, request: Request, settings: Mapping[str, Any]) ->
             "Classical": request.classical,
         },
     }
-
-
-def noise_arrays(
-    geometry: Geometry, mask: np.ndarray, ar: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    """The mask, and any AR coefficients (V x p), on the mesh of the outputs."""
-    arrays = {"mask": np.isfinite(geometry.to_output(np.where(mask, 1.0, np.nan), nearest=True))}
-    if ar is not None and ar.size:
-        arrays["ar"] = geometry.to_output(np.where(mask, ar.T, np.nan)).T.astype(np.float32)
-    return arrays

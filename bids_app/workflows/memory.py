@@ -9,6 +9,7 @@ from bids_app.io.projection import GeometryCheck
 
 BASE_GB = 0.4  # the interpreter, the libraries and the compiled kernels
 RIBBON_GB = 1.5
+WRITE_GB = 0.7
 _FLOAT_GB = 4 / 2**30
 
 
@@ -20,6 +21,14 @@ def fit_gb(vertices: int, fields: int) -> float:
 def draws_gb(vertices: int, fields: int, draws: int) -> float:
     """The fields' draws, and the copies that one contrast's excursion sets take."""
     return fit_gb(vertices, fields) + _FLOAT_GB * vertices * draws * (0.6 * fields + 2)
+
+
+def group_gb(step: str, vertices: int, fields: int, members: int, draws: int, terms: int) -> float:
+    """One participant's draws at a time, and the sums of the draws or a map of each."""
+    if step == "survey":
+        return BASE_GB + 0.4
+    sums = draws * fields * terms if step == "joint" else 4 * members * fields
+    return draws_gb(vertices, fields, draws) + _FLOAT_GB * vertices * sums
 
 
 @dataclass(frozen=True)

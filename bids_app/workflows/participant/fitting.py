@@ -13,32 +13,27 @@ from bids_app.glm.classical import combine_runs, fit_classical_run
 from bids_app.glm.evidence import reduce_run
 from bids_app.io.arrays import read_arrays, write_arrays
 from bids_app.io.classical import save_classical
-from bids_app.io.display import display_surface
 from bids_app.io.images import read_series
 from bids_app.io.projection import Geometry, Projector, build_projector, load_geometry, load_series
 from bids_app.io.store import load_evidence, load_fit, save_evidence, save_fit
 from bids_app.spatial.model import fit_per_run, fit_spatial
-from bids_app.workflows.maps import geometry_arrays, read_geometry
 from bids_app.workflows.participant.job import Job, Side
 from bids_app.workflows.steps import Receipt, collected_log, inherited_warnings
+from bids_app.workflows.surfaces import geometry_arrays, read_geometry, surface_arrays
 
 logger = logging.getLogger(__name__)
 
 Upstream = Sequence[Receipt]
 
+# The shares of vertices without data that call for no warning. GIFTI files keep the medial wall.
+_USUAL_LOSS, _MEDIAL_WALL = 0.02, 0.1
+
 
 def prepare_surface(job: Job, side: Side, upstream: Upstream) -> Receipt:
     geometry = load_geometry(job.analysis, side.hemi, job.request.surface, common=side.common)
     _ar_map(job, geometry)  # a wrong one is refused before the series are read
-    mesh, own = geometry.output_mesh, job.analysis.surfaces
-    arrays = geometry_arrays(geometry) | {
-        "midthickness": mesh.vertices.astype(np.float32),
-        "faces": mesh.faces,
-    }
-    if not side.common:
-        display = display_surface(mesh, side.hemi, geometry.space, geometry.density, own)
-        arrays["inflated"] = display.mesh.vertices.astype(np.float32)
-        arrays["sulc"] = display.depth.astype(np.float32)
+    own = job.analysis.surfaces
+    arrays = geometry_arrays(geometry) if side.common else surface_arrays(geometry, own)
     write_arrays(job.surface_file(side), arrays)
     return Receipt.of(job.surface_file(side))
 
@@ -110,8 +105,10 @@ def reduce(job: Job, side: Side, index: int, upstream: Upstream) -> Receipt:
         raise DataError(f"{job.analysis.runs[index].series[side.hemi]}: {error}") from error
     save_evidence(_evidence_file(job, side, index), evidence)
     if lost := int(geometry.mask.sum() - evidence.mask.sum()):
-        logger.warning(
-            "%d of %d cortical vertices were left out, since their series is missing, constant or "
+        usual = _USUAL_LOSS + _MEDIAL_WALL * geometry.mask.all()
+        logger.log(
+            logging.WARNING if lost > usual * geometry.mask.sum() else logging.INFO,
+            "%d of %d vertices were left out, since their series is missing, constant or "
             "far weaker than the rest.",
             lost,
             geometry.mask.sum(),

@@ -15,7 +15,7 @@ from bids_app.workflows.steps import Graph, Receipt, Step
 def add_analysis(graph: Graph, job: Job) -> None:
     projections: dict[str, Node] = {}
     last = [node for side in job.sides for node in _Branch(graph, job, side, projections).build()]
-    graph.add(Step("write", write_results, (job,), memory.BASE_GB + 0.3), last)
+    graph.add(Step("write", write_results, (job,), memory.WRITE_GB), last)
 
 
 class _Branch:

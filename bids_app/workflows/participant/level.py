@@ -46,6 +46,7 @@ def run_participants(request: Request, execution: Execution, show: ShowProgress)
         for job in jobs:
             with noting_failure(job.analysis.name, failures):
                 graphs += _graphs(job, workspace)
+        _mark_groups(jobs, request.output_dir)
         failures += run_graphs(graphs, plugin, execution.work_dir, show)
         failed = {failure.name for failure in failures}
         done = unique(job.analysis.participant for job in jobs if job.analysis.name not in failed)
@@ -60,7 +61,7 @@ def _plan(request: Request) -> tuple[list[Job], list[Failure]]:
     plan = plan_designs(findings, request.design)
     for note in unique([*findings.notes, *plan.notes]):
         logger.info("%s", note)
-    for warning in plan.warnings:
+    for warning in (*findings.warnings, *plan.warnings):
         logger.warning("%s", warning)
     jobs, failures = [], [reported(name, error) for name, error in plan.failures]
     for design in plan.designs:
@@ -111,6 +112,17 @@ def _graphs(job: Job, workspace: Workspace) -> Sequence[Graph]:
     graph = Graph(job.analysis.name, on_success=partial(workspace.release, name))
     add_analysis(graph, replace(job, work=workspace.claim(name)))
     return [graph]
+
+
+def _mark_groups(jobs: Sequence[Job], output_dir: Path) -> None:
+    """Group maps are out of date once a fit behind them is."""
+    with suppress(SurfbayesError):
+        for result in find_results(output_dir, None):
+            keys, sources = result.record["Fingerprints"]["Fits"], result.record["Sources"]
+            records = {Path(source).name for source in sources}
+            members = (job for job in jobs if job.names.record in records)
+            if any(keys[job.names.prefix][0] != job.fit_key for job in members):
+                mark_outdated(output_dir, result.names)
 
 
 def _mark_if_sources_changed(output_dir: Path, failed: str) -> None:

@@ -15,9 +15,10 @@ from bids_app.io.statmaps import Subject
 from bids_app.io.store import load_fit, read_record
 from bids_app.spatial.model import SpatialFit
 from bids_app.spatial.posterior import draw_posterior
-from bids_app.workflows.maps import Made, made_from, noise_arrays, read_geometry, save_made
+from bids_app.workflows.maps import Made, made_from, save_made
 from bids_app.workflows.participant.job import Job, Side
 from bids_app.workflows.steps import Receipt
+from bids_app.workflows.surfaces import noise_arrays, read_geometry
 
 logger = logging.getLogger(__name__)
 

@@ -9,9 +9,10 @@ import pandas as pd
 from bids_app.io.arrays import read_arrays
 from bids_app.io.publish import Publication, publishing
 from bids_app.io.statmaps import MapWriter
-from bids_app.workflows.maps import begin_record, read_geometry, write_made
+from bids_app.workflows.maps import begin_record, write_made
 from bids_app.workflows.participant.job import Job, Side
 from bids_app.workflows.steps import Receipt, inherited_warnings, unique
+from bids_app.workflows.surfaces import describe_side
 
 
 def write_results(job: Job, upstream: Sequence[Receipt]) -> Receipt:
@@ -96,18 +97,12 @@ def _inert(name: str) -> str:
 def _side(
     job: Job, side: Side, files: Publication, diagnosed: Receipt | None = None
 ) -> dict[str, Any]:
-    surface = job.surface_file(side)
-    geometry, arrays = read_geometry(surface), read_arrays(surface)
-    if diagnosed:
-        arrays |= read_arrays(diagnosed.paths[0])
+    noise = read_arrays(diagnosed.paths[0]) if diagnosed else None
     fits, classical = job.fit_files(side), job.fit_files(side, classical=True)
     for path in (*fits, *classical):
         files.add_file(path.name, path)
     return {
-        "Vertices": geometry.output_mesh.n_vertices,
-        "Geometry": geometry.description["Method"],
-        "Mesh": geometry.description,
-        "Surface": files.add_arrays(surface.name, arrays),
+        **describe_side(files, job.surface_file(side), noise),
         "Fit": fits[0].name,
         "ClassicalFit": classical[0].name if classical else None,
         **(diagnosed.facts["diagnostics"] if diagnosed else {}),

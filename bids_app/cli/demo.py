@@ -1,0 +1,59 @@
+"""The ``surfbayes-demo`` command: simulate a small study, and run both levels on it."""
+
+import json
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from bids_app.cli import main as surfbayes
+from bids_app.cli.environment import job_environment
+from bids_app.cli.parser import Parser, absolute_path
+from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
+
+PARTICIPANTS = 5
+_OPTIONS = ("--contrast", "rightVsLeft=right hand - left hand", "--classical")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(
+        prog="surfbayes-demo",
+        description="Simulate a small study of hand movements, and analyse it at both levels.",
+    )
+    parser.add_argument("dir", type=absolute_path, metavar="DIR", help="a new or empty folder")
+    try:
+        folder = parser.parse_args(argv).dir
+        output_dir = folder / "derivatives" / "surfbayes"
+        _simulate(folder, output_dir)
+    except SurfbayesError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt:
+        print("Error: Stopped by Ctrl-C.", file=sys.stderr)
+        return TemporaryError.exit_code
+    for level in ("participant", "group"):
+        if code := surfbayes.main([str(folder), str(output_dir), level, *_OPTIONS]):
+            return code
+    print(f"\nThe study is in {folder}. Open these reports in a browser:")
+    for report in sorted(output_dir.glob("*.html")):
+        print(f"  {report}")
+    return 0
+
+
+def _simulate(folder: Path, output_dir: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise OutputError(f"{folder} is a file. Name a new or empty folder.")
+    is_empty = not folder.exists() or not any(folder.iterdir())
+    with job_environment(output_dir / "work", leave_nothing=True):
+        from bids_app.io.simulate import STUDY_NAME, write_study
+
+        if not is_empty and _name_of(folder) != STUDY_NAME:
+            raise UsageError(f"{folder} holds other files. Name a new or empty folder.")
+        print(f"Simulating {PARTICIPANTS} participants in {folder} ...", flush=True)
+        write_study(folder, PARTICIPANTS)
+
+
+def _name_of(dataset: Path) -> str | None:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return json.loads((dataset / "dataset_description.json").read_bytes())["Name"]
+    return None

@@ -1,0 +1,162 @@
+"""Finding the participants' results, and sorting them into groups. Nobody is dropped silently."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from bids_app.errors import DataError, MissingInputError, NothingSelectedError, SurfbayesError
+from bids_app.io.names import Names
+from bids_app.io.results import Result, participants_in, read_result, record_paths
+from bids_app.io.roster import attendances, parse_attendance
+from bids_app.workflows.request import Request
+
+_CHOOSE = "or choose the group with --participant-label"
+
+Space = tuple[str, str | None]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The results behind one set of group maps: for each participant, one for each visit."""
+
+    names: Names
+    results: dict[str, tuple[Result, ...]]
+    warnings: tuple[str, ...]
+
+
+class Census:
+    """What OUTPUT_DIR holds, and what the dataset says that it should."""
+
+    def __init__(self, request: Request) -> None:
+        self._request, data = request, request.data
+        self._attended = attendances(request.bids_dir, data.derivatives, request.output_dir)
+        known = {participant for participant, _, _ in self._attended}
+        self._everyone = sorted(data.participants or known | {*participants_in(request.bids_dir)})
+        self._records = {
+            path: attendance
+            for participant in self._everyone
+            for path in record_paths(request.output_dir, participant)
+            if (attendance := parse_attendance(path.name))
+        }
+
+    def topics(self) -> list[tuple[tuple[str | None, ...], str]]:
+        """The sessions and task of each group analysis: one session, or two if paired."""
+        data, paired = self._request.data, self._request.group.paired
+        if not self._records:
+            whose = f" of {listed(data.participants)}" if data.participants else ""
+            raise MissingInputError(
+                f"{self._request.output_dir} holds no stored fit{whose}. Run the participant "
+                "level into this OUTPUT_DIR first."
+            )
+        stored = sorted({(session or "", task) for _, session, task in self._records.values()})
+        sessions = paired or data.sessions
+        chosen = [
+            (session, task)
+            for session, task in stored
+            if (not sessions or session in sessions) and (not data.tasks or task in data.tasks)
+        ]
+        unmatched = [
+            *(f"ses-{label}" for label in sessions if label not in {one for one, _ in chosen}),
+            *(f"task-{label}" for label in data.tasks if label not in {one for _, one in chosen}),
+        ]
+        if unmatched:
+            held = (Names(None, session, task, "", None).prefix for session, task in stored)
+            raise NothingSelectedError(
+                f"No stored fit is of {' or '.join(unmatched)}. {self._request.output_dir} holds: "
+                f"{', '.join(held)}."
+            )
+        return list(dict.fromkeys((paired or (ses or None,), task) for ses, task in chosen))
+
+    def cohorts(self, sessions: tuple[str | None, ...], task: str) -> list[Cohort]:
+        """One cohort for each space that all the participants were fitted in."""
+        asked = self._request.data.participants
+        fitted = {participant for participant, _, _ in self._records.values()}
+        expected = [
+            participant
+            for participant in self._everyone
+            if any((participant, session, task) in self._attended for session in sessions)
+            or (participant in asked and participant not in fitted)
+        ]
+        found = {
+            (participant, session): self._results(participant, session, task)
+            for participant in expected
+            for session in sessions
+        }
+        for session in sessions:
+            if missing := [who for who in expected if not found[who, session]]:
+                raise MissingInputError(self._absence(missing, session, task))
+        warnings = []
+        if others := [participant for participant in self._everyone if participant not in expected]:
+            warnings.append(f"Not in this group, for lack of any data of it: {listed(others)}.")
+        return [
+            Cohort(
+                Names(None, session_label(sessions), task, *space),
+                {
+                    who: tuple(found[who, session][space] for session in sessions)
+                    for who in expected
+                },
+                tuple(warnings),
+            )
+            for space in _shared_spaces(found)
+        ]
+
+    def _results(self, participant: str, session: str | None, task: str) -> dict[Space, Result]:
+        results: dict[Space, Result] = {}
+        asked = self._request.data.space
+        for path, attendance in self._records.items():
+            if attendance == (participant, session, task):
+                try:
+                    result = read_result(path)
+                except SurfbayesError as error:
+                    raise type(error)(f"sub-{participant}: {error}") from error
+                space = _space(result)
+                spellings = (
+                    space[0],
+                    f"{space[0]}:den-{space[1]}",
+                    result.record["Input"]["Space"],
+                )
+                if asked is None or asked in spellings:
+                    results[space] = result
+        return results
+
+    def _absence(self, missing: list[str], session: str | None, task: str) -> str:
+        space = self._request.data.space
+        what = Names(None, session, task, "", None).prefix + (f" in {space}" if space else "")
+        return (
+            f"{self._request.output_dir} holds no finished fit of {what} for {listed(missing)}. "
+            f"Run the participant level for them, {_CHOOSE}."
+        )
+
+
+def session_label(sessions: tuple[str | None, ...]) -> str | None:
+    return "Minus".join(filter(None, sessions)) or None
+
+
+def listed(participants: Iterable[str]) -> str:
+    return ", ".join(f"sub-{label}" for label in dict.fromkeys(participants))
+
+
+def group_view(result: Result) -> dict:
+    """The part of a record that describes the fits on the group's mesh."""
+    return result.record["Common"] or result.record
+
+
+def _space(result: Result) -> Space:
+    return group_view(result)["Space"], group_view(result)["Density"]
+
+
+def _shared_spaces(found: dict[tuple[str, str | None], dict[Space, Result]]) -> list[Space]:
+    counts = Counter(space for own in found.values() for space in own if space[0] != "fsnative")
+    if shared := [space for space, count in counts.items() if count == len(found)]:
+        return shared
+    if not counts:
+        raise DataError(
+            f"{listed(who for who, _ in found)} were fitted on native meshes that no registration "
+            "sphere ties to a template. Fit them in a standard space with --space."
+        )
+    usual = counts.most_common(1)[0][0]
+    odd = [participant for (participant, _), own in found.items() if usual not in own]
+    raise DataError(
+        f"{listed(odd)} has no fit in {' '.join(filter(None, usual))}, where the others are. Fit "
+        f"everyone in one space with --space, {_CHOOSE}."
+    )

@@ -1,0 +1,117 @@
+"""Whether stored fits are whole, current, and alike enough to be analysed together."""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
+from bids_app.io.classical import read_classical_record
+from bids_app.io.results import Result
+from bids_app.io.store import read_record
+from bids_app.workflows.group.cohorts import Cohort, group_view, listed
+from bids_app.workflows.request import Request
+
+# Settings that change what an effect or a hyperparameter means.
+_BINDING = ("Scaling", "HRF", "HRFDerivatives", "Geometry", "Resample", "Hyperprior")
+# Settings that only change how well it is estimated.
+_ADVISORY = ("Confounds", "HighPass", "FDThreshold", "NoiseModel", "AROrder")
+_AGAIN = "Run the participant level for them again."
+
+
+def check_cohort(cohort: Cohort, request: Request) -> list[str]:
+    """Raise an error that names the participants at fault, or return warnings."""
+    for participant, results in cohort.results.items():
+        for result in results:
+            try:
+                _check_stored(result, classical=request.classical)
+            except SurfbayesError as error:
+                raise type(error)(f"sub-{participant}: {error}") from error
+    binding = {key: _setting(key) for key in _BINDING} | {
+        "design": lambda result: result.record["SharedDesign"],
+        "hemispheres": lambda result: result.hemispheres,
+        "vertices": lambda result: [
+            s["Vertices"] for s in group_view(result)["Hemispheres"].values()
+        ],
+    }
+    if request.classical:
+        binding["ClassicalFWHM"] = _setting("ClassicalFWHM")
+    for difference in _differences(cohort, binding):
+        raise DataError(
+            f"{difference} Fit everyone with the same settings, or choose the group with "
+            "--participant-label."
+        )
+    _check_options(cohort, request)
+    return list(_differences(cohort, {key: _setting(key) for key in _ADVISORY}))
+
+
+def _setting(key: str) -> Callable[[Result], Any]:
+    return lambda result: result.record["Settings"][key]
+
+
+def _check_stored(result: Result, *, classical: bool) -> None:
+    if result.outdated:
+        raise DataError(result.outdated)
+    keys = result.record["Fingerprints"]
+    for side in group_view(result)["Hemispheres"].values():
+        stored = [(result.file(side["Fit"]), read_record, keys["Fit"])]
+        if classical and side["ClassicalFit"] is None:
+            raise MissingInputError(
+                f"{result.path.parent} holds no classical fit. Run the participant level with "
+                "--classical first; the Bayesian fit is kept."
+            )
+        if classical:
+            stored.append(
+                (result.file(side["ClassicalFit"]), read_classical_record, keys["Classical"])
+            )
+        for path, read, key in stored:
+            if read(path).get("Fingerprint") != key:
+                raise DataError(
+                    f"{path} is not the fit that {result.path.name} describes. {_AGAIN}"
+                )
+
+
+def _differences(cohort: Cohort, properties: dict[str, Callable[[Result], Any]]) -> Iterator[str]:
+    for name, read in properties.items():
+        values = [
+            (participant, json.dumps(read(result), sort_keys=True))
+            for participant, results in cohort.results.items()
+            for result in results
+        ]
+        usual = Counter(value for _, value in values).most_common(1)[0][0]
+        if odd := [(participant, value) for participant, value in values if value != usual]:
+            example = next(participant for participant, value in values if value == usual)
+            yield (
+                f"The fits differ in {name}: {' or '.join(dict.fromkeys(v for _, v in odd))} for "
+                f"{listed(who for who, _ in odd)}, but {usual} for sub-{example}."
+            )
+
+
+def _check_options(cohort: Cohort, request: Request) -> None:
+    """An option of the participant level cannot act here, so it must describe the stored fits."""
+    design, noise, surface = request.design, request.noise, request.surface
+    options = {
+        "--hrf": ("HRF", design.hrf),
+        "--hrf-derivatives": ("HRFDerivatives", design.hrf_derivatives),
+        "--high-pass": ("HighPass", design.high_pass),
+        "--fd-threshold": ("FDThreshold", design.fd_threshold),
+        "--no-scaling": ("Scaling", noise.scale),
+        "--ar-order": ("AROrder", noise.ar_order),
+        "--noise-model": ("NoiseModel", noise.noise_model),
+        "--hyperprior": ("Hyperprior", request.model.hyperprior),
+        "--geometry": ("Geometry", surface.geometry),
+        "--resample": ("Resample", surface.resample),
+        "--classical-fwhm": ("ClassicalFWHM", request.fwhm),
+    }
+    for option in options.keys() & set(request.given):
+        key, value = options[option]
+        odd = [
+            participant
+            for participant, results in cohort.results.items()
+            if any((result.record["Settings"][key] or 0) != (value or 0) for result in results)
+        ]
+        if odd:
+            raise UsageError(
+                f"{option} is not what {listed(odd)} were fitted with, and the group level cannot "
+                "change that. Give it to the participant level first, or leave it out."
+            )

@@ -1,0 +1,60 @@
+"""A hemisphere's surface.npz: its geometry, what reports draw on, and its noise maps."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_app.io.arrays import read_arrays
+from bids_app.io.display import display_surface
+from bids_app.io.plan import SurfaceFile
+from bids_app.io.projection import Geometry
+from bids_app.io.publish import Publication
+
+_GEOMETRY = "geometry_"
+
+
+def geometry_arrays(geometry: Geometry) -> dict[str, np.ndarray]:
+    return {_GEOMETRY + name: array for name, array in geometry.to_arrays().items()}
+
+
+def read_geometry(path: Path) -> Geometry:
+    stored = read_arrays(path)
+    names = (name for name in stored if name.startswith(_GEOMETRY))
+    return Geometry.from_arrays({name.removeprefix(_GEOMETRY): stored[name] for name in names})
+
+
+def surface_arrays(geometry: Geometry, own: Sequence[SurfaceFile] = ()) -> dict[str, np.ndarray]:
+    """The geometry, and the surfaces to draw its maps on."""
+    mesh = geometry.output_mesh
+    display = display_surface(mesh, geometry.hemi, geometry.space, geometry.density, own)
+    return geometry_arrays(geometry) | {
+        "midthickness": mesh.vertices.astype(np.float32),
+        "faces": mesh.faces,
+        "inflated": display.mesh.vertices.astype(np.float32),
+        "sulc": display.depth.astype(np.float32),
+    }
+
+
+def noise_arrays(
+    geometry: Geometry, mask: np.ndarray, ar: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """The mask, and any AR coefficients (V x p), on the mesh of the outputs."""
+    arrays = {"mask": np.isfinite(geometry.to_output(np.where(mask, 1.0, np.nan), nearest=True))}
+    if ar is not None and ar.size:
+        arrays["ar"] = geometry.to_output(np.where(mask, ar.T, np.nan)).T.astype(np.float32)
+    return arrays
+
+
+def describe_side(
+    files: Publication, surface: Path, more: Mapping[str, np.ndarray] | None = None
+) -> dict[str, Any]:
+    """Publish a surface.npz, with ``more`` arrays, and return its entry for the record."""
+    geometry = read_geometry(surface)
+    return {
+        "Vertices": geometry.output_mesh.n_vertices,
+        "Geometry": geometry.description["Method"],
+        "Mesh": geometry.description,
+        "Surface": files.add_arrays(surface.name, {**read_arrays(surface), **(more or {})}),
+    }
