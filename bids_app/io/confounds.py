@@ -26,6 +26,7 @@ _COMPCOR = {"acompcor": "a_comp_cor_", "tcompcor": "t_comp_cor_"}
 PRESETS = (*_EXPANSIONS, *_COMPCOR, "none")
 _COMPONENTS = 6
 _HEAD_RADIUS = 50.0  # mm, as in Power et al. 2012
+_OF_DIFFERENCES = re.compile("deriv|diff|_dt$|displacement|^fd$|dvars|rmsd")
 _HCP_COLUMNS = (*MOTION, *(f"{name}_derivative1" for name in MOTION))
 
 # Before fMRIPrep 1.2; the keys are folded, with no underscores.
@@ -100,16 +101,17 @@ class Confounds:
         return np.diff(self._values(name.removesuffix("_derivative1")), prepend=np.nan)
 
     def column(self, name: str, keep: np.ndarray) -> np.ndarray:
-        """A regressor. It may lack a value in the first row, or where the volume is censored."""
+        """A regressor. Only a censored volume, or the first row of a difference, may be n/a."""
         assert self.table is not None
         values = self._values(name)
         missing = np.isnan(values)
-        if (gaps := np.flatnonzero(missing & keep & (np.arange(len(keep)) > 0))).size:
+        first = 1 if _OF_DIFFERENCES.search(name) else 0
+        if (gaps := first + np.flatnonzero((missing & keep)[first:])).size:
             raise DataError(
                 f"{self.table.path}, {name_lines(self.table.lines[row] for row in gaps)}: {name} "
                 "has no value. Fill it in, or leave the column out with --confounds."
             )
-        is_change = "derivative" in name
+        is_change = bool(re.search("deriv|diff|_dt$", name))
         if missing[0] and keep[0] and name in self._columns:
             kind, fill = ("derivative confounds", "0") if is_change else (name, "its mean")
             self.notes.append(f"The n/a in the first row of {kind} is filled with {fill}.")

@@ -10,13 +10,18 @@ import numpy as np
 from bids_app.errors import UsageError
 from bids_app.glm.contrasts import parse_contrast
 
+_LONGEST_LABEL = 100  # a whole file name may have 255 characters
+
 
 def file_label(name: str) -> str:
-    """The name's letters and digits, without accents, as BIDS requires."""
+    """The name's letters and digits, without accents. One in another script is given in Punycode."""
     label = re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name))
-    if not label:
+    if not re.search("[A-Za-z]", label) and any(map(str.isalpha, name)):
+        label = "".join(filter(str.isalnum, name)).encode("punycode").decode().replace("-", "")
+    if not 0 < len(label) <= _LONGEST_LABEL:
         raise UsageError(
-            f"The name {name!r} has no Latin letter or digit to put in a file name. Rename it."
+            f"The name {name!r} must have from 1 to {_LONGEST_LABEL} letters and digits to put in "
+            "a file name. Rename it."
         )
     return label
 

@@ -166,8 +166,8 @@ def _with_contrasts(design: Design, asked: Sequence[Contrast], model: StatsModel
     folded = Counter(contrast.label.casefold() for contrast in merged)
     if alike := [repr(c.name) for c in merged if folded[c.label.casefold()] > 1]:
         warnings.append(
-            f"{' and '.join(alike)} differ only in case. They are kept apart, but on macOS and "
-            "Windows their maps overwrite each other."
+            f"{' and '.join(alike)} differ only in case, and are kept apart. If they are one "
+            "condition, spell it one way. On macOS and Windows their maps overwrite each other."
         )
     return replace(design, contrasts=merged, notes=tuple(notes), warnings=tuple(warnings))
 

@@ -1,5 +1,7 @@
 """The group's design, from participants.tsv and a formula or a Stats Model's dataset node."""
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
@@ -107,7 +109,8 @@ def _check_spelling(table: Table, column: str) -> None:
     """Refuse levels such as M and m, which would silently be two groups."""
     spellings: dict[str, str] = {}
     for level in filter(None, table.categories(column)):
-        if (other := spellings.setdefault(level.casefold(), level)) != level:
+        plain = re.sub(r"[ _]|[.,;]+$", "", unicodedata.normalize("NFKC", level).casefold())
+        if (other := spellings.setdefault(plain, level)) != level:
             raise DataError(f"{table.path} has both {other!r} and {level!r} in {column}. Use one.")
 
 
@@ -180,6 +183,8 @@ def _from_node(node: statsmodel.Node, path: Path, names: Sequence[str]) -> Group
     matrix = _node_matrix(node, path, names)
     units = dict(zip(matrix.columns, np.eye(matrix.shape[1]), strict=True))
     named = dict(units) if node.every_column else {}
+    # Published models write a level as C(group)[T.a] even with no reference level.
+    units = {name.replace("[", "[T."): unit for name, unit in units.items()} | units
     if INTERCEPT in units:
         units[statsmodel.INTERCEPT] = units[INTERCEPT]
     for contrast in node.contrasts:

@@ -31,9 +31,9 @@ _MODEL_KEYS = ("Type", "X", "Formula", "HRF", "Options", "Software")
 # For each level, what it must be grouped by, and what it may also be grouped by.
 _GROUPS = {
     "run": ({"subject"}, {"run", "session", "task", "acquisition", "direction"}),
-    "session": ({"subject", "contrast"}, {"session", "task"}),
-    "subject": ({"subject", "contrast"}, {"session", "task"}),
-    "dataset": ({"contrast"}, {"session", "task"}),
+    "session": ({"subject"}, {"contrast", "session", "task"}),
+    "subject": ({"subject"}, {"contrast", "session", "task"}),
+    "dataset": (set(), {"contrast", "session", "task"}),
 }
 
 
@@ -76,6 +76,10 @@ def read_stats_model(path: Path) -> StatsModel:
     raw_nodes = checked_list(top.get("Nodes", []), f"{where}, Nodes")
     nodes = _chain([_node(raw, where) for raw in raw_nodes], top.get("Edges"), where)
     run = nodes[0]
+    for node in nodes[1:]:
+        if "contrast" not in node.group_by and (run.every_column or len(run.contrasts) > 1):
+            problem = "it would pool different contrasts. Add 'contrast' to its GroupBy."
+            raise refuse(f"{where}, node {node.name!r}", problem)
     regressors = json.dumps([[vars(step) for step in run.instructions], run.x], sort_keys=True)
     return StatsModel(
         path=path,
@@ -117,11 +121,11 @@ def _node(raw: object, source: str) -> Node:
     if level not in _LEVELS:
         raise refuse(where, f"Level must be Run, Session, Subject or Dataset; got {level!r}.")
     needed, optional = _GROUPS[level]
-    group_by = frozenset(checked_names(given.get("GroupBy", sorted(needed)), f"{where}, GroupBy"))
+    group_by = frozenset(checked_names(given.get("GroupBy", []), f"{where}, GroupBy"))
     if not needed <= group_by <= needed | optional:
         raise refuse(
             where,
-            f"GroupBy must have {' and '.join(sorted(needed))}, and may have "
+            f"GroupBy must {'have subject, and may ' if needed else ''}have only "
             f"{', '.join(sorted(optional))}; got {sorted(group_by)}.",
         )
     model = checked_object(given.get("Model", {}), _MODEL_KEYS, f"{where}, Model")
@@ -246,11 +250,13 @@ def _contrasts(
     contrasts = [_contrast(raw, f"{where}, contrast") for raw in listed]
     every_column = not contrasts
     if "DummyContrasts" in node:
-        dummy = checked_object(
-            node["DummyContrasts"], ("Test", "Contrasts"), f"{where}, DummyContrasts"
+        at = f"{where}, DummyContrasts"
+        dummy = checked_object(node["DummyContrasts"], ("Test", "Contrasts", "Conditions"), at)
+        _check_test(dummy, at)
+        # Conditions is the name that drafts of the standard gave to the list.
+        names = checked_names(dummy.get("Contrasts", []), at) + checked_names(
+            dummy.get("Conditions", []), at
         )
-        _check_test(dummy, f"{where}, DummyContrasts")
-        names = checked_names(dummy.get("Contrasts", []), f"{where}, DummyContrasts")
         every_column = not names
         for name in names:
             column = INTERCEPT if name == "intercept" else name

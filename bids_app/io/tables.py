@@ -6,6 +6,7 @@ Cells stay text until a column is asked for, so a column that is not used cannot
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +25,8 @@ _COMMA = re.compile(r"[-+]?[0-9]*,[0-9]+([eE][-+]?[0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or thousands
 _WHOLE = re.compile(r"(-?[0-9]+)([.,]0+)?")
 _DECLARED = re.compile(r'"?sep=(.)"?[\t ,;]*\n')
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")  # not a spreadsheet's #DIV/0!, #N/A or ####
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _LINES_SHOWN = 5
 
 _Row = tuple[int, list[str]]  # its line in the file, and its cells
@@ -91,6 +94,8 @@ class Table:
         for row, cell in enumerate(cells):
             if UNREADABLE in cell:
                 raise self._error(name, row, "which is not UTF-8 text. Save the file as UTF-8.")
+            if _CONTROL.search(cell):
+                raise self._error(name, row, "which has a control character. Remove it.")
         return [None if c.casefold() in _MISSING else " ".join(c.split()) for c in cells]
 
     def categories(self, name: str) -> list[str | None]:
@@ -187,7 +192,7 @@ def _take_header(path: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
     (line, header), body = rows[first], rows[first + 1 :]
     if all(_is_number(cell) or cell.casefold() in _MISSING for cell in header):
         raise DataError(f"{path}, line {line}, holds numbers where the column names should be.")
-    header = header[: _filled(header)]
+    header = [header[0].removeprefix("# "), *header[1 : _filled(header)]]
     # R writes row numbers with no name above them.
     numbered = (
         len(cells) == len(header) + 1 and cells[0] == str(i + 1) and cells[-1]
@@ -197,8 +202,8 @@ def _take_header(path: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
 
 
 def _is_comment(cells: list[str], last: list[str]) -> bool:
-    """A line that starts with #, unless it is a row such as one whose first cell is #N/A."""
-    return cells[0].startswith("#") and (_filled(cells) == 1 or len(cells) != len(last))
+    """A line that starts with #, unless it is as wide as a row: NumPy writes headers that way."""
+    return bool(_COMMENT.match(cells[0])) and (_filled(cells) == 1 or len(cells) != len(last))
 
 
 def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
@@ -216,8 +221,9 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> Table:
     if columns is None:
         header, rows = _take_header(path, rows)
     else:
-        rows = [row for row in rows if not row[1][0].startswith("#")]
-        header = list(columns[: _filled(rows[0][1])] if rows else columns)
+        rows = [row for row in rows if not _COMMENT.match(row[1][0])]
+        widths = Counter(_filled(cells) for _, cells in rows)
+        header = list(columns[: widths.most_common(1)[0][0]] if rows else columns)
     check_table_shape(len(rows), len(header), path)
     for line, cells in rows:
         if len(cells) < len(header) or any(cells[len(header) :]):

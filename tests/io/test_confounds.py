@@ -1,4 +1,3 @@
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,10 +54,11 @@ def test_a_missing_first_row_is_filled_and_said(tree):
     assert said(design.notes, "first row of derivative") and said(design.notes, "its mean")
 
 
-def test_a_gap_elsewhere_is_an_error_unless_that_volume_is_censored(tree):
-    tree.add(confounds=table(csf=np.where(np.arange(VOLUMES) == 2, np.nan, np.sin(TIMES))))
+@pytest.mark.parametrize("row", [0, 2])
+def test_any_other_gap_is_an_error_unless_that_volume_is_censored(tree, row):
+    tree.add(confounds=table(csf=np.where(np.arange(VOLUMES) == row, np.nan, np.sin(TIMES))))
     assert len(used(tree.design())) == 12
-    with pytest.raises(DataError, match="line 4: csf has no value"):
+    with pytest.raises(DataError, match=f"line {row + 2}: csf has no value"):
         tree.design(confounds=("csf",))
     assert used(tree.design(confounds=("csf",), dummy_scans=3)) == ["csf"]
 

@@ -102,11 +102,17 @@ def test_any_name_works_in_a_contrast_and_only_labels_are_cleaned(tree):
     assert design.contrasts[-1].vector(design.fields).tolist() == [1, -0.5, -0.5]
 
 
+def test_names_in_other_scripts_get_labels_and_those_that_differ_in_case_a_warning(tree):
+    design = tree.add(events=events("лицо 1", "дом 1", "Go", "go")).design()
+    assert [c.label for c in design.contrasts] == ["Go", "go", "1gtbyh", "1otbin3b"]
+    assert said(design.warnings, "'Go' and 'go' differ only in case")
+
+
 def test_conditions_that_clash_as_labels_are_an_error_until_they_are_given_their_own(tree):
-    tree.add(events=events("CS+", "CS-", "顔"))
+    tree.add(events=events("CS+", "CS-", "?"))
     with pytest.raises(UsageError, match=r"'CS\+'.* would share its file names with 'CS-'"):
         tree.design()
-    design = tree.design(contrasts=(("CSplus", "CS+"), ("CSminus", "CS-"), ("face", "顔")))
+    design = tree.design(contrasts=(("CSplus", "CS+"), ("CSminus", "CS-"), ("face", "?")))
     assert [c.label for c in design.contrasts] == ["CSplus", "CSminus", "face"]
 
 

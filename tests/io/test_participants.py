@@ -101,12 +101,13 @@ def changed(column, row, value):
         (PEOPLE[1:], "has no row for sub-01"),
         (changed("age", 0, "89+"), r"line 2: age is '89\+'.*C\(age\)"),
         (changed("group", 0, "Patient"), "both 'Patient' and 'patient'"),
+        (changed("group", 0, "patient."), r"both 'patient\.' and 'patient'"),
         (pd.concat([PEOPLE, changed("age", 0, 5)[:1]]), "lines 2, 10: sub-01 has rows that differ"),
         (PEOPLE.assign(group="a"), "Every participant has group a"),
         (PEOPLE.assign(age=PATIENT * 10), r"collinear: .*group\[T.patient\], age"),
         (PEOPLE.assign(group=list("abcdefgh")), "9 columns for 8 participants"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_table_that_cannot_give_the_design_names_the_cause(tmp_path, table, message):
     with pytest.raises(DataError, match=message):

@@ -205,6 +205,7 @@ def test_a_node_that_cannot_be_honoured_is_refused(tree, run, message):
     ("later", "edges", "message"),
     [
         ([SUBJECT | {"Model": {"X": [1, "run"]}}], None, "can only combine runs"),
+        ([SUBJECT | {"GroupBy": ["subject"]}], None, "would pool different contrasts"),
         ([SUBJECT, SUBJECT], None, "at most one each"),
         (
             [SUBJECT],
@@ -213,7 +214,7 @@ def test_a_node_that_cannot_be_honoured_is_refused(tree, run, message):
         ),
         ([SUBJECT], [{"Source": "run", "Destination": "subject", "Filter": {}}], "'Filter'"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_a_graph_that_cannot_be_honoured_is_refused(tree, later, edges, message):
     path = model(tree, [FACTOR, CONVOLVE], ["trial_type.*"], *later)

@@ -41,6 +41,7 @@ SAVED = {
     "empty columns": CLEAN.replace("\n", "\t\t\n"),
     "title": "Run 1, exported\t\t\n\n" + CLEAN,
     "comment": "# made by hand\n" + CLEAN + "# the end\n",
+    "NumPy's header": "# " + CLEAN,
     "NA": CLEAN.replace("n/a", "NA"),
     "empty cell": CLEAN.replace("n/a", ""),
     "minus sign": CLEAN.replace("-", "\u2212"),
@@ -123,6 +124,12 @@ def test_codes_saved_as_decimals_are_the_same_categories(tmp_path):
 def test_a_file_with_no_header_takes_any_separator(tmp_path, content):
     table = read_table(write(tmp_path / "fear.txt", content), EV)
     assert [table.numbers(name)[0] for name in EV] == [1.5, 18, 1]
+
+
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path):
+    table = read_table(write(tmp_path / "fear.txt", "# onsets\n#DIV/0!\t18\t1\n5\t18\t1"), EV)
+    with pytest.raises(DataError, match="line 2: onset is '#DIV/0!'"):
+        table.numbers("onset")
 
 
 def test_a_table_past_the_limit_is_refused(tmp_path, monkeypatch):
