@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_PEAKS = "RegressorPeaks"  # in the record of a fit that the participant level stored
+
+
 class Effect:
     """The posterior of one contrast. Maps have one value per vertex, NaN where not fitted."""
 
@@ -193,11 +196,11 @@ def fit_group(
 
 def _visit(name: str, fit: Fit | str | PathLike[str]) -> Visit:
     if isinstance(fit, Fit):
-        return Visit(lambda: fit._fit, fit._record.get("peaks", {}))
+        return Visit(lambda: fit._fit, fit._record.get(_PEAKS, {}))
     if not isinstance(fit, str | PathLike):
         raise UsageError(f"{name} must be a fit or a path; got {type(fit).__name__}.")
     path = Path(fit)
-    return Visit(lambda: store.load_fit(path), store.read_record(path).get("peaks", {}))
+    return Visit(lambda: store.load_fit(path), store.read_record(path).get(_PEAKS, {}))
 
 
 def _group_design(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:

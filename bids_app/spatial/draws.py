@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 from numba import njit
+from scipy.linalg import hadamard
 
 from bids_app.settings import ModelSettings
 from bids_app.spatial.hyperprior import Gaussian
-from bids_app.spatial.kernels import mix, roots
+from bids_app.spatial.kernels import mix, roots, scatter
 from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.observations import Observation, generator, total, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
@@ -32,20 +33,21 @@ class Draws:
 
     mean: np.ndarray  # K x V
     shifts: np.ndarray  # K x V x n
-    spreads: np.ndarray  # K x V x pairs
+    spreads: np.ndarray  # K x V x at least pairs
+    pairs: int
     iterations: int  # the most that one solve took
 
     def combine(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A weighted sum of the fields: its mean (V), and its draws less the mean (V x draws)."""
         used = np.flatnonzero(weights)
-        deviations = np.empty((self.mean.shape[1], 2 * self.spreads.shape[2]), np.float32)
+        deviations = np.empty((self.mean.shape[1], 2 * self.pairs), np.float32)
         _combine(used, weights[used].astype(np.float32), self.shifts, self.spreads, deviations)
         return weights[used] @ self.mean[used], deviations
 
     def zeros(self, fields: int) -> "Draws":
         """An empty sum of this many fields, for draws like these to be added to."""
         mean, shifts, spreads = (np.zeros((fields, *a.shape[1:]), a.dtype) for a in self._arrays)
-        return Draws(mean, shifts, spreads, 0)
+        return Draws(mean, shifts, spreads, self.pairs, 0)
 
     def add(self, target: int, other: "Draws", source: int, weight: float) -> None:
         """Add a multiple of another's field to one of these, draw by draw."""
@@ -55,7 +57,7 @@ class Draws:
 
     def summary(self) -> dict[str, float]:
         return {
-            "Draws": 2 * self.spreads.shape[2],
+            "Draws": 2 * self.pairs,
             "SolverIterations": self.iterations,
             "SolverTolerance": TOLERANCE,
         }
@@ -69,7 +71,7 @@ class Draws:
 def _combine(
     used: np.ndarray, weights: np.ndarray, shifts: np.ndarray, spreads: np.ndarray, out: np.ndarray
 ) -> None:
-    values, pairs = shifts.shape[2], spreads.shape[2]
+    values, pairs = shifts.shape[2], out.shape[1] // 2
     shift, spread = np.empty(pairs, np.float32), np.empty(pairs, np.float32)
     for v in range(len(out)):
         shift[:values], spread[:] = 0, 0
@@ -79,28 +81,31 @@ def _combine(
                 shift[j] += weight * moved[j]
             for j in range(pairs):
                 spread[j] += weight * own[j]
-        for j in range(values, pairs):
-            shift[j] = shift[j - values]
+        filled = values
+        while filled < pairs:
+            copy = shift[filled : 2 * filled]
+            for j in range(len(copy)):
+                copy[j] = shift[j]
+            filled *= 2
         above, below = out[v, :pairs], out[v, pairs:]
         for j in range(pairs):
             above[j], below[j] = shift[j] + spread[j], shift[j] - spread[j]
 
 
 def hyperparameter_values(posterior: Gaussian, settings: ModelSettings) -> np.ndarray:
-    """K x n x 2 values to integrate over: opposite pairs, with the Gaussian's own moments.
+    """K x n x 2 values of equal weight to integrate over. For ``mode``, n is 1.
 
-    For ``mode``, n is 1.
+    They lie one standard deviation out on every axis, in a Hadamard design and its mirror image.
+    That has the Gaussian's first three moments exactly, which so few random values would not.
     """
     if settings.integration == "mode":
         return posterior.mean[:, None]
-    count = min(_MOST_VALUES, -(-settings.draws // (2 * WIDTH)) * WIDTH)
-    white = generator(settings.seed, "", "theta").standard_normal((count // 2, posterior.mean.size))
-    left, _, right = np.linalg.svd(white, full_matrices=False)
-    white = left @ right
-    white /= np.sqrt(np.mean(white**2, axis=0))
-    curvatures, axes = np.linalg.eigh(posterior.precision)
-    offsets = white @ (axes / np.sqrt(curvatures.clip(_WIDEST**-2))) @ axes.T
-    offsets = np.stack([offsets, -offsets], axis=1).reshape(count, -1, 2)
+    axes = posterior.mean.size
+    rows = int(np.clip(2 ** np.ceil(np.log2(axes)), WIDTH // 2, _MOST_VALUES // 2))
+    signs = hadamard(rows)[:, np.arange(axes) % rows]
+    curvatures, turn = np.linalg.eigh(posterior.precision)
+    offsets = signs @ (turn / np.sqrt(curvatures.clip(_WIDEST**-2))) @ turn.T
+    offsets = np.stack([offsets, -offsets], axis=1).reshape(2 * rows, -1, 2)
     return posterior.mean[:, None] + offsets.transpose(1, 0, 2)
 
 
@@ -118,36 +123,40 @@ def draw(
     solver = Solver(fields, size)
     solve = partial(solver.solve, relative=TOLERANCE, each_field=True)
     mean = solver.mean(domain, mode, data.precision, precondition, data.score.T)
-    priors = [Prior(domain, values[:, n : n + WIDTH]) for n in range(0, values.shape[1], WIDTH)]
+    parts = [values[:, n : n + WIDTH] for n in range(0, values.shape[1], WIDTH)]
+    priors = [Prior(domain, part) for part in parts]
+    systems = [
+        (posterior_precision(prior, data.precision), precondition.near(part))
+        for prior, part in zip(priors, parts, strict=True)
+    ]
     rest, x = new_block(fields, size), new_block(fields, size)
 
     shifts = np.zeros((fields, size, values.shape[1]), np.float32)
     if values.shape[1] > 1:
         for n, prior in enumerate(priors):
             _pull(domain, mode, prior, mean, rest)
-            solve(posterior_precision(prior, data.precision), precondition, rest, x)
-            shifts[..., n * WIDTH : (n + 1) * WIDTH] = x
+            solve(*systems[n], rest, x)
+            scatter(x, shifts, n * WIDTH)
         shifts = np.ascontiguousarray(shifts[..., :pairs])
         uses = np.bincount(np.arange(pairs) % shifts.shape[2]).astype(np.float32)
         moved = shifts @ uses / pairs
         shifts -= moved[..., None]
         mean += moved
 
-    spreads = np.empty((fields, size, pairs), np.float32)
+    spreads = new_block(fields, size, -(-pairs // WIDTH)).reshape(fields, size, -1)
     field_random = generator(settings.seed, data.stream, "fields")
     noises = [(r, roots(r.precision), generator(settings.seed, r.stream, "noise")) for r in runs]
     scale = domain.mass.astype(np.float32)[:, None] ** -0.5
     for n, start in enumerate(range(0, pairs, WIDTH)):
-        prior = priors[n % len(priors)]
         white_noise(field_random, x)
         x *= scale
-        prior.half(x, rest)
+        priors[n % len(parts)].half(x, rest)
         for run, root, random in noises:
             run.noise(random, x)
             mix(root, x, rest, True)
-        solve(posterior_precision(prior, data.precision), precondition, rest, x)
-        spreads[..., start : start + WIDTH] = x[..., : pairs - start]
-    return Draws(mean, shifts, spreads, max(solver.iterations))
+        solve(*systems[n % len(parts)], rest, x)
+        scatter(x, spreads, start)
+    return Draws(mean, shifts, spreads, pairs, max(solver.iterations))
 
 
 def _pull(

@@ -8,6 +8,7 @@ from numba import njit
 
 from bids_app.errors import UsageError
 from bids_app.settings import ActivationSettings, check_choice
+from bids_app.spatial.lanes import WIDTH
 
 _SIGNS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
 
@@ -76,14 +77,14 @@ class Effect:
         """Standard errors from the number of draws.
 
         ``Mean`` is in posterior standard deviations, ``Variance`` is relative, and ``Probability``
-        is that of a probability of 1 - alpha.
+        is that of a probability of 1 - alpha. The pairs cancel in the mean, whose only error comes
+        from the probes that found the hyperparameters; there are at least WIDTH - 1.
         """
         sample = np.flatnonzero(self.mask)[:: max(1, int(self.mask.sum()) // 500)]
         above, below = np.split(self.deviations[sample] / self._sd[sample, None], 2, axis=1)
         shifts, squares = (above + below) / 2, (above**2 + below**2) / 2
-        distinct = min(shifts.shape[1], 64)
         return {
-            "Mean": float(np.median(shifts.std(axis=1)) / np.sqrt(distinct)),
+            "Mean": float(np.median(shifts.std(axis=1)) / np.sqrt(WIDTH - 1)),
             "Variance": float(np.median(squares.std(axis=1)) / np.sqrt(squares.shape[1])),
             "Probability": float(np.sqrt(alpha * (1 - alpha) / self.draws)),
         }

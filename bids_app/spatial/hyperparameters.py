@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bids_app.spatial.cholesky import backend
 from bids_app.spatial.hyperprior import Gaussian
@@ -16,6 +17,7 @@ log = logging.getLogger(__name__)
 
 MOST_STEPS = 60
 _LONGEST_STEP = 1.0
+_LOCAL = 8.0  # posterior standard deviations, within which the curvature changes little
 # Keeps the curvature invertible where a flat hyperprior meets a field without signal.
 _LEAST_CURVATURE = 1e-2
 
@@ -48,20 +50,25 @@ def find_mode(
     # Steps that are small beside the probes' own error gain nothing.
     tolerance = 0.5 / np.sqrt(scores[0].probes)
     reach, last = np.full(len(theta), _LONGEST_STEP), np.zeros_like(theta)
-    steps, converged = 0, False
+    steps, converged, previous = 0, False, last
     while not converged and steps < MOST_STEPS:
         steps += 1
         gradient, curvature = _derivatives(scores, prior, theta)
-        blocked = ((theta <= low) & (gradient < 0)) | ((theta >= high) & (gradient > 0))
-        step = _newton_step(gradient, curvature, ~blocked.ravel())
-        # A field that turns back has overshot, and a field that keeps on may stride again.
-        turned = _by_field(step, curvature, last) < 0
-        reach = np.where(turned, _longest(last) / 2, np.minimum(2 * reach, _LONGEST_STEP))
-        step *= np.minimum(1, reach / _longest(step))[:, None]
-        last = (theta + step).clip(low, high) - theta
-        theta = theta + last
-        sizes = np.sqrt(_by_field(last, curvature, last))
+        free = ~(((theta <= low) & (gradient < 0)) | ((theta >= high) & (gradient > 0)))
+        corrected = _secant(curvature, last, previous - gradient, tolerance)
+        step = _newton_step(gradient, corrected, free.ravel())
+        # A step out of bounds would mislead the other coordinate, so that is solved for again.
+        free &= ~(((theta <= low) & (step < 0)) | ((theta >= high) & (step > 0)))
+        step = _newton_step(gradient, corrected, free.ravel())
+        sizes = np.sqrt(_by_field(step, curvature, step))
         converged = bool((sizes < tolerance).all())
+        # A field that turns back has overshot, and a field that keeps on may stride again.
+        turned = (_by_field(step, curvature, last) < 0) & (_longest(step) > _longest(last) / 2)
+        reach = np.where(turned, _longest(last) / 2, np.minimum(1.5 * reach, _LONGEST_STEP))
+        reach = np.maximum(reach, tolerance * _longest(step) / np.maximum(sizes, 1e-12))
+        step *= np.minimum(1, np.minimum(reach, _LONGEST_STEP) / _longest(step))[:, None]
+        moved = (theta + step).clip(low, high)
+        theta, last, previous = moved, moved - theta, gradient
         log.debug("Newton step %d moved by %.2f posterior sd.", steps, sizes.max())
     if not converged:
         log.warning(
@@ -82,6 +89,23 @@ def _derivatives(
     pull = (prior.precision @ (prior.mean - theta).ravel()).reshape(theta.shape)
     floor = np.maximum(_LEAST_CURVATURE - np.diag(prior.precision), 0)
     return gradient + pull, curvature + prior.precision + np.diag(missed + floor)
+
+
+def _secant(curvature: np.ndarray, step: np.ndarray, drop: np.ndarray, least: float) -> np.ndarray:
+    """Correct each field's curvature by the ``drop`` in the gradient over its last ``step``.
+
+    The average information assumes that the model is true, and along the ridge between range and
+    sd it can be several times off. This is the BFGS update, written as J B J' to stay positive.
+    """
+    blocks = np.einsum("kikj->kij", curvature.reshape(*step.shape, *step.shape))
+    surprises = drop - (curvature @ step.ravel()).reshape(step.shape)
+    changes = np.tile(np.eye(2), (len(step), 1, 1))
+    for change, block, own, surprise in zip(changes, blocks, step, surprises, strict=True):
+        expected = block @ own
+        size, seen = own @ expected, own @ (expected + surprise)
+        if least**2 < size < _LOCAL**2 and size / 4 < seen:
+            change += np.outer(np.sqrt(size / seen) * (expected + surprise) - expected, own) / size
+    return block_diag(*changes) @ curvature @ block_diag(*changes).T
 
 
 def _newton_step(gradient: np.ndarray, curvature: np.ndarray, free: np.ndarray) -> np.ndarray:

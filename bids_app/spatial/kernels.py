@@ -122,6 +122,24 @@ def turn(share: np.ndarray, guess: np.ndarray, direction: np.ndarray) -> None:
 
 
 @njit(cache=True)
+def rescale(gains: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out = gains * x, with ``gains`` by field and lane."""
+    fields, size = x.shape[0], x.shape[1]
+    for k in range(fields):
+        gain = load(gains, k)
+        for row in range(k * size, (k + 1) * size):
+            store(out, row, gain * load(x, row))
+
+
+@njit(cache=True)
+def scatter(x: np.ndarray, out: np.ndarray, start: int) -> None:
+    """out[..., start : start + WIDTH] = x, for rows that are whole blocks long."""
+    blocks, block = out.shape[-1] // WIDTH, start // WIDTH
+    for row in range(x.size // WIDTH):
+        store(out, row * blocks + block, load(x, row))
+
+
+@njit(cache=True)
 def roots(precision: np.ndarray) -> np.ndarray:
     """Lower Cholesky factors of V x K x K matrices, with zero columns where they are singular."""
     fields = precision.shape[1]

@@ -7,11 +7,13 @@ chosen on a model of A: with H replaced by its mean, A is a K x K matrix at each
 
 import numpy as np
 
-from bids_app.spatial.kernels import mix
+from bids_app.spatial.kernels import mix, rescale
 from bids_app.spatial.prior import Domain, kappa_tau
+from bids_app.spatial.solver import Operator
 
 _FREQUENCIES = 12
 _WORTH_ROTATING = 1.25  # the gain in condition number that pays for the rotation
+_WORTH_RESCALING = 1.2
 
 
 class Preconditioner:
@@ -62,6 +64,22 @@ class Preconditioner:
                 factor.solve(out[k])
         if self._back is not None:
             mix(self._back, out, out, False)
+
+    def near(self, theta: np.ndarray) -> Operator:
+        """For a value in each lane (K x WIDTH x 2): each field rescaled to match its own."""
+        kappa, tau = kappa_tau(theta[..., None, :])
+        own = (tau * (kappa**2 + self._frequencies)) ** 2 + np.diag(self._density)[:, None, None]
+        ratios = own / np.einsum("fkk->kf", self._model)[:, None]
+        gains = np.ascontiguousarray((ratios.min(axis=2) * ratios.max(axis=2)) ** -0.25, np.float32)
+        if gains.max() / gains.min() < _WORTH_RESCALING:
+            return self
+
+        def rescaled(residual: np.ndarray, out: np.ndarray) -> None:
+            rescale(gains, residual, out)
+            self(out, out)
+            rescale(gains, out, out)
+
+        return rescaled
 
     def staleness(self, theta: np.ndarray) -> float:
         """By what factor the condition number is expected to have grown at ``theta``."""
