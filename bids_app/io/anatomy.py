@@ -68,11 +68,8 @@ def find_surfaces(
 
     The anatomy is the visit's own, else the participant's, else the only one in another visit.
     """
-    offered: dict[tuple[str | None, str], list[SurfaceFile]] = {}
-    for dataset in datasets:
-        for key, surfaces in _anatomies(dataset, participant, selection).items():
-            offered.setdefault(key, []).extend(surfaces)
-    if not offered:
+    anatomies = (_anatomies(dataset, participant, selection) for dataset in datasets)
+    if not (offered := next(filter(None, anatomies), None)):
         return (), []
     keys = (
         [key for key in offered if key[0] == session]
@@ -88,6 +85,9 @@ def find_surfaces(
         )
     visit, surfaces = keys[0][0], offered[keys[0]]
     notes = [f"The participant's surfaces are those in {surfaces[0].path.parent}."]
+    # A run that reused a precomputed anatomy writes only the surfaces that it added.
+    if not any(s.kind in ("midthickness", "pial") and s.space is None for s in surfaces):
+        surfaces = surfaces + next(filter(None, (rest.get(keys[0]) for rest in anatomies)), [])
     if not any(surface.registration for surface in surfaces):
         surfaces = surfaces + _freesurfer_spheres(datasets[0], participant, visit)
     chosen: dict[_Role, SurfaceFile] = {}

@@ -141,9 +141,10 @@ class Confounds:
         return int(np.cumprod(flagged).sum())
 
     def moved(self, threshold: float) -> np.ndarray:
-        """The volumes whose framewise displacement exceeds ``threshold`` mm."""
+        """The volumes whose framewise displacement exceeds ``threshold`` mm, or is not known."""
         if DISPLACEMENT in self._columns:
-            return self._stored(DISPLACEMENT) > threshold
+            displacement = self._stored(DISPLACEMENT)
+            return np.append(False, ~(displacement[1:] <= threshold))
         motion = self.motion()
         if motion is None or DISPLACEMENT not in motion:
             raise DataError(

@@ -14,7 +14,7 @@ _LONGEST_LABEL = 100  # a whole file name may have 255 characters
 
 
 def file_label(name: str) -> str:
-    """The name's letters and digits, without accents. One in another script is given in Punycode."""
+    """The name's letters and digits, without accents. Other scripts are given in Punycode."""
     label = re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name))
     if not re.search("[A-Za-z]", label) and any(map(str.isalpha, name)):
         label = "".join(filter(str.isalnum, name)).encode("punycode").decode().replace("-", "")

@@ -57,12 +57,17 @@ def plan_designs(findings: Findings, settings: DesignSettings) -> Plan:
         for contrast in asked
         if complete and not any(contrast in design.contrasts for design in complete)
     ]
-    notes = (
-        []
-        if model is None or INTERCEPT in model.run.x
-        else ["Each run's baseline is modelled, though X has no 1."]
-    )
+    notes = _model_notes(model) if model else []
     return Plan(tuple(complete), tuple(failures), tuple(notes), tuple(warnings))
+
+
+def _model_notes(model: StatsModel) -> list[str]:
+    notes = []
+    if INTERCEPT not in model.run.x:
+        notes.append("Each run's baseline is modelled, though X has no 1.")
+    if model.dataset:
+        notes.append(f"Node {model.dataset.name!r} is for the group level: give it --model too.")
+    return notes
 
 
 def _check_grouping(model: StatsModel, findings: Findings) -> None:

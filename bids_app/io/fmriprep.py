@@ -51,7 +51,7 @@ def _check_description(root: Path) -> None:
 def _derivatives(root: Path, given: Sequence[Path]) -> list[Dataset]:
     found = []
     for folder in given:
-        if not (datasets := datasets_under(folder.absolute())):
+        if not (datasets := datasets_under(folder.resolve())):
             cause = "holds no participant's folder" if folder.is_dir() else "is not a folder"
             raise MissingInputError(f"--derivatives {folder} {cause}. Give fMRIPrep's output.")
         found += datasets
@@ -73,8 +73,7 @@ class BidsTree:
             root / "sourcedata" / "rawdata",
             root / "sourcedata",
         )
-        is_derivative = self.derivatives == [own]
-        self.raw = [own, *(Dataset(folder) for folder in sources if is_derivative)]
+        self.raw = [own, *(Dataset(folder) for folder in sources if own.is_derivative)]
 
     def participants(self) -> list[str]:
         datasets = (self.raw[0], *self.derivatives)
@@ -254,14 +253,16 @@ class BidsTree:
     def _sidecars(self, dataset: Dataset, file: BidsFile) -> tuple[list[Path], list[Path]]:
         """The series' own and the raw ones, each with the most specific last."""
         own = [found.path for found in dataset.inherited(file.entities, "bold", ".json")]
+        stated = timing.Metadata.from_files(own)
         raw = [
             found.path
             for source in reversed(self.raw)
             for found in source.inherited(
                 file.without(_OF_THE_FORM), "bold", ".json", _OF_THE_RAW_IMAGE
             )
+            if found.fetched or "RepetitionTime" not in stated
         ]
-        if "StartTime" not in timing.Metadata.from_files(own):
+        if "StartTime" not in stated:
             # Timing is the same in every space, but not every space has always had a sidecar.
             siblings = [
                 other.path

@@ -28,11 +28,10 @@ _ORDER = (
     "volume T1w",
     "volume MNI152NLin6Asym",
     "volume MNI152NLin2009cAsym",
-    "volume MNI",
+    "volume MNI152",
     "",
 )
 _KIND_NAMES = {"cifti": "CIFTI", "gifti": "GIFTI", "volume": "volume"}
-_ADULT_MNI = re.compile(r"MNI(152.*|305|Colin27)?")
 
 RunKey = tuple[tuple[int, str], ...]
 
@@ -112,7 +111,7 @@ class Form:
         if self.space == "T1w":
             has_ribbon = {"white", "pial"} <= kinds
             return None if has_ribbon else "needs the participant's white and pial surfaces"
-        return None if _ADULT_MNI.fullmatch(self.space or "") else "is not aligned with any surface"
+        return None if str(self.space).startswith("MNI152") else "is not aligned with any surface"
 
 
 def gather_forms(series: Sequence[tuple[Dataset, BidsFile]]) -> list[Form]:

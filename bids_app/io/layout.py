@@ -7,6 +7,7 @@ the first sidecar in the dataset that has a byte-order mark.
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -120,11 +121,22 @@ class Dataset:
         return _parsed(path for path in self._entries if path.name.endswith((".json", ".tsv")))
 
     @cached_property
+    def _description(self) -> dict[str, Any]:
+        """Empty if it is absent or broken: it only breaks ties, and validation reports it."""
+        with suppress(DataError, MissingInputError):
+            return read_json(self.root / "dataset_description.json")
+        return {}
+
+    @property
+    def is_derivative(self) -> bool:
+        declared = self._description.get("DatasetType") == "derivative"
+        return declared or self.fmriprep_version is not None
+
+    @cached_property
     def fmriprep_version(self) -> tuple[int, ...] | None:
         """None if something else made the dataset; empty if the version is not stated."""
-        path = self.root / "dataset_description.json"
-        description = read_json(path) if path.is_file() else {}
-        makers = description.get("GeneratedBy") or description.get("PipelineDescription")
+        about = self._description
+        makers = about.get("GeneratedBy") or about.get("PipelineDescription")
         maker = makers[0] if isinstance(makers, list) else makers
         if not isinstance(maker, dict) or str(maker.get("Name")).casefold() != "fmriprep":
             return None
@@ -195,9 +207,5 @@ def datasets_under(folder: Path, depth: int = _DEEPEST_DERIVATIVE) -> list[Datas
 
 
 def _newest_fmriprep_first(dataset: Dataset) -> tuple[bool, list[int]]:
-    try:
-        version = dataset.fmriprep_version
-    except (DataError, MissingInputError):
-        # A broken description is reported if the dataset is used, and is otherwise no concern.
-        version = None
+    version = dataset.fmriprep_version
     return version is None, [-part for part in version or (0,)]

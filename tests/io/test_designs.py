@@ -109,10 +109,10 @@ def test_names_in_other_scripts_get_labels_and_those_that_differ_in_case_a_warni
 
 
 def test_conditions_that_clash_as_labels_are_an_error_until_they_are_given_their_own(tree):
-    tree.add(events=events("CS+", "CS-", "?"))
+    tree.add(events=events("CS+", "CS-", "~"))
     with pytest.raises(UsageError, match=r"'CS\+'.* would share its file names with 'CS-'"):
         tree.design()
-    design = tree.design(contrasts=(("CSplus", "CS+"), ("CSminus", "CS-"), ("face", "?")))
+    design = tree.design(contrasts=(("CSplus", "CS+"), ("CSminus", "CS-"), ("face", "~")))
     assert [c.label for c in design.contrasts] == ["CSplus", "CSminus", "face"]
 
 

@@ -87,7 +87,8 @@ def test_raw_denoised_and_unaligned_series_are_never_taken(tree):
 def test_in_a_partly_fetched_clone_the_form_on_disk_is_taken(tree):
     tree.add(forms=[MNI])
     tree.func(f"{RUN}_{CIFTI}").symlink_to("nowhere")
-    tree.raw(f"{RUN}_bold.nii.gz").symlink_to("nowhere")
+    for extension in ("nii.gz", "json"):
+        tree.raw(f"{RUN}_bold.{extension}").symlink_to("nowhere")
     assert tree.analysis().kind == "volume"
     with pytest.raises(MissingInputError, match="dtseries"):
         tree.analysis(space="fsLR")
@@ -302,6 +303,13 @@ def test_each_surface_is_known_by_its_role_in_every_version(tree):
         found.path.name[14:]: (found.kind, found.space, found.density, found.registration)
         for found in tree.analysis().surfaces
     }
+
+
+def test_a_whole_anatomy_is_not_mixed_with_another_pipelines(tree):
+    own = tree.add("sub-01_ses-1_task-a").anat("sub-01_hemi-L_midthickness.surf.gii")
+    for name in ("anat/sub-01_hemi-L_white", "ses-1/anat/sub-01_ses-1_hemi-L_midthickness"):
+        write(tree.root / f"derivatives/other/sub-01/{name}.surf.gii", "unread")
+    assert [surface.path for surface in tree.analysis().surfaces] == own
 
 
 def test_a_precomputed_anatomy_and_freesurfers_sphere_complete_the_surfaces(tree):

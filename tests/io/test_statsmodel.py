@@ -261,6 +261,15 @@ def test_a_query_is_never_run_as_code(tree, query):
     assert not made.exists()
 
 
+def test_the_manuals_example_is_a_model_that_is_honoured(tmp_path, pytestconfig):
+    manual = (pytestconfig.rootpath / "docs" / "design.md").read_text()
+    example = read_stats_model(
+        write(tmp_path / "m.json", manual.split("```")[1].removeprefix("json"))
+    )
+    assert [contrast.name for contrast in example.run.contrasts] == ["trials", "gain", "loss"]
+    assert example.dataset.x == ("1", "age")
+
+
 def test_modulators_on_real_events_agree_with_nilearn(tmp_path, real_data):
     tree, tables = Tree(tmp_path), []
     for path in sorted((real_data / "bids-examples" / "ds005").glob("sub-01/func/*_events.tsv")):
