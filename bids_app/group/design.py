@@ -44,7 +44,7 @@ def describe_design(
         "Formula": formula,
         "Columns": list(matrix.columns),
         "Centred": dict(centres or {}),
-        "Terms": {name or "mean": weights.tolist() for name, weights in terms.items()},
+        "Terms": {name or "(plain mean)": weights.tolist() for name, weights in terms.items()},
     }
     return GroupDesign(matrix, terms, description, tuple(notes))
 
@@ -226,9 +226,10 @@ def formula_design(
         chosen = {name: parse_contrast(text, list(names)) @ basis for name, text in contrasts}
     terms: dict[str | None, np.ndarray] = {None: mean}
     for name, weights in chosen.items():
-        if np.abs(weights).max() < _COLLINEAR:
+        if np.abs(weights).max() > _COLLINEAR:
+            terms[name] = np.round(weights, 12) + 0.0
+        elif contrasts:
             raise UsageError(f"The group contrast {name!r} is zero: its terms cancel each other.")
-        terms[name] = np.round(weights, 12) + 0.0
     notes = [
         f"{name} is a number, centred on {centre:.4g}." + _categories_hint(name, design.data[name])
         for name, centre in design.centres.items()

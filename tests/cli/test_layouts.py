@@ -6,6 +6,7 @@ import pytest
 
 from bids_app.cli.main import main
 from bids_app.io.hcp import CONDITIONS
+from bids_app.io.results import find_results
 from tests import brains, planted
 from tests.trees import CIFTI, Tree, stats_model, step, write
 
@@ -27,7 +28,8 @@ def assert_recovered(result, contrast, truth):
 @pytest.fixture(autouse=True)
 def no_reports(monkeypatch):
     """Drawing would take longer than all that is tested here."""
-    monkeypatch.setattr("bids_app.workflows.participant.level.draw_reports", lambda *_: None)
+    for level in ("participant", "group"):
+        monkeypatch.setattr(f"bids_app.workflows.{level}.level.draw_reports", lambda *_: None)
 
 
 @pytest.mark.parametrize("name", planted.FILE_LISTS)
@@ -71,3 +73,46 @@ def test_a_stats_model_gives_back_planted_slopes_of_gain_and_loss(tmp_path, real
     (result,) = fit(tree.root, "--model", str(model))
     assert_recovered(result, "gain", {"L": slopes["gain"]})
     assert_recovered(result, "aversion", {"L": -slopes["loss"]})
+
+
+def test_a_formula_and_a_dataset_node_give_back_a_planted_difference_and_slope(tmp_path):
+    tree, sphere, output = Tree(tmp_path / "bids"), brains.ball(SMALL), tmp_path / "output"
+    people = pd.DataFrame(
+        {"group": ["control", "patient"] * 4, "age": [20, 64, 58, 25, 33, 47, 70, 41]}
+    )
+    write(tree.root / "participants.tsv", people.assign(participant_id=range(1, 9)))
+    difference, slope = 2 * planted.patch(sphere), 0.05 * planted.patch(sphere, (0, 1, 0))
+    events = pd.DataFrame({"onset": [10, 50, 90, 130], "duration": 14, "trial_type": "a"})
+    course = planted.response(events["onset"], 14, 2.0 * np.arange(80))[:, None]
+    for label, (group, age) in enumerate(people.itertuples(index=False), start=1):
+        tree.add(f"sub-0{label}_task-a", events=events, confounds=None)
+        (mesh,) = tree.anat(f"sub-0{label}_hemi-L_space-fsLR_den-32k_midthickness.surf.gii")
+        brains.write_mesh(mesh, brains.cortex(sphere), "L")
+        own = planted.series(course * ((group == "patient") * difference + age * slope), label)
+        brains.write_cifti(tree.func(f"sub-0{label}_task-a_{CIFTI}"), {"L": own})
+    node = {
+        "Level": "Dataset",
+        "Name": "all",
+        "GroupBy": ["contrast"],
+        "Model": {"Formula": "group + age"},
+    }
+    steps = [step("Factor", "trial_type"), step("Convolve", "trial_type.a")]
+    model = str(stats_model(tmp_path / "model.json", steps, [1, "trial_type.a"], node))
+    command = [str(tree.root), str(output), "--nprocs", "1", "--draws", "100"]
+    assert main([*command, "participant", "--model", model]) == 0
+    formula = ["--group-formula", "1 + group + age"]
+    for options, term in (
+        (formula, "group patient Minus control"),
+        (["--model", model], "group[T.patient]"),
+    ):
+        assert main([*command, "group", *options, "--group-model", "population"]) == 0
+        (result,) = find_results(output, None)
+        effects = {
+            m.term: result.read(m, "effect", "L")[0]
+            for m in result.maps
+            if m.method == "population"
+        }
+        for name, truth in ((term, difference), ("age", slope)):
+            assert effects[name][truth == truth.max()].mean() == pytest.approx(
+                truth.max(), rel=0.15
+            )

@@ -77,6 +77,10 @@ def test_the_functions_of_a_formula_do_what_they_say(tmp_path, formula, outcome,
     assert estimates(design(tmp_path, formula), outcome)[term] == pytest.approx(value)
 
 
+def test_a_difference_that_the_formula_rules_out_is_not_a_default_term(tmp_path):
+    assert "group patient Minus control" not in design(tmp_path, "group:age").terms
+
+
 def test_rows_follow_the_members_and_others_do_not_count(tmp_path):
     table = PEOPLE.assign(age=PEOPLE["age"].astype(object).mask(PEOPLE.index == 7, "unknown"))
     found = design(tmp_path, "age", table, ["05", "02", "01"])
