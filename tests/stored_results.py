@@ -78,7 +78,8 @@ def make_record(participant="01", fields=("a", "b"), hemispheres="LR", settings=
 
 def group_record(participants=("sub-01", "sub-02"), **changes):
     group = {
-        "Participants": list(participants), "Paired": None, "Formula": None, "Design": None,
+        "Participants": list(participants), "Paired": None, "Formula": None,
+        "Design": {"Columns": ["Intercept"], "Rows": [[1]] * len(participants)},
         "Terms": {}, "Models": {"population": "Speaks of new people.", "joint": "Of these only."},
     }  # fmt: skip
     record = make_record(None, **(group | changes))

@@ -29,7 +29,7 @@ def by_subject(sets: Sequence[MapSet]) -> list[list[MapSet]]:
 def weighted_sum(weights: dict[str, float]) -> str:
     """Such as ``a - 0.5 x b``, in proper signs."""
     text = ""
-    for name, weight in weights.items():
+    for name, weight in sorted(weights.items(), key=lambda term: term[1] < 0):
         size = "" if abs(weight) == 1 else f"{abs(weight):.3g} \N{MULTIPLICATION SIGN} "
         sign = "\N{MINUS SIGN}" if weight < 0 else "+"
         text += f" {sign} {size}{name}" if weight else ""

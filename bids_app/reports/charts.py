@@ -77,13 +77,15 @@ def correlation_table(design: pd.DataFrame) -> Markup:
     return render("correlations", rows=rows, numbered=len(rows) <= _MOST_NUMBERED)
 
 
-def autocorrelation_chart(curves: Sequence[tuple[str, Sequence[float]]], band: float) -> Markup:
-    """A line for each named curve over lags 1, 2, ..., and a band of ``band`` around zero."""
-    lags = max(len(values) for _, values in curves)
-    limit = round_up(max(2 * band, *(abs(value) for _, values in curves for value in values)))
-    x = np.linspace(70, 500, lags)
-    lines = [
-        (name, _line(x[: len(values)], 100 - 90 * np.array(values) / limit))
-        for name, values in curves
-    ]
-    return render("autocorrelation", lines=lines, ticks=x, limit=limit, band=90 * band / limit)
+def autocorrelation_chart(
+    curves: Sequence[tuple[str, Sequence[float]]], band: tuple[float, float]
+) -> Markup:
+    """A line for each named curve over lags 1, 2, ..., and a band from its low to its high."""
+    limit = round_up(1.2 * np.abs(np.concatenate([band, *(own for _, own in curves)])).max())
+    x = np.linspace(70, 500, max(len(own) for _, own in curves))
+
+    def y(values: Sequence[float]) -> np.ndarray:
+        return 100 - 90 * np.array(values) / limit
+
+    lines = [(name, _line(x[: len(own)], y(own))) for name, own in curves]
+    return render("autocorrelation", lines=lines, ticks=x, limit=limit, band=y(band))

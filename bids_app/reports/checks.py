@@ -12,7 +12,7 @@ from bids_app.reports.page import SIDES, number
 MOST_MEAN_MOTION = 0.5  # mm
 MOST_CENSORED = 0.2
 MOST_CORRELATION = 0.9
-MOST_AUTOCORRELATION = 0.15
+MOST_AUTOCORRELATION = 0.1
 MOST_NEIGHBOUR_CORRELATION = 0.2  # for --uncertainty independent
 FEWEST_DRAWS_IN_TAIL = 5
 
@@ -24,6 +24,18 @@ def run_name(label: str) -> str:
 def mean_motion(run: RunTable) -> float | None:
     moved = run.displacement
     return None if moved is None or np.isnan(moved).all() else float(np.nanmean(moved))
+
+
+def white_band(record: dict[str, Any]) -> tuple[float, float]:
+    """Where the residual autocorrelations of a sound fit lie.
+
+    Taking p smooth regressors out of T volumes of white noise leaves about -p/T at short lags.
+    """
+    bias = max(
+        (len(record["Fields"]) + len(run["Nuisance"]) + 1) / (run["Volumes"] - len(run["Censored"]))
+        for run in record["Runs"]
+    )
+    return -MOST_AUTOCORRELATION - bias, MOST_AUTOCORRELATION
 
 
 def participant_concerns(result: Result) -> list[str]:
@@ -53,9 +65,10 @@ def _run_concerns(run: RunTable) -> Iterator[str]:
 
 def _noise_concerns(record: dict[str, Any]) -> Iterator[str]:
     runs = [(hemi, run) for hemi, side in record["Hemispheres"].items() for run in side["Runs"]]
+    low, high = white_band(record)
     for hemi, run in runs:
-        largest = max(run["ResidualAutocorrelation"], key=abs, default=0)
-        if abs(largest) > MOST_AUTOCORRELATION:
+        if outside := [r for r in run["ResidualAutocorrelation"] if not low <= r <= high]:
+            largest = max(outside, key=abs)
             yield (
                 f"The residuals of {run_name(run['Label'])} in the {SIDES[hemi].lower()} "
                 f"hemisphere are not white (autocorrelation {number(largest, 2)}), so the "

@@ -25,20 +25,30 @@ class Scale:
     high: float
     colours: np.ndarray  # levels x 3
     opacity: np.ndarray
+    logarithmic: bool = False
+
+    @property
+    def middle(self) -> float:
+        return math.sqrt(self.low * self.high) if self.logarithmic else (self.low + self.high) / 2
 
     def paint(self, values: np.ndarray, ground: np.ndarray) -> np.ndarray:
         """The N x 3 colours of ``values`` over the grey levels ``ground``."""
         missing = np.isnan(values)
-        place = (np.where(missing, 0, values) - self.low) / (self.high - self.low)
-        level = (place.clip(0, 1) * (_LEVELS - 1) + 0.5).astype(np.intp)
-        level[missing] = _LEVELS
+        level = np.where(missing, _LEVELS, self._place(values) * (_LEVELS - 1) + 0.5).astype(int)
         tint = np.vstack([self.colours * self.opacity[:, None], NOT_FITTED]).astype(np.float32)
         clear = np.append(1 - self.opacity, 0).astype(np.float32)
         return tint.take(level, axis=0) + (clear[level] * ground)[:, None]
 
     def bar(self, steps: int = _LEVELS) -> np.ndarray:
         """The colours from ``low`` to ``high``, as they look on the cortex."""
-        return self.paint(np.linspace(self.low, self.high, steps), np.full(steps, CORTEX))
+        space = np.geomspace if self.logarithmic else np.linspace
+        return self.paint(space(self.low, self.high, steps), np.full(steps, CORTEX))
+
+    def _place(self, values: np.ndarray) -> np.ndarray:
+        values = values.clip(self.low, self.high)
+        if self.logarithmic:
+            return np.log(values / self.low) / math.log(self.high / self.low)
+        return (values - self.low) / (self.high - self.low)
 
 
 def _ramp(stops: Sequence[Sequence[int]], places: np.ndarray) -> np.ndarray:
@@ -68,19 +78,31 @@ def effect_scale(maps: Sequence[np.ndarray]) -> Scale:
     limit = round_up(float(np.percentile(sizes, 99.8) or sizes.max()))
     places = np.linspace(-1, 1, _LEVELS)
     colours = np.where(places[:, None] > 0, _ramp(_WARM, places), _ramp(_COOL, -places))
-    return Scale(-limit, limit, colours, np.interp(np.abs(places), [0.04, 0.4], [0, 1]))
+    return Scale(-limit, limit, colours, np.interp(np.abs(places), [0.06, 0.5], [0, 1]))
 
 
-def sequential_scale(low: float, high: float, *, clear_low: bool = False) -> Scale:
+def share_scale() -> Scale:
+    """From 0%, which is clear, to 100%."""
     places = np.linspace(0, 1, _LEVELS)
-    opacity = np.interp(places, [0, 0.02], [0 if clear_low else 1, 1])
-    return Scale(low, high, _ramp(_SEQUENTIAL, places), opacity)
+    return Scale(0, 100, _ramp(_WARM, places), np.interp(places, [0, 0.2], [0, 1]))
+
+
+def _sequential_scale(low: float, high: float, *, logarithmic: bool = False) -> Scale:
+    colours = _ramp(_SEQUENTIAL, np.linspace(0, 1, _LEVELS))
+    return Scale(low, high, colours, np.ones(_LEVELS), logarithmic)
 
 
 def covering_scale(maps: Sequence[np.ndarray]) -> Scale:
-    """A sequential scale over zero and the bulk of the values."""
+    """A sequential scale over the bulk of the values, from zero unless many lie well below it."""
     low, high = np.percentile(_finite(maps), [2, 98])
-    return sequential_scale(-round_up(-low) if low < 0 else 0.0, round_up(high))
+    limit = round_up(max(-low, high))
+    return _sequential_scale(-limit if low < -limit / 4 else 0.0, limit)
+
+
+def ratio_scale(maps: Sequence[np.ndarray]) -> Scale:
+    """From a tenth of a typical value to ten times it, for variances, which have a long tail."""
+    middle = round_up(float(np.median(_finite(maps))))
+    return _sequential_scale(middle / 10, middle * 10, logarithmic=True)
 
 
 def level_colours(count: int, *, negative: bool = False) -> np.ndarray:

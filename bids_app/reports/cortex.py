@@ -1,4 +1,4 @@
-"""Pictures of maps on the inflated cortex, from the outside and the inside of each hemisphere."""
+"""Pictures of maps on the inflated cortex, from outside, inside and below each hemisphere."""
 
 import base64
 import io
@@ -21,6 +21,9 @@ _CAMERAS = {
     ("R", "lateral"): FROM_RIGHT,
     ("L", "medial"): FROM_RIGHT,
     ("R", "medial"): FROM_LEFT,
+    # The front points the same way as in the lateral view, and the lateral edge is up.
+    ("L", "ventral"): np.array([[0.0, -1, 0], [-1, 0, 0], [0, 0, -1]]),
+    ("R", "ventral"): np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]]),
 }
 
 Maps = Mapping[str, np.ndarray]  # by hemisphere
@@ -51,13 +54,14 @@ def shading(anatomy: Anatomy) -> np.ndarray:
 
 
 def make_tiles(anatomies: Mapping[str, Anatomy], width: int = _WIDTH) -> list[Tile]:
-    """The lateral views, left before right, and then the medial ones."""
+    """The lateral views, left before right, then the medial and the ventral ones."""
     meshes = {hemi: one.inflated or one.midthickness for hemi, one in anatomies.items()}
-    extents = np.array([np.ptp(mesh.vertices, axis=0) for mesh in meshes.values()])
-    height = round(width * np.clip(extents[:, 2].max() / (extents[:, 1].max() or 1), 0.4, 1))
+    extent = np.max([np.ptp(mesh.vertices, axis=0) for mesh in meshes.values()], axis=0)
     tiles = []
     for (hemi, aspect), camera in _CAMERAS.items():
         if hemi in meshes:
+            across, up = np.abs(camera[:2]) @ extent
+            height = round(width * np.clip(up / (across or 1), 0.25, 1))
             view = rasterise(meshes[hemi], camera, width, height)
             ground = view.sample(shading(anatomies[hemi]))
             tiles.append(Tile(hemi, f"{SIDES[hemi]} {aspect}", view, ground))

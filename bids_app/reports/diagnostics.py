@@ -1,6 +1,6 @@
 """The part of a report that says whether to trust the result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from bids_app.io.results import MapSet, RunTable
 from bids_app.reports import charts, checks
-from bids_app.reports.colours import covering_scale
+from bids_app.reports.colours import Scale, covering_scale, ratio_scale
 from bids_app.reports.cortex import mask_figure, values_figure
 from bids_app.reports.page import SIDES, Guard, render
 from bids_app.reports.source import Source
@@ -44,22 +44,24 @@ def noise_figures(guard: Guard, source: Source) -> list[Markup]:
     def of(name: str) -> dict[str, np.ndarray]:
         return {hemi: own[name] for hemi, own in stored.items() if name in own and own[name].size}
 
-    def draw(values: dict[str, np.ndarray], title: str, units: str) -> Markup:
-        scale = covering_scale(list(values.values()))
+    def draw(
+        title: str, values: dict[str, np.ndarray], units: str, scale_of: Callable[..., Scale]
+    ) -> Markup:
+        scale = scale_of(list(values.values()))
         return values_figure(source.tiles, values, scale, title=title, units=units)
 
-    maps = [
-        (of("noise_variance"), "Noise variance", f"of the whitened noise, in ({source.units})²")
-    ]
     ar = of("ar")
-    maps.append(({h: one[:, 0] for h, one in ar.items()}, "AR coefficient", "at lag 1"))
     order = max((one.shape[1] for one in ar.values()), default=0)
-    if order > 1:
-        sums = {hemi: one.sum(axis=1) for hemi, one in ar.items()}
-        maps.append((sums, "Sum of the AR coefficients", f"lags 1 to {order}"))
+    first = {hemi: one[:, 0] for hemi, one in ar.items()}
+    sums = {hemi: one.sum(axis=1) for hemi, one in ar.items() if order > 1}
+    maps = [
+        ("Noise variance", of("noise_variance"), f"({source.units})², log scale", ratio_scale),
+        ("AR coefficient", first, "at lag 1", covering_scale),
+        ("Sum of the AR coefficients", sums, f"lags 1 to {order}", covering_scale),
+    ]
     return [
         guard.figure("the mask", lambda: mask_figure(source.tiles, of("mask"))),
-        *(guard.figure(f"the map of {one[1]}", draw, *one) for one in maps if one[0]),
+        *(guard.figure(f"the map '{one[0]}'", draw, *one) for one in maps if one[1]),
     ]
 
 
@@ -73,7 +75,7 @@ def residual_figure(source: Source) -> Markup:
     curves = [(name, run["ResidualAutocorrelation"]) for name, run in runs]
     return render(
         "residuals",
-        chart=charts.autocorrelation_chart(curves, checks.MOST_AUTOCORRELATION),
+        chart=charts.autocorrelation_chart(curves, checks.white_band(source.record)),
         runs=[(name, run, max(run["ResidualAutocorrelation"], key=abs)) for name, run in runs],
         robust=source.record["Settings"]["Uncertainty"] == "robust",
     )
@@ -81,13 +83,11 @@ def residual_figure(source: Source) -> Markup:
 
 def field_table(source: Source, fits: Sequence[Fit]) -> Markup:
     """Each field's range and variance, with their intervals."""
-    rows = [
-        (name, field, hemi, values)
-        for name, hemi, summary in fits
-        for field, values in summary.get("Hyperparameters", {}).items()
-    ]
-    places = {key: place for place, key in enumerate(dict.fromkeys(row[:2] for row in rows))}
-    rows.sort(key=lambda row: places[row[:2]])
+    fields: dict[tuple[str, str], dict[str, Any]] = {}
+    for name, hemi, summary in fits:  # the joint model's contrasts share their fields
+        for field, values in summary.get("Hyperparameters", {}).items():
+            fields.setdefault((name, field), {})[hemi] = values
+    rows = [(*key, *side) for key, sides in fields.items() for side in sides.items()]
     return render("fields", rows=rows, unit=source.unit, named=any(row[0] for row in rows))
 
 
@@ -102,7 +102,7 @@ def convergence_table(named_sets: Sequence[tuple[str, MapSet]]) -> Markup:
             "name": name,
             "hemi": hemi,
             "converged": all(one["Convergence"]["Converged"] for one in summaries),
-            "steps": max(one["Convergence"]["NewtonSteps"] for one in summaries),
+            "steps": max(one["Convergence"].get("NewtonSteps", 0) for one in summaries),
             "iterations": max(one.get("SolverIterations", 0) for one in summaries),
             "errors": {
                 key: max(one["MonteCarloError"][key] for one in summaries)

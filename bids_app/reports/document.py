@@ -1,12 +1,13 @@
 """What the participant's and the group's reports share."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from bids_app.io.atomic import write_text
 from bids_app.io.results import Result
-from bids_app.reports.page import Guard, render
+from bids_app.reports.page import SIDES, Guard, render
 from bids_app.reports.source import Source, sources_of
 from bids_app.reports.viewer import viewer
 
@@ -25,9 +26,20 @@ def write_report(
         parts = describe(guard, source)
         analyses.append({"source": source, **parts})
         prefix = f"{source.title}: " if len(sources) > 1 else ""
-        warnings += [prefix + text for text in (*source.result.warnings, *parts["concerns"])]
+        warnings += [
+            prefix + _plain(text) for text in (*source.result.warnings, *parts["concerns"])
+        ]
     rotatable = guard.figure("the rotatable view", viewer, guard, sources)
     warnings = list(dict.fromkeys([*warnings, *guard.failures]))
     page = render(template, title=title, analyses=analyses, viewer=rotatable, warnings=warnings)
     write_text(path, str(page))
     return path
+
+
+def _plain(warning: str) -> str:
+    """Spell out the hemisphere where a warning begins by saying which step gave it."""
+    start = re.match(r"((?:[\w-]+, )*)hemi-([LR]): ", warning)
+    if not start:
+        return warning
+    place = ", ".join([f"{SIDES[start[2]]} hemisphere", *start[1].split(", ")[:-1]])
+    return f"{place}: {warning[start.end() :]}"

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from bids_app.errors import MissingInputError
 from bids_app.io.results import MapSet, find_results
 from bids_app.reports import activation, checks, diagnostics, members
-from bids_app.reports.colours import sequential_scale
+from bids_app.reports.colours import share_scale
 from bids_app.reports.cortex import values_figure
 from bids_app.reports.document import write_report
 from bids_app.reports.methods import group_methods, methods_html
@@ -34,8 +34,12 @@ def write_group_report(output_dir: Path) -> Path:
 def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
     record, sets = source.record, source.result.maps
     models = [maps for maps in sets if maps.method in _ORDER]
-    drawn = [maps for maps in models if maps.method != "classical"]
-    fits = [(f"{m.method}: {m.contrast}", h, one) for m in drawn for h, one in m.summary.items()]
+    drawn = [
+        (", ".join(filter(None, (maps.method, maps.term))), maps)
+        for maps in sorted(models, key=_rank)
+        if maps.method != "classical"
+    ]
+    fits = [(name, *side) for name, maps in drawn for side in maps.summary.items()]
     records = guard.attempt("the participants' runs", members.records, output_dir, record) or []
     noise = guard.attempt("the mask", diagnostics.noise_figures, guard, source)
     return {
@@ -49,15 +53,17 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
         "members": guard.figure("the participants", members.member_table, source, records),
         "design": guard.figure("the group design", members.design_table, record),
         "fields": guard.figure("the ranges and variances", diagnostics.field_table, source, fits),
-        "convergence": guard.figure(
-            "the convergence", diagnostics.convergence_table, [(m.method, m) for m in drawn]
-        ),
+        "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),
         "methods": guard.figure("the methods", methods_html, group_methods, record, records),
         "concerns": [
             *(guard.attempt("its own checks", members.concerns, source) or []),
             *checks.draw_concerns(record),
         ],
     }
+
+
+def _rank(maps: MapSet) -> tuple[int, str]:
+    return _ORDER.index(maps.method), maps.term or ""
 
 
 def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any]:
@@ -72,7 +78,7 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any
                 "regions": maps.method != "classical"
                 and activation.region_table(guard, source, maps),
             }
-            for maps in sorted(sets, key=lambda maps: _ORDER.index(maps.method))
+            for maps in sorted(sets, key=_rank)
         ],
     }
 
@@ -80,7 +86,7 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any
 def _shares(guard: Guard, source: Source, maps: MapSet) -> list[Markup]:
     def draw(row: int, title: str) -> Markup:
         shares = {hemi: 100 * one[row] for hemi, one in source.read(maps, "prevalence").items()}
-        scale, units = sequential_scale(0, 100, clear_low=True), "% of the participants"
+        scale, units = share_scale(), "% of the participants"
         return values_figure(source.tiles, shares, scale, title=title, units=units, ends=False)
 
     what = f"the share of participants active for {maps.contrast}"

@@ -12,7 +12,7 @@ from bids_app.reports.methods import Record
 from bids_app.reports.page import listed, render
 from bids_app.reports.source import Source
 
-MOST_OUTLIER_SCORE = 2.0
+MOST_OUTLIER_SCORE = 1.5
 
 
 def records(output_dir: Path, group: Record) -> list[Record]:
@@ -86,11 +86,10 @@ def _first_level(own: list[Record]) -> dict[str, Any]:
 
 
 def design_table(group: Record) -> Markup:
-    design = group["Design"] or {"Columns": [], "Rows": []}
+    design = group["Design"]
     terms = [
         (name, weighted_sum(dict(zip(design["Columns"], weights, strict=True))))
         for name, weights in group["Terms"].items()
-        if group["Formula"]
     ]
-    rows = list(zip(group["Participants"], design["Rows"], strict=False))
-    return render("design", group=group, columns=design["Columns"], rows=rows, terms=terms)
+    rows = list(zip(group["Participants"], design["Rows"], strict=True))
+    return render("design", group=group, design=design, rows=rows, terms=terms)

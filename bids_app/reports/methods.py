@@ -113,9 +113,14 @@ def _data(records: Sequence[Record]) -> str:
     )
 
 
+def _dummy_scans(record: Record) -> str:
+    count = record["Settings"]["DummyScans"]
+    return f"Each run's first {counted(count, 'volume')} counted as dummy scans." if count else ""
+
+
 def _censoring(record: Record) -> str:
     limit = record["Settings"]["FDThreshold"]
-    if not limit or all(run["FramewiseDisplacement"] is None for run in record["Runs"]):
+    if limit is None:
         return ""
     return (
         f"Volumes with a framewise displacement ({ref.POWER.citation}) above {limit:g} mm "
@@ -124,19 +129,17 @@ def _censoring(record: Record) -> str:
 
 
 def _surface(record: Record) -> str:
-    settings, given, sides = record["Settings"], record["Input"], record["Hemispheres"]
+    given, sides = record["Input"], record["Hemispheres"]
     which = {"L": "The left hemisphere", "R": "The right hemisphere"}.get("".join(sides))
     space = " ".join(filter(None, (record["Space"], record["Density"])))
-    mesh = f"{space} {'sphere' if settings['Geometry'] == 'sphere' else 'midthickness surface'}"
-    text = f"{which or 'Each hemisphere'} was fitted on the {mesh}"
-    if settings["Resample"]:
-        text += f", resampled to {settings['Resample']:,} vertices"
-    if given["Kind"] == "volume":
-        text += (
-            f", after the {given['Space']} volumes had been averaged between the white and pial "
-            "surfaces"
-        )
-    return f"{text}."
+    meshes = " or ".join(dict.fromkeys(side["Geometry"] for side in sides.values()))
+    text = f"{which or 'Each hemisphere'} was fitted in {space} space, on {meshes}."
+    if given["Kind"] != "volume":
+        return text
+    return (
+        f"The volumes, in {given['Space']} space, were brought to the surface by averaging between "
+        f"the white and pial surfaces. {text}"
+    )
 
 
 def _scaling(record: Record) -> str:
@@ -206,8 +209,11 @@ def _noise(record: Record) -> str:
             f"estimated from the residuals with a correction for bias ({ref.WORSLEY.citation}) and "
             + ("pooled over the hemisphere" if pooled else "smoothed along the surface")
         )
+    # The order follows the repetition time, and the record holds the highest.
+    mixed = len({run["RepetitionTime"] for run in record["Runs"]}) > 1
+    model = f"an AR model of order at most {order}" if mixed else f"an AR({order}) model"
     return (
-        f"The series were prewhitened with an AR({order}) model whose coefficients were {source}, "
+        f"The series were prewhitened with {model} whose coefficients were {source}, "
         f"with {variance}."
     )
 
@@ -220,7 +226,16 @@ def _prior(record: Record) -> str:
     )
 
 
-_FIRST_LEVEL = (_censoring, _surface, _scaling, _regressors, _nuisance, _noise, _prior)
+_FIRST_LEVEL = (
+    _dummy_scans,
+    _censoring,
+    _surface,
+    _scaling,
+    _regressors,
+    _nuisance,
+    _noise,
+    _prior,
+)
 
 
 def _uncertainty(record: Record) -> str:

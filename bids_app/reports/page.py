@@ -16,16 +16,16 @@ log = logging.getLogger(__name__)
 SIDES = {"L": "Left", "R": "Right"}
 
 
-def number(value: float | None, digits: int = 3) -> str:
-    """``value`` to about ``digits`` significant digits, with a true minus sign."""
+def number(value: float | None, digits: int = 3, like: float | None = None) -> str:
+    """``value`` with the decimals that give it, or ``like``, ``digits`` significant digits."""
     if value is None or not math.isfinite(value):
         return "n/a"
-    size = float(f"{abs(value):.{digits}g}")
+    size = float(f"{abs(like or value):.{digits}g}")
     if size and not 1e-4 <= size < 1e9:
         text = f"{value:.{digits - 1}e}"
     else:
         decimals = digits - 1 - math.floor(math.log10(size)) if size else 0
-        text = f"{value + 0.0:,.{max(decimals, 0)}f}"
+        text = f"{value:z,.{max(decimals, 0)}f}"
     return text.replace("-", "\N{MINUS SIGN}")
 
 

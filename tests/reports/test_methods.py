@@ -20,8 +20,7 @@ MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
         ({"AROrder": 5}, "AR(5)"),
         ({"ARMap": "ar.gii"}, "a given map"),
         ({"NoiseModel": "global"}, "one variance for all"),
-        ({"Geometry": "sphere"}, "fsaverage5 sphere"),
-        ({"Resample": 5000}, "5,000 vertices"),
+        ({"DummyScans": 3}, "first 3 volumes"),
         ({"Uncertainty": "independent"}, "independent between vertices"),
         ({"Hyperprior": "flat"}, "maximum marginal likelihood"),
         ({"Hyperprior": "paper"}, "standard normal priors"),
@@ -41,6 +40,13 @@ def test_the_paragraph_follows_each_setting(settings, words):
     assert words not in participant_methods(make_record())
     cited = set(re.findall(r"\(([^()]+, \d{4})\)", text))
     assert cited == {reference.citation for reference in cited_in(text)}
+
+
+def test_the_paragraph_says_how_the_data_reached_which_mesh():
+    record = make_record(hemispheres="R", Input={"Kind": "volume", "Space": "T1w"})
+    text = participant_methods(record)
+    assert "The volumes, in T1w space, were brought to the surface" in text
+    assert "The right hemisphere was fitted in fsaverage5 space, on an ellipsoid." in text
 
 
 def test_confounds_that_were_asked_for_but_absent_are_not_claimed():

@@ -73,7 +73,7 @@ def test_negative_regions_are_cool_and_peak_at_their_lowest(tmp_path, direction)
 def test_the_classical_map_stands_beside_the_bayesian_one(tmp_path):
     record = make_record(fields=["a"], hemispheres="L", settings={"Classical": True})
     page = report(tmp_path, record, methods=("classical", "bayesian"))
-    titles = [image["alt"].split(" (")[0] for image in page.images[:8:2]]
+    titles = [image["alt"].split(" (")[0] for image in page.images[:12:3]]
     assert titles == ["Effect", "Classical effect", "Active regions", "Classical active regions"]
 
 
@@ -95,9 +95,12 @@ def test_names_stay_text_in_the_page_and_the_table(tmp_path, plain):
 
 
 def test_every_task_is_in_one_report_and_its_warnings_are_named(tmp_path):
-    store(tmp_path, make_record(fields=["a"], hemispheres="L", Task="faces", Warnings=["Odd."]))
+    store(
+        tmp_path,
+        make_record(fields=["a"], hemispheres="L", Task="faces", Warnings=["run-1, hemi-L: Odd."]),
+    )
     page = report(tmp_path, make_record(fields=["a"], hemispheres="L", Session="2"))
-    assert "Task faces: Odd." in page.top
+    assert "Task faces: Left hemisphere, run-1: Odd." in page.top
     assert "Results Task motor, session 2" in page.text
 
 

@@ -1,0 +1,48 @@
+"""The reports of whole runs, as Chromium shows them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.browser import complaints, open_page
+from tests.reports.pages import Page
+
+
+@pytest.mark.parametrize(
+    ("output", "name"),
+    [
+        ("demo_output", "sub-01.html"),
+        ("demo_output", "group.html"),
+        ("msc_output", "sub-MSC01.html"),
+        ("forrest_output", "sub-02.html"),
+    ],
+)
+def test_a_report_opens_whole_with_no_error_and_no_request(chromium, request, output, name):
+    path = request.getfixturevalue(output) / name
+    open_page(chromium, path)
+    drawings = set()
+    for menu in ("contrast", "threshold"):
+        for option in chromium.find_elements("css selector", f"#viewer-{menu} option")[1::-1]:
+            option.click()
+            drawings.add(
+                chromium.execute_script("return viewer.querySelector('canvas').toDataURL()")
+            )
+    assert len(drawings) == 3
+    assert chromium.execute_script("return [...document.images].every(i => i.naturalWidth > 0)")
+    assert chromium.execute_script("return document.body.scrollWidth <= innerWidth")
+    assert not chromium.find_elements("css selector", ".failed")
+    assert complaints(chromium, path) == []
+    assert path.stat().st_size < 15e6
+
+
+def test_the_tongue_region_is_plain_to_see_where_it_belongs(msc_output):
+    table = pd.read_csv(next(msc_output.rglob("*contrast-Tongue_regions.tsv")), sep="\t")
+    largest = table[table["map"] == "above 1"].iloc[0]
+    assert largest["area_mm2"] > 300
+    assert np.linalg.norm(largest[["x", "y", "z"]] - np.array([-57, -9, 28])) < 20
+
+    picture = Page(msc_output / "sub-MSC01.html").pictures("Active", "left lateral")[-1]
+    yellow = (picture[..., 1] > 170) & (picture[..., 2] < 120)
+    assert yellow.mean() > 0.005
+    centre = np.median(np.argwhere(yellow), axis=0) / yellow.shape
+    np.testing.assert_allclose(centre, [0.35, 0.42], atol=0.1)
