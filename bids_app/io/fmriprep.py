@@ -6,7 +6,7 @@ from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 
-from bids_app.errors import DataError, MissingInputError, NothingSelectedError, ValidationError
+from bids_app.errors import DataError, MissingInputError, ValidationError
 from bids_app.io import timing
 from bids_app.io.anatomy import find_surfaces
 from bids_app.io.forms import (
@@ -179,18 +179,13 @@ class BidsTree:
                 notes.append(f"Also found: {list_forms(others)}. --space chooses another.")
             notes += [f"Passed over: {reason}." for reason in obstacles] + about
             return form, surfaces
-        error = (
-            NothingSelectedError
-            if self.selection.space and len(forms) > len(obstacles)
-            else DataError
-        )
-        raise error(
+        raise DataError(
             f"No series in {forms[0].files[0].path.parent} can be used: {'; '.join(obstacles)}. "
             "Run fMRIPrep with --cifti-output, or with a surface or MNI152 output space."
         )
 
     def _left_out(self, form: Form, forms: list[Form]) -> list[str]:
-        """Warnings about runs that exist, but not in the chosen form, and about rival datasets."""
+        """Warnings about the runs, better forms and rival datasets that the choice leaves out."""
         first, used = form.files[0], form.runs
         events = [
             file
@@ -205,6 +200,12 @@ class BidsTree:
         series = [file for other in forms for file in other.files if run_key(file) not in used]
         lost = {run_key(file): file.spelled(("task", *ACQUISITION)) for file in events + series}
         warnings = [f"{name} is left out: it has no {form}." for name in lost.values()]
+        warnings += [
+            f"The {form} is used because the {other} lacks some runs. Give --space to keep all "
+            "participants in one space."
+            for other in in_space(forms, self.selection.space)
+            if other.place < form.place and 0 < other.fetched_runs < form.fetched_runs
+        ]
         rivals = {o.dataset.root for o in forms if str(o) == str(form)} - {form.dataset.root}
         return warnings + [
             f"{root} has the same kind of series as {form.dataset.root}, which is used. "

@@ -79,12 +79,14 @@ class Form:
         return runs
 
     @property
-    def rank(self) -> tuple[int, int, bool]:
-        """Lower is better: the most runs that are on disk, then the order of spaces."""
-        fetched = sum(all(file.fetched for file in files) for files in self.runs.values())
+    def fetched_runs(self) -> int:
+        return sum(all(file.fetched for file in files) for files in self.runs.values())
+
+    @property
+    def place(self) -> int:
+        """In the order of choice; lower is better."""
         name = f"{self.kind} {self.space} {self.density}"
-        place = next(i for i, start in enumerate(_ORDER) if name.startswith(start))
-        return -fetched, place, self.resolution != "2"
+        return next(i for i, start in enumerate(_ORDER) if name.startswith(start))
 
     def is_in(self, space: str) -> bool:
         """Whether it fits --space, written as for fMRIPrep: fsLR, or fsLR:den-170k."""
@@ -122,7 +124,7 @@ def gather_forms(series: Sequence[tuple[Dataset, BidsFile]]) -> list[Form]:
             dataset, KINDS[file.extension], file.get("space"), file.get("den"), file.get("res")
         )
         forms.setdefault(form, form).files.append(file)
-    return sorted(forms, key=lambda form: form.rank)
+    return sorted(forms, key=lambda form: (-form.fetched_runs, form.place, form.resolution != "2"))
 
 
 def in_space(forms: list[Form], space: str | None) -> list[Form]:

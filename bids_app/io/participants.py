@@ -150,9 +150,8 @@ def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.
 
     def covariate(name: str, as_categories: bool = False) -> pd.Series:
         variable = variables[name]
-        if not (
-            node.formula and (as_categories or not table.has(name) or not table.numeric_share(name))
-        ):
+        has_numbers = table.has(name) and table.numeric_share(name) > 0
+        if not node.formula or (has_numbers and not as_categories):
             variable.check_numeric(name)
         values = _complete(variable.rows["amplitude"].set_axis(names), name, path)
         if variable.is_text:
@@ -164,13 +163,10 @@ def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.
     else:
         if unmatched := [pattern for pattern in node.x if not variables.expand([pattern])]:
             raise UsageError(f"Node {node.name!r}: no variable matches {unmatched[0]!r} in X.")
-        columns = {
-            INTERCEPT if name == statsmodel.INTERCEPT else name: 1.0
-            if name == statsmodel.INTERCEPT
-            else covariate(name)
-            for name in variables.expand(node.x)
-        }
+        x = variables.expand(node.x)
+        columns = {name: 1.0 if name == statsmodel.INTERCEPT else covariate(name) for name in x}
         matrix = pd.DataFrame(columns, list(names))
+        matrix = matrix.rename(columns={statsmodel.INTERCEPT: INTERCEPT})
     for name in variables.presumed:
         raise DataError(
             f"No participant in {path} has {name!r}. {suggestion(name, sorted(variables.levels))}"

@@ -59,13 +59,13 @@ class Recipe:
         if self.model is None:
             return
         own = self.settings
-        decided = {
+        decided: dict[str, object] = {
             "--hrf": own.hrf,
             "--hrf-derivatives": own.hrf_derivatives,
             "--confounds": own.confounds,
         }
         if self.model.run.high_pass:
-            decided["--high-pass"] = own.high_pass  # type: ignore[assignment]
+            decided["--high-pass"] = own.high_pass
         if clashing := [option for option, value in decided.items() if value is not None]:
             raise UsageError(
                 f"{' and '.join(clashing)} cannot be given with --model, as {self.model.path} "

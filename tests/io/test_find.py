@@ -98,6 +98,7 @@ def test_the_form_with_most_runs_wins_and_a_run_left_out_is_named(tree):
     tree.add(f"{RUN}_run-1", [CIFTI, MNI]).add(f"{RUN}_run-2", [MNI])
     write(tree.raw(f"{RUN}_run-3_events.tsv"), EVENTS)
     assert [run.label for run in tree.analysis().runs] == ["run-1", "run-2"]
+    assert said(tree.analysis().warnings, "because the CIFTI", "lacks some runs")
     warnings = tree.analysis(space="fsLR").warnings
     assert said(warnings, "run-2 is left out") and said(warnings, "run-3 is left out")
     assert not tree.analysis(runs=("1",)).warnings
