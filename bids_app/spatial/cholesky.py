@@ -4,17 +4,21 @@ CHOLMOD factorises when scikit-sparse is installed, and SciPy's SuperLU otherwis
 same ordering, so they give the same factor.
 """
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from numba import njit
 from scipy import sparse
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
 
 from bids_app.errors import ConvergenceError
 from bids_app.spatial.kernels import GROUP, Rows, substitute
+from bids_app.spatial.ordering import SYMMETRIC, fill_reducing_order
 
 try:
     from sksparse import cholmod
@@ -23,7 +27,6 @@ except ImportError:
 
 # An entry is dropped when it is this small beside the root of the matrix's least eigenvalue nearby.
 DROP = 0.02
-_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 def backend() -> str:
@@ -49,7 +52,7 @@ class Family:
     def __init__(self, *terms: sparse.csr_array) -> None:
         size = terms[0].shape[0]
         pattern = sparse.csc_array(sum(map(abs, terms), sparse.eye_array(size)))
-        self._order = _fill_reducing_order(pattern)
+        self._order = fill_reducing_order(pattern)
         self._pattern = sparse.csc_array(pattern[self._order][:, self._order]).sorted_indices()
         rows = self._pattern.indices
         columns = np.repeat(np.arange(size), np.diff(self._pattern.indptr))
@@ -61,7 +64,8 @@ class Family:
         values = np.array(weights) @ self._terms
         values[self._diagonal] += diagonal[self._order]
         values[self._diagonal] *= 1 + 1e-13  # rounding must not make a stiff matrix indefinite
-        lower, within = self._lower(self._matrix(values))
+        with _one_thread():
+            lower, within = self._lower(self._matrix(values))
         order = self._order[within].astype(np.uint32)
         limits = DROP * np.sqrt(diagonal[order])
         forward, backward, pivots = _prune(lower.indptr, lower.indices, lower.data, limits, order)
@@ -73,7 +77,8 @@ class Family:
 
     @cached_property
     def _analysis(self) -> Any:
-        return cholmod.analyze(self._matrix(self._pattern.data), ordering_method="natural")
+        pattern = self._matrix(self._pattern.data)
+        return cholmod.analyze(pattern, mode="supernodal", ordering_method="natural")
 
     def _lower(self, matrix: sparse.csc_matrix) -> tuple[sparse.csc_matrix, np.ndarray]:
         """L, and the further ordering that the library chose."""
@@ -83,7 +88,7 @@ class Family:
                 return factor.L(), factor.P()
             except cholmod.CholmodNotPositiveDefiniteError as error:
                 raise _not_definite() from error
-        factors = splu(matrix, permc_spec="NATURAL", **_SYMMETRIC)
+        factors = splu(matrix, permc_spec="NATURAL", **SYMMETRIC)
         lower, pivots = factors.L, factors.U.diagonal()
         if not (pivots > 0).all() or (factors.perm_r != factors.perm_c).any():
             raise _not_definite()
@@ -98,11 +103,20 @@ def _not_definite() -> ConvergenceError:
     )
 
 
-def _fill_reducing_order(pattern: sparse.csc_array) -> np.ndarray:
-    """SuperLU's minimum degree ordering, which it gives out only with a (here trivial) factor."""
-    dominant = sparse.csc_matrix(pattern + sparse.diags_array(2 * pattern.sum(axis=0)))
-    trivial = spilu(dominant, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
-    return np.argsort(trivial.perm_c)
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """CHOLMOD asks OpenMP for four threads whatever the limit, and they only spin."""
+    runtimes = [pool.dynlib for pool in _thread_pools().select(user_api="openmp").lib_controllers]
+    with ExitStack() as restore, _thread_pools().limit(limits=1):
+        for runtime in runtimes:
+            restore.callback(runtime.omp_set_max_active_levels, runtime.omp_get_max_active_levels())
+            runtime.omp_set_max_active_levels(0)
+        yield
 
 
 @njit(cache=True)
