@@ -36,11 +36,16 @@ def main() -> int:
         folder = Path(name)
         analysis = workbench.native_analysis(folder, volume, vertices, "LR")
 
-        start, series = cpu_seconds(), {}
+        start, series, projectors = cpu_seconds(), {}, {}
         for hemi in "LR":
             geometry = load_geometry(analysis, hemi, SurfaceSettings())
-            series[hemi] = load_series(analysis.runs[0], geometry, build_projector(analysis, hemi))
-        ours, start = cpu_seconds() - start, cpu_seconds()
+            projectors[hemi] = build_projector(analysis, hemi)
+            series[hemi] = load_series(analysis.runs[0], geometry, projectors[hemi])
+        ours = cpu_seconds() - start
+        for projector in projectors.values():
+            workbench.share_good_voxels(folder, volume, projector)
+
+        start = cpu_seconds()
         workbench.find_good_voxels(folder, analysis)
         files = {hemi: workbench.map_hemisphere(folder, analysis, hemi) for hemi in "LR"}
         theirs = cpu_seconds() - start

@@ -4,11 +4,12 @@ import subprocess
 
 import numpy as np
 
-from bids_app.io.images import read_series
+from bids_app.io.images import read_series, read_voxels
 from bids_app.io.templates import Template
+from bids_app.surface.mapping import good_voxels
 from bids_app.surface.mesh import Mesh
 from bids_app.surface.resampling import resample_surface
-from tests.brains import analysis_of, ball, own, write_gifti, write_mesh
+from tests.brains import analysis_of, ball, own, write_gifti, write_mesh, write_volume
 
 REAL_VOLUME = (
     "forrest-localizer/derivatives/mni/sub-02/func/"
@@ -74,6 +75,15 @@ def find_good_voxels(folder, analysis):
     _math(folder, "good", f"mean > 0 && r < {centre + 0.5 * spread}", mean=mean, r=relative)
 
 
+def share_good_voxels(folder, volume, projector):
+    """Write surfbayes's good voxels, which include more than the HCP's, for the mapping to use."""
+    sampler = projector.samplers[0]
+    mask = np.zeros(sampler.grid.n_voxels, np.float32)
+    mask[sampler.voxels] = good_voxels(read_voxels(volume, sampler.voxels), sampler)
+    path = folder / f"{projector.hemi}.good.nii"
+    write_volume(path, mask.reshape(sampler.grid.shape, order="F"), sampler.grid.affine)
+
+
 def map_hemisphere(folder, analysis, hemi):
     """Run the steps on the surface, and return the file that each wrote, by name."""
     surfaces, volume = surface_paths(analysis, hemi), analysis.runs[0].series[hemi]
@@ -86,7 +96,7 @@ def map_hemisphere(folder, analysis, hemi):
     ]
     wb("-surface-resample", native, sphere, standard, "BARYCENTRIC", target)
     ribbon = ("-ribbon-constrained", surfaces["white"], surfaces["pial"])
-    good = ("-volume-roi", folder / "good.nii")
+    good = ("-volume-roi", folder / f"{hemi}.good.nii")
     wb("-volume-to-surface-mapping", volume, native, mapped, *ribbon, *good)
     wb("-metric-dilate", mapped, native, 10, dilated, "-nearest")
     areas = ("-area-surfs", native, target)

@@ -76,23 +76,32 @@ class Chain:
 def good_voxels(series: np.ndarray, sampler: Sampler) -> np.ndarray:
     """Which voxels of a series (time x N) are not much noisier than the ribbon around them.
 
-    Noise is the temporal coefficient of variation, relative to its local mean in the ribbon. A
-    series without a baseline has none, so there every voxel that varies is good.
+    The HCP judges by the coefficient of variation alone, which takes a strong response for noise.
+    So a voxel is also kept if its second differences, which a slow response hardly enters, pass
+    the same test. A series without a baseline has no such coefficient, and keeps every voxel.
     """
     signal = has_signal(series)
-    with np.errstate(invalid="ignore"):
-        mean, sd = series.mean(axis=0, dtype=np.float64), series.std(axis=0, dtype=np.float64)
+    series = np.where(signal, series, 0)
+    mean, sd = series.mean(axis=0, dtype=np.float64), series.std(axis=0, dtype=np.float64)
     ribbon = sampler.ribbon & signal
-    if not ribbon.any() or np.median(mean[ribbon] / sd[ribbon]) < 1:
+    if len(series) < 4 or not ribbon.any() or np.median(mean[ribbon] / sd[ribbon]) < 1:
         return signal
-    signal &= mean > 0
-    ribbon &= signal
-    noise = np.divide(sd, mean, out=np.zeros_like(sd), where=signal)
+    roughness = np.diff(series, 2, axis=0).std(axis=0, dtype=np.float64)
+    return quiet_voxels(mean, sd, sampler) | quiet_voxels(mean, roughness, sampler)
+
+
+def quiet_voxels(mean: np.ndarray, sd: np.ndarray, sampler: Sampler) -> np.ndarray:
+    """The HCP's test: ``sd / mean``, relative to its local level in the ribbon, is not high."""
+    usable = (mean > 0) & (sd > 0)
+    ribbon = sampler.ribbon & usable
+    if not ribbon.any():
+        return ribbon
+    noise = np.divide(sd, mean, out=np.zeros(len(sd)), where=usable)
     total, weight = _blurred(noise * ribbon, sampler), _blurred(ribbon, sampler)
-    relative = np.divide(noise * weight, total, out=np.full_like(sd, np.inf), where=total > 0)
+    relative = np.divide(noise * weight, total, out=np.full(len(sd), np.inf), where=total > 0)
     # The floor keeps rounding from splitting voxels that are all equally noisy.
     spread = max(relative[ribbon].std(), 1e-4)
-    return signal & (relative < relative[ribbon].mean() + _NOISY_DEVIATIONS * spread)
+    return usable & (relative < relative[ribbon].mean() + _NOISY_DEVIATIONS * spread)
 
 
 def _blurred(values: np.ndarray, sampler: Sampler) -> np.ndarray:

@@ -1,7 +1,10 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
+from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 
 from bids_app.errors import DataError, MissingInputError
 from bids_app.io.projection import (
@@ -13,6 +16,7 @@ from bids_app.io.projection import (
 )
 from bids_app.settings import SurfaceSettings
 from tests.brains import analysis_of, ball, cortex, own, write_volume
+from tests.workbench import REAL_VOLUME
 
 PLAIN = SurfaceSettings()
 NATIVE = ball(2000, turn=1.0)
@@ -116,3 +120,19 @@ def test_volumes_that_cannot_be_mapped_are_refused_from_their_headers(tmp_path, 
         check_geometry(analysis_of("volume", "T1w", None, path), PLAIN)
     with pytest.raises(DataError, match="space MNIInfant"):
         check_geometry(analysis_of("volume", "MNIInfant", None, path, surfaces=ribbon), PLAIN)
+
+
+def test_the_face_area_of_a_real_run_survives_the_choice_of_good_voxels(real_data):
+    path = real_data / REAL_VOLUME
+    analysis = analysis_of("volume", "MNI152NLin2009aSym", None, {"R": path})
+    geometry = load_geometry(analysis, "R", PLAIN)
+    series = load_series(analysis.runs[0], geometry, build_projector(analysis, "R"))
+    present = np.isfinite(series[0])
+
+    (table,) = real_data.glob("forrest-localizer/sub-02/func/*_events.tsv")
+    events = pd.read_table(table, usecols=["onset", "duration", "trial_type"])
+    design = make_first_level_design_matrix(2.0 * np.arange(len(series)), events, "spm")
+    weights = [{"face": 2, "house": -1, "scene": -1}.get(name, 0) for name in design]
+    t = compute_contrast(*run_glm(series[:, present], design.to_numpy()), weights).stat()
+    assert t.max() > 6
+    assert np.linalg.norm(geometry.mesh.vertices[present][t.argmax()] - (44, -65, -10)) < 5

@@ -8,7 +8,7 @@ import pytest
 
 from bids_app.io.images import read_mesh, read_series, read_voxels
 from bids_app.io.projection import build_projector
-from bids_app.surface.mapping import good_voxels
+from bids_app.surface.mapping import quiet_voxels
 from bids_app.surface.resampling import area_operator, resample_surface
 from bids_app.surface.smoothing import smoothing_operator
 from bids_app.surface.weights import average, filled_rows, restrict
@@ -23,6 +23,7 @@ def case(real_data, wb_command, tmp_path_factory):
     analysis = workbench.native_analysis(folder, volume, 40_000, "L")
     workbench.find_good_voxels(folder, analysis)
     projector = build_projector(analysis, "L")
+    workbench.share_good_voxels(folder, volume, projector)
     sampler = projector.samplers[0]
     return SimpleNamespace(
         folder=folder,
@@ -45,14 +46,15 @@ def test_the_ribbon_has_the_same_voxels(case):
     assert len(np.setxor1d(ours, theirs)) < 0.01 * len(theirs)
 
 
-def test_the_same_voxels_are_good(case):
+def test_the_same_voxels_pass_the_hcp_test_of_noise(case):
     theirs = voxel_mask(case, "good")[case.sampler.voxels]
     assert 0.05 < np.mean(~theirs) < 0.5
-    assert np.mean(good_voxels(case.voxels, case.sampler) != theirs) < 0.01
+    ours = quiet_voxels(case.voxels.mean(axis=0), case.voxels.std(axis=0), case.sampler)
+    assert np.mean(ours != theirs) < 0.01
 
 
 def test_ribbon_constrained_mapping_agrees(case):
-    weights = restrict(case.sampler.weights, voxel_mask(case, "good")[case.sampler.voxels])
+    weights = restrict(case.sampler.weights, voxel_mask(case, "L.good")[case.sampler.voxels])
     assert correlation(average(weights, case.voxels), case.mapped) > 0.999
     assert np.mean(filled_rows(weights) != read_series(case.mapped, "L").any(axis=0)) < 0.001
 

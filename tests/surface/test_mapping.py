@@ -80,6 +80,16 @@ def test_a_vessel_is_left_out_and_its_vertices_filled(sampler, chain):
     assert project(series, sampler, chain).std(axis=0).max() < 1.2
 
 
+def test_a_strong_response_is_not_taken_for_noise(sampler, chain):
+    series = noise(120, len(sampler.voxels))
+    patch = np.linalg.norm(centres(sampler.grid, sampler.voxels) - (22, 0, 0), axis=1) < 5
+    response = 3 * np.sin(np.arange(120) * 2 * np.pi / 20)
+    series[:, patch] += response[:, None]
+    centre = MIDDLE.vertices[:, 0].argmax()
+    slope = np.polyfit(response, project(series, sampler, chain)[:, centre], 1)[0]
+    assert slope == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.parametrize("blank", [0, np.nan, np.inf])
 def test_cortex_where_the_volume_is_blank_is_not_invented(sampler, chain, blank):
     series = noise(20, len(sampler.voxels))
