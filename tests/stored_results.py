@@ -72,14 +72,15 @@ def make_record(participant="01", fields=("a", "b"), hemispheres="LR", settings=
             hemi: {"Geometry": "an ellipsoid", "Model": model, "Runs": [{"Label": "run-1"} | noise]}
             for hemi in hemispheres
         },
-        "Runs": [run_entry()], "Maps": [],
+        "Runs": [run_entry()], "Maps": [], "Fingerprints": {"Fit": "key"},
     } | changes  # fmt: skip
 
 
 def group_record(participants=("sub-01", "sub-02"), **changes):
     group = {
         "Participants": list(participants), "Paired": None, "Formula": None,
-        "Design": {"Columns": ["Intercept"], "Rows": [[1]] * len(participants)},
+        "Design": {"Columns": ["Intercept"], "Rows": [[1]] * len(participants), "Centred": {}},
+        "Fingerprints": {"Fits": {f"{name}_task-motor": ["key", None] for name in participants}},
         "Terms": {}, "Models": {"population": "Speaks of new people.", "joint": "Of these only."},
     }  # fmt: skip
     record = make_record(None, **(group | changes))

@@ -56,8 +56,8 @@ def _effect_figure(source: Source, maps: MapSet) -> Markup:
     if maps.method == "classical":
         fwhm = source.record["Settings"]["ClassicalFWHM"]
         title = f"Classical effect ({f'smoothed by {fwhm:g} mm' if fwhm else 'unsmoothed'})"
-    effect, units = source.effect(maps), source.units_of(maps)
-    return values_figure(source.tiles, effect, source.scale(maps), title=title, units=units)
+    effect, scale = source.effect(maps), source.scale(maps)
+    return values_figure(source.tiles, effect, scale, title=title, units=source.units)
 
 
 def _active_figure(source: Source, maps: MapSet) -> Markup:
@@ -77,7 +77,7 @@ def region_table(guard: Guard, source: Source, maps: MapSet) -> Markup:
         return guard.note()
     path = source.result.companion(maps, "regions.tsv")
     # Outside the guard: a full disk must end the job.
-    write_regions(path, maps.contrast, regions, source.units_of(maps))
+    write_regions(path, maps.contrast, regions, source.units)
     return guard.figure(what, _table, source, regions, path.name)
 
 

@@ -67,9 +67,12 @@ def _rank(maps: MapSet) -> tuple[int, str]:
 
 
 def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any]:
+    definition = activation.definition(sets[0])
+    if term := sets[0].term:
+        definition += f"; across participants, {members.term_definition(source.record, term)}"
     return {
         "heading": activation.heading(sets[0]),
-        "definition": activation.definition(sets[0]),
+        "definition": definition,
         "models": [
             {
                 "name": maps.method,

@@ -16,19 +16,15 @@ MOST_OUTLIER_SCORE = 1.5
 
 
 def records(output_dir: Path, group: Record) -> list[Record]:
-    """The participant-level records behind ``group``."""
-    sessions = group["Paired"] or [group["Session"]]
-    found = []
-    for name in group["Participants"]:
-        own = [
-            result.record
-            for result in find_results(output_dir, name.removeprefix("sub-"))
-            if result.names.task == group["Task"] and result.names.session in sessions
-        ]
-        # Native-mesh results reach the group through another space.
-        same = [one for one in own if all(one[key] == group[key] for key in ("Space", "Density"))]
-        found += same or [one for one in own if one["Space"] == "fsnative"]
-    return found
+    """The records of the fits behind ``group``, but for those since replaced or removed."""
+    used = {prefix: keys[0] for prefix, keys in group["Fingerprints"]["Fits"].items()}
+    return [
+        # A native mesh reaches the group through its second fit, on a common mesh.
+        result.record | (result.record.get("Common") or {})
+        for name in group["Participants"]
+        for result in find_results(output_dir, name.removeprefix("sub-"))
+        if used.get(result.names.prefix) == result.record["Fingerprints"]["Fit"]
+    ]
 
 
 def outlier_scores(source: Source) -> dict[str, tuple[float, str]]:
@@ -85,11 +81,12 @@ def _first_level(own: list[Record]) -> dict[str, Any]:
     }
 
 
+def term_definition(group: Record, term: str) -> str:
+    return weighted_sum(dict(zip(group["Design"]["Columns"], group["Terms"][term], strict=True)))
+
+
 def design_table(group: Record) -> Markup:
     design = group["Design"]
-    terms = [
-        (name, weighted_sum(dict(zip(design["Columns"], weights, strict=True))))
-        for name, weights in group["Terms"].items()
-    ]
+    terms = [(name, term_definition(group, name)) for name in group["Terms"]]
     rows = list(zip(group["Participants"], design["Rows"], strict=True))
     return render("design", group=group, design=design, rows=rows, terms=terms)

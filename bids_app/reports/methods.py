@@ -60,8 +60,10 @@ def participant_methods(record: Record) -> str:
 def group_methods(record: Record, members: Sequence[Record]) -> str:
     """``members`` are the participant-level records behind the group's."""
     sentences = [_software(record)]
-    if members:
+    if len(members) == len(record["Fingerprints"]["Fits"]):
         sentences += [_data(members), *(_shared(write, members) for write in _FIRST_LEVEL)]
+    else:
+        sentences.append("[The participant level is not described: its results have changed.]")
     sentences.append(_group_design(record))
     fitted = dict.fromkeys(maps["Method"] for maps in record["Maps"])
     sentences += [_GROUP_MODELS[model] for model in fitted if model in _GROUP_MODELS]
@@ -115,7 +117,7 @@ def _data(records: Sequence[Record]) -> str:
 
 def _dummy_scans(record: Record) -> str:
     count = record["Settings"]["DummyScans"]
-    return f"Each run's first {counted(count, 'volume')} counted as dummy scans." if count else ""
+    return f"Each run began with {counted(count, 'dummy scan')}." if count else ""
 
 
 def _censoring(record: Record) -> str:

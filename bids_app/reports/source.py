@@ -49,10 +49,6 @@ class Source:
         """What follows a number."""
         return "%" if self.record["Settings"]["Scaling"] else ""
 
-    def units_of(self, maps: MapSet) -> str:
-        """A group contrast may be a slope, whose unit only its author knows."""
-        return self.units if maps.term is None else f"{self.units} (for a slope, per unit)"
-
     def read(self, maps: MapSet, statistic: str) -> dict[str, np.ndarray]:
         """A statistic's N x V maps, by hemisphere."""
         names = maps.files[statistic]

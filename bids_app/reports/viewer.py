@@ -72,7 +72,7 @@ def _entry(
         "group": source.title,
         "name": heading(maps) + ("" if maps.method == "bayesian" else f" ({maps.method})"),
         "limit": limit,
-        "units": source.units_of(maps),
+        "units": source.units,
         "unit": source.unit,
         "levels": levels,
         "hemispheres": hemispheres,

@@ -10,11 +10,16 @@ from tests.stored_results import group_record, make_record, run_entry, store
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("group")
     store(folder, make_record(fields=["a"], hemispheres="L", Runs=[run_entry(Censored=[1, 2, 3])]))
+    store(folder, make_record("02", ["a"], "L", Fingerprints={"Fit": "fitted again since"}))
     record = group_record(
         fields=["a"],
         hemispheres="L",
         Formula="1 + age",
-        Design={"Columns": ["Intercept", "age"], "Rows": [[1, -4.5], [1, 4.5]]},
+        Design={
+            "Columns": ["Intercept", "age"],
+            "Rows": [[1, -4.5], [1, 4.5]],
+            "Centred": {"age": 30},
+        },
         Terms={"decade": [0, 10]},
     )
     summary = {"Outliers": {"sub-01": 0.9, "sub-02": 9.5}, "LeftOut": ["sub-01"]}
@@ -44,9 +49,10 @@ def test_the_share_of_participants_is_drawn_at_each_threshold(page):
     assert yellow[0] > yellow[1] > yellow[2] > 0
 
 
-def test_members_are_listed_even_when_their_own_results_are_gone(page):
+def test_members_are_listed_but_not_described_from_a_later_fit(page):
     assert "sub-01 1 0.10 3 0 0.90 a a" in page.text
     assert "sub-02 n/a n/a n/a n/a 9.50" in page.text
+    assert "The participant level is not described" in page.text
 
 
 def test_an_outlying_participant_is_named_at_the_top(page):
@@ -55,6 +61,7 @@ def test_an_outlying_participant_is_named_at_the_top(page):
 
 
 def test_the_design_and_its_contrasts_are_shown(page):
+    assert "age is centred on 30" in page.text
     assert "decade = 10 \N{MULTIPLICATION SIGN} age" in page.text
     assert "Participant Intercept age sub-01 1 \N{MINUS SIGN}4.5" in page.text
 

@@ -35,6 +35,12 @@ def test_a_report_opens_whole_with_no_error_and_no_request(chromium, request, ou
     assert path.stat().st_size < 15e6
 
 
+def test_the_group_methods_describe_both_levels(demo_output):
+    text = Page(demo_output / "group.html").text
+    assert "the six motion parameters and their temporal derivatives" in text
+    assert "The population model was" in text
+
+
 def test_the_tongue_region_is_plain_to_see_where_it_belongs(msc_output):
     table = pd.read_csv(next(msc_output.rglob("*contrast-Tongue_regions.tsv")), sep="\t")
     largest = table[table["map"] == "above 1"].iloc[0]

@@ -20,7 +20,7 @@ MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
         ({"AROrder": 5}, "AR(5)"),
         ({"ARMap": "ar.gii"}, "a given map"),
         ({"NoiseModel": "global"}, "one variance for all"),
-        ({"DummyScans": 3}, "first 3 volumes"),
+        ({"DummyScans": 3}, "3 dummy scans"),
         ({"Uncertainty": "independent"}, "independent between vertices"),
         ({"Hyperprior": "flat"}, "maximum marginal likelihood"),
         ({"Hyperprior": "paper"}, "standard normal priors"),
@@ -79,7 +79,10 @@ def test_runs_that_differ_are_given_as_a_range():
 
 def test_the_group_paragraph_says_where_participants_were_treated_differently():
     members = [make_record(), make_record(), make_record(settings={"AROrder": 6})]
-    group = group_record(Maps=[{"Method": "joint"}], Formula="1 + age", Paired=["post", "pre"])
+    names = ["sub-01", "sub-02", "sub-03"]
+    group = group_record(
+        names, Maps=[{"Method": "joint"}], Formula="1 + age", Paired=["post", "pre"]
+    )
     text = group_methods(group, members)
     assert re.search(r"AR\(2\).*in 2 of 3.*AR\(6\).*in 1 of 3", text)
     assert "session post minus session pre, and the design 1 + age" in text
