@@ -1,5 +1,6 @@
-"""Keeps every test off the network, and finds the optional data and tools."""
+"""Keeps every test off the network, finds the optional data and tools, and shares long runs."""
 
+import fcntl
 import os
 import shutil
 import socket
@@ -16,6 +17,7 @@ os.environ.update(
     MPLBACKEND="Agg",
     OPENBLAS_NUM_THREADS="1",
     OMP_NUM_THREADS="1",
+    OMP_THREAD_LIMIT="1",  # OpenMP's threads would hang the commands that tests fork
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -50,3 +52,46 @@ def real_data():
 @pytest.fixture(scope="session")
 def wb_command():
     return shutil.which("wb_command") or pytest.skip("wb_command is not installed")
+
+
+@pytest.fixture(scope="session")
+def made_once(tmp_path_factory):
+    """Fills a named folder once, however many processes run the tests. Tests only read it."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+
+    def folder(name, fill):
+        with (root / f"{name}.lock").open("w") as lock:
+            fcntl.lockf(lock, fcntl.LOCK_EX)
+            if not (root / f"{name}.done").exists():
+                fill(root / name)
+                (root / f"{name}.done").touch()
+        return root / name
+
+    return folder
+
+
+@pytest.fixture(scope="session")
+def demo_output(made_once):
+    """OUTPUT_DIR of surfbayes-demo."""
+    from bids_app.cli.demo import main
+    from tests.commands import succeed
+
+    return made_once("demo", lambda out: succeed(out, entry=main)) / "derivatives" / "surfbayes"
+
+
+def _participant_level(dataset, *options):
+    from tests.commands import succeed
+
+    return lambda out: succeed(dataset, out, "participant", *options)
+
+
+@pytest.fixture(scope="session")
+def msc_output(made_once, real_data):
+    return made_once("msc", _participant_level(real_data / "msc01-motor", "--classical"))
+
+
+@pytest.fixture(scope="session")
+def forrest_output(made_once, real_data):
+    options = "--contrast", "faces=face - house"
+    return made_once("forrest", _participant_level(real_data / "forrest-localizer", *options))

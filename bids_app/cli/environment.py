@@ -16,6 +16,7 @@ from bids_app.io.atomic import write_error
 _FIXED = {
     # A threaded sum's rounding depends on the number of threads; the processes use the cores.
     "OMP_NUM_THREADS": "1",
+    "OMP_THREAD_LIMIT": "1",  # CHOLMOD asks for four threads whatever OMP_NUM_THREADS says
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     "VECLIB_MAXIMUM_THREADS": "1",

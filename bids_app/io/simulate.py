@@ -56,7 +56,7 @@ def simulate_series(mesh: Mesh, effects: np.ndarray, rng: np.random.Generator) -
 def _motion(rng: np.random.Generator) -> pd.DataFrame:
     steps = rng.normal(0, (0.02,) * 3 + (0.0004,) * 3, (VOLUMES, 6))  # mm and radians
     table = pd.DataFrame(steps.cumsum(axis=0), columns=list(_MOTION))
-    displacement = (table.diff().abs() * ((1,) * 3 + (50,) * 3)).sum(axis=1, skipna=False)
+    displacement = (table.diff().abs() * ([1] * 3 + [50] * 3)).sum(axis=1, skipna=False)
     derivatives = table.diff().add_suffix("_derivative1")
     return table.join(derivatives).assign(framewise_displacement=displacement)
 

@@ -1,0 +1,92 @@
+"""Runs the command in a forked process, which inherits the imports, the kernels and any patches."""
+
+import logging
+import os
+import signal
+import sys
+import tempfile
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from bids_app.cli.main import main
+
+_HANG_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Outcome:
+    code: int  # negative for a signal
+    text: str
+
+    def fails(self, code, *phrases):
+        assert self.code == code, self.text
+        assert "Traceback" not in self.text
+        assert not [phrase for phrase in phrases if phrase not in self.text], self.text
+
+
+@cache
+def _load_once():
+    import bids_app.reports.group
+    import bids_app.reports.participant
+    import bids_app.workflows.group.level
+    import bids_app.workflows.participant.level
+    from bids_app.surface.resampling import coarse_sphere
+
+    rng = np.random.default_rng(0)
+    design = pd.DataFrame(rng.normal(size=(40, 2)), columns=["a", "b"])
+    bold = rng.normal(100, 1, (40, 100))
+    fit = bids_app.fit_glm(bold, design, coarse_sphere(100), ar_order=1, draws=20)
+    fit.contrast("a").excursion(0)
+
+
+class Command:
+    """A running command, in a process group of its own."""
+
+    def __init__(self, *words, entry=main):
+        _load_once()
+        self._output = tempfile.TemporaryFile("w+", buffering=1, encoding="utf-8")  # noqa: SIM115
+        self.pid = os.fork()
+        if not self.pid:
+            self._run(entry, [str(word) for word in words])
+
+    def _run(self, entry, words):
+        code = 1
+        try:
+            os.setsid()
+            signal.alarm(_HANG_SECONDS)
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            sys.stdout = sys.stderr = self._output
+            logging.getLogger().handlers = []
+            code = entry(words)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            self._output.flush()
+            os._exit(code)
+
+    def wait(self):
+        try:
+            code = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(self.pid, signal.SIGKILL)
+        with self._output as output:
+            output.seek(0)
+            return Outcome(code, output.read())
+
+
+def attempt(*words, entry=main):
+    return Command(*words, entry=entry).wait()
+
+
+def succeed(*words, entry=main):
+    """Run the command to a clean end, and return what it said."""
+    outcome = attempt(*words, entry=entry)
+    assert outcome.code == 0, outcome.text
+    assert "no new report" not in outcome.text, outcome.text
+    return outcome.text
