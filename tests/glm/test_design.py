@@ -32,8 +32,7 @@ def test_responses_and_their_derivatives_agree_with_nilearn(hrf, tr, duration):
     correlations = [
         np.corrcoef(own, other)[0, 1] for own, other in zip(ours, theirs.T, strict=True)
     ]
-    assert correlations[0] > 0.999
-    assert min(correlations) > 0.998
+    assert min(correlations) > 0.999
 
 
 @given(st.floats(0, 200), st.sampled_from(["spm", "glover"]))
