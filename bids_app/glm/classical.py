@@ -35,7 +35,9 @@ class _Storable:
     mask: np.ndarray
     fwhm: float
     scaled: bool
-    dof: np.ndarray  # K: effective degrees of freedom
+    typical: np.ndarray  # K x K: the estimates' covariance at a typical vertex
+    # n x K x K: independent errors of one standard deviation in that, from estimating the noise.
+    typical_errors: np.ndarray
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {f"classical_{name}": np.asarray(value) for name, value in vars(self).items()}
@@ -85,10 +87,11 @@ class ClassicalFit(_Storable):
                 f"The contrast weighs {self.fields[absent[0]]!r}, which occurs in none of the runs."
             )
         variance = np.einsum("vij,i,j->v", self.covariance, weights, weights)
+        errors = (weights @ self.typical_errors @ weights) / (weights @ self.typical @ weights)
         return ClassicalEffect(
             mean=np.where(self.mask, self.estimate @ weights, np.nan),
             sd=np.where(self.mask, np.sqrt(variance), np.nan),
-            dof=float(self.dof[weights != 0].min()),
+            dof=float(2 / np.sum(errors**2)),  # Satterthwaite's
             least_p=self.least_p,
         )
 
@@ -138,23 +141,24 @@ def fit_classical_run(
 
     used, present = fit.innovations.any(axis=1), regressors.present
     series = null.standardised(fit.innovations[used].T).T
-    typical = stationary(ar.mean(axis=0, keepdims=True))[0]
-    courses = null.estimating_courses(regressors, typical)
-    errors = null.whitening_errors(series, regressors, courses, typical, estimator)
-    share = np.mean(~given)
-    bias, scatter = share * errors.mean(), share * errors.var(axis=0)
+    typical_ar = stationary(ar.mean(axis=0, keepdims=True))[0]
+    courses, slopes = null.estimating_courses(regressors, typical_ar)
     # Estimated coefficients bias the variance and cost degrees of freedom (Worsley 2005).
     # Permutations cannot show either, and the family-wise error would be well above alpha.
-    dof = 2 / (2 / regressors.dof + scatter)
-    variance = fit.squares / regressors.dof * np.exp(-bias)
-    precision = fit.precision / np.maximum(variance, np.finfo(np.float32).tiny)[:, None, None]
+    bias, scatter = null.ar_errors(series, regressors, typical_ar, estimator)
+    typical, share = courses @ courses.T, np.mean(~given)
+    excess = share * np.mean(np.einsum("j,jkk->k", bias, slopes) / np.diag(typical))
+    errors = [np.sqrt(2 / regressors.dof) * typical, *np.tensordot(share**0.5 * scatter, slopes, 1)]
+    variance = np.maximum(fit.squares / regressors.dof / np.exp(excess), np.finfo(np.float32).tiny)
+    precision = fit.precision / variance[:, None, None]
     return ClassicalRun(
         fields=tuple(map(str, design.columns)),
         present=present,
         mask=mask,
         fwhm=float(fwhm),
         scaled=settings.scale,
-        dof=spread(dof, present),
+        typical=np.median(variance) * spread(typical, present, present),
+        typical_errors=np.median(variance) * _spread_each(errors, present),
         precision=spread(precision, mask, present, present),
         score=spread(np.einsum("vij,vj->vi", precision, estimate + fit.change), mask, present),
         series=spread(series.T, mask).T,
@@ -172,14 +176,11 @@ def combine_runs(runs: Sequence[ClassicalRun], streams: Sequence[str], seed: int
     covariance = np.linalg.inv(precision[np.ix_(mask, present, present)])
     score = reduce(np.add, (run.score for run in runs))[np.ix_(mask, present)]
     estimate = np.einsum("vij,vj->vi", covariance, score)
+    typical, errors, widening = _combine_errors(runs, present)
+    covariance *= np.outer(widening, widening)
 
     shares = np.array([np.einsum("vkk->kv", run.precision)[np.ix_(present, mask)] for run in runs])
     shares /= shares.sum(axis=0)
-    dofs = np.array([np.where(run.present, run.dof, np.inf)[present] for run in runs])[..., None]
-    # The weights are themselves estimates, which adds to the variance (Meier 1953).
-    widening = np.sqrt(1 + 4 * np.sum(shares * (1 - shares) / dofs, axis=0)).T
-    covariance *= widening[:, :, None] * widening[:, None, :]
-
     rngs = [null.generator(seed, stream) for stream in streams]
     permuted, least_p = _permute(runs, np.sqrt(shares, dtype=np.float32), mask, present, rngs)
     return ClassicalFit(
@@ -188,12 +189,38 @@ def combine_runs(runs: Sequence[ClassicalRun], streams: Sequence[str], seed: int
         mask=mask,
         fwhm=runs[0].fwhm,
         scaled=runs[0].scaled,
-        dof=spread(1 / np.sum(shares**2 / dofs, axis=0).mean(axis=1), present),
+        typical=spread(typical, present, present),
+        typical_errors=_spread_each(errors, present),
         estimate=spread(estimate, mask, present),
         covariance=spread(covariance, mask, present, present),
         permuted=spread(permuted.T, mask).T,
         least_p=least_p,
     )
+
+
+def _spread_each(matrices: Sequence[np.ndarray], present: np.ndarray) -> np.ndarray:
+    return np.array([spread(matrix, present, present) for matrix in matrices])
+
+
+def _combine_errors(
+    runs: Sequence[ClassicalRun], present: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """The typical covariance of the runs together, its errors, and a factor on each field's sd.
+
+    The factor is there because the runs' weights are themselves estimates (Meier 1953).
+    """
+    shared, precisions = np.ix_(present, present), []
+    for run in runs:
+        inverse = np.linalg.inv(run.typical[np.ix_(run.present, run.present)])
+        precisions.append(spread(inverse, run.present, run.present)[shared])
+    typical = np.linalg.inv(np.sum(precisions, axis=0))
+    errors, extra = [], np.zeros(len(typical))
+    for run, precision in zip(runs, precisions, strict=True):
+        for error in run.typical_errors:
+            change = typical @ precision @ error[shared] @ precision
+            errors.append(change @ typical)
+            extra += 2 * np.diag(change @ (run.typical[shared] - typical) @ change.T)
+    return typical, errors, np.sqrt(1 + extra / np.diag(typical))
 
 
 def _permute(

@@ -18,44 +18,52 @@ def generator(seed: int, stream: str) -> np.random.Generator:
     return np.random.default_rng([seed, int.from_bytes(digest[:16])])
 
 
-def estimating_courses(regressors: Regressors, ar: np.ndarray) -> np.ndarray:
-    """The unit courses (n x T) on which a series whitened by ``ar`` gives the n fields present."""
-    whitened = lfilter(np.r_[1, -ar], 1, regressors.basis, axis=0)
+def estimating_courses(regressors: Regressors, ar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The courses (n x T) on which a series whitened by ``ar`` gives the n fields present.
+
+    Their products are the estimates' covariance. The second array (p x n x n) is how that grows
+    with each coefficient, both through the whitened design and through the residual variance.
+    """
+    taps = np.r_[1, -ar]
+    whitened = lfilter(taps, 1, regressors.basis, axis=0)
     whitened[~regressors.keep] = 0
     whitened[: len(ar)] = 0
-    count = len(regressors.triangle)
-    return unit_rows(np.linalg.solve(regressors.triangle, np.linalg.pinv(whitened)[-count:]))
+    inverse, count = np.linalg.pinv(whitened), len(regressors.triangle)
+    courses = np.linalg.solve(regressors.triangle, inverse[-count:])
+    coloured, slopes = lfilter([1], taps, courses), np.empty((len(ar), count, count))
+    for lag in range(1, len(taps)):
+        design = courses[:, lag:] @ coloured[:, :-lag].T
+        residual = 2 * np.vdot(inverse[:, lag:].T, regressors.basis[:-lag]) / regressors.dof
+        slopes[lag - 1] = design + design.T + residual * courses @ courses.T
+    return courses, slopes
 
 
-def whitening_errors(
+def ar_errors(
     innovations: np.ndarray,
     regressors: Regressors,
-    courses: np.ndarray,
     ar: np.ndarray,
     estimate_ar: Callable[[np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """Samples of the error that estimated AR coefficients put in each course's log variance.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean error of estimated AR coefficients, and rows R whose R'R is its covariance.
 
     Shuffled ``innovations`` (volumes x N) keep their spatial correlation. Coloured by ``ar``, they
     are noise with known coefficients, so estimating those again shows the errors.
     """
     if not len(ar):
-        return np.zeros((1, len(courses)))
+        return np.zeros(0), np.zeros((0, 0))
     rng = np.random.default_rng(0)
     basis, backwards = regressors.basis.astype(np.float32), ar[::-1].astype(np.float32)
-    coloured = lfilter([1], np.r_[1, -ar], courses)
-    slopes = [
-        2 * np.sum(courses[:, lag:] * coloured[:, :-lag], axis=1) for lag in range(1, len(ar) + 1)
-    ]
-    changes = []
+    samples = []
     for _ in range(_SHUFFLES):
         noise = innovations[np.resize(rng.permutation(len(innovations)), len(basis))]
         for volume in range(len(ar), len(noise)):
             noise[volume] += backwards @ noise[volume - len(ar) : volume]
         noise[~regressors.keep] = 0
         noise -= basis @ (basis.T @ noise)
-        changes.append((estimate_ar(noise) - ar) @ slopes)
-    return np.concatenate(changes)
+        samples.append(estimate_ar(noise) - ar)
+    errors = np.concatenate(samples)
+    bias = errors.mean(axis=0)
+    return bias, np.linalg.qr(errors - bias, "r") / np.sqrt(len(errors))
 
 
 def permuted_scores(

@@ -67,6 +67,14 @@ def test_estimating_the_ar_coefficients_costs_degrees_of_freedom_unless_they_are
     assert fit_of(series(2), order=0).contrast("a").dof == pytest.approx(residual)
 
 
+def test_each_contrasts_degrees_of_freedom_match_the_scatter_of_its_variance():
+    fits = [fit_of(series(seed)) for seed in range(100)]
+    for contrast in ("a - b", "a + b"):
+        effects = [fit.contrast(contrast) for fit in fits]
+        scatter = np.log([effect.sd**2 for effect in effects]).var(axis=0, ddof=1).mean()
+        assert np.mean([effect.dof for effect in effects]) == pytest.approx(2 / scatter, rel=0.1)
+
+
 def test_effects_are_in_percent_of_the_mean():
     effect = fit_of(7 * series(3, a=2, sd=0.1), scale=True).contrast("a")
     assert effect.mean.mean() == pytest.approx(200 / (100 + 2 * DESIGN["a"].mean()), abs=0.02)
