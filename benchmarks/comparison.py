@@ -1,0 +1,96 @@
+"""What the validation studies share: real runs, the two methods, and their tables."""
+
+import os
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bids_app.glm.classical import combine_runs, fit_classical_run
+from bids_app.glm.evidence import reduce_run
+from bids_app.io.designs import plan_designs
+from bids_app.io.find import find_analyses
+from bids_app.io.projection import build_projector, load_geometry, load_series
+from bids_app.settings import (
+    DataSettings,
+    DesignSettings,
+    ModelSettings,
+    NoiseSettings,
+    SurfaceSettings,
+)
+from bids_app.spatial.model import fit_spatial
+from bids_app.surface.mesh import Mesh
+
+MSC, FORREST = "msc01-motor", "forrest-localizer"
+FWHM = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One run on one hemisphere, and how it is to be fitted."""
+
+    bold: np.ndarray
+    design: pd.DataFrame
+    mesh: Mesh
+    mask: np.ndarray | None = None
+    nuisance: pd.DataFrame | None = None
+    tr: float = 2.0
+    noise: NoiseSettings = field(default_factory=NoiseSettings)
+    ar_map: np.ndarray | None = None
+
+    def evidence(self):
+        return reduce_run(self.bold, self.design, self.mesh, self.noise, **self._options())
+
+    def bayesian(self, seed=0):
+        return fit_spatial([self.evidence()], self.mesh, ModelSettings(seed=seed), ["run"])
+
+    def classical_run(self, fwhm=FWHM):
+        return fit_classical_run(
+            self.bold, self.design, self.mesh, self.noise, fwhm=fwhm, **self._options()
+        )
+
+    def classical(self, fwhm=FWHM, seed=0):
+        return combine_runs([self.classical_run(fwhm)], ["run"], seed)
+
+    def _options(self):
+        return {"nuisance": self.nuisance, "mask": self.mask, "tr": self.tr, "ar_map": self.ar_map}
+
+
+def data_folder():
+    folder = os.environ.get("SURFBAYES_TEST_DATA")
+    if not folder:
+        sys.exit(f"Set SURFBAYES_TEST_DATA to the folder that holds {MSC} and {FORREST}.")
+    return Path(folder)
+
+
+def real_recordings(dataset, resample=None, hemispheres="LR"):
+    """Each run and hemisphere of a BIDS dataset, read and modelled as the command line does."""
+    (design,) = plan_designs(find_analyses(dataset, DataSettings()), DesignSettings()).designs
+    analysis, recordings = design.analysis, []
+    for hemi in (hemi for hemi in analysis.hemispheres if hemi in hemispheres):
+        geometry = load_geometry(analysis, hemi, SurfaceSettings(resample=resample))
+        projector = build_projector(analysis, hemi) if analysis.kind == "volume" else None
+        for run, own in zip(analysis.runs, design.runs, strict=True):
+            bold = load_series(run, geometry, projector)
+            recordings.append(
+                Recording(bold, own.fields, geometry.mesh, geometry.mask, own.nuisance, run.tr)
+            )
+    return recordings
+
+
+def covered(effect, truth, multiple=1.96):
+    """Whether each vertex's 95% interval holds the truth."""
+    return np.abs(effect.mean - truth) <= multiple * effect.sd
+
+
+def print_table(table, formats):
+    """Print the index and the columns in ``formats`` as Markdown, as docs/validation.md has it."""
+    levels = list(table.index.names)
+    print("\n| " + " | ".join([*levels, *formats]) + " |")
+    print("|" + "---|" * len(levels) + "--:|" * len(formats))
+    for row in table.reset_index().to_dict("records"):
+        cells = [str(row[level]) for level in levels]
+        cells += ["" if pd.isna(row[c]) else format(row[c], spec) for c, spec in formats.items()]
+        print("| " + " | ".join(cells) + " |")
