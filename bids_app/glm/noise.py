@@ -8,7 +8,7 @@ from bids_app.surface.mesh import Mesh
 
 _MEMORY_SECONDS = 4.32  # six lags at HCP's repetition time
 _SMOOTHING_MM = 6.0
-_TAIL_LAGS = 24
+_TAIL_LAGS, _TAIL_ROUNDS = 24, 6
 # Partial autocorrelations within this bound keep the process stationary.
 _MOST_PARTIAL = 0.98
 
@@ -52,14 +52,14 @@ def estimate_ar(
 def _unbiased(products: np.ndarray, regressors: Regressors) -> np.ndarray:
     """Undo what regression does to lagged products (Worsley et al. 2002), and solve for AR.
 
-    That correction takes the autocovariance to vanish past the last lag. Two more rounds put in
+    That correction takes the autocovariance to vanish past the last lag. Further rounds put in
     the tail that the fitted process implies.
     """
     lags = products.shape[1]
     bias = _bias_matrix(regressors, lags, min(lags + _TAIL_LAGS, len(regressors.keep)))
     undo = np.linalg.pinv(bias[:, :lags]).T
     covariance = products @ undo
-    for _ in range(2):
+    for _ in range(_TAIL_ROUNDS):
         ar, correlation = yule_walker(covariance)
         tail = _extend(ar, correlation, bias.shape[1])[:, lags:] @ bias[:, lags:].T @ undo
         uncorrected = products @ undo

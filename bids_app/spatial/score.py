@@ -16,12 +16,12 @@ from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior, half_exactly, kappa_tau
 from bids_app.spatial.solver import Solver, posterior_precision
 
-_MOST_BLOCKS = 16
-_CHEAP_UNKNOWNS = 24_000  # small problems get more probes, up to the cost of one of this size
+_MOST_BLOCKS = 8
+_CHEAP_UNKNOWNS = 12_000  # small problems get more probes, up to the cost of one of this size
 _KAPPA_GRID = 0.5  # in log kappa: one factor of K serves all the values that round together
 _STALE = 6.0
-# An error of this energy moves the gradient by a small part of its own standard deviation.
-_ERROR = 0.1
+# A solve's error moves the gradient by less than this share of the probes' own error.
+_ERROR = 0.3
 
 
 class PriorSampler:
@@ -95,7 +95,7 @@ class Score:
                 rest,
                 means,
                 relative=1e-5,
-                absolute=_ERROR,
+                absolute=_ERROR / np.sqrt(self.probes),
                 warm=warm,
             )
             forms.append(self._forms(prior, means))

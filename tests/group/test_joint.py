@@ -1,0 +1,73 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+from benchmarks import group_calibration
+from benchmarks.studies import ball
+from bids_app.group.joint import pooled_hyperparameters
+from bids_app.group.models import fit_group_model
+from bids_app.spatial.posterior import draw_posterior
+from tests.dense import Dense, log_hyperprior, mixture
+from tests.small_fits import DESIGN, small_fit, study_of
+
+
+def joint(study, weights, settings):
+    return next(fit_group_model(study, "joint", {"c": weights}, None, None, settings))
+
+
+def test_it_matches_the_papers_importance_sampling():
+    mesh, random = ball(100), np.random.default_rng(0)
+    fits = [small_fit(seed, mesh=mesh, draws=20_000) for seed in range(3)]
+    precision = sum(fit.theta.precision for fit in fits)
+    centre = np.linalg.solve(precision, sum(f.theta.precision @ f.theta.mean.ravel() for f in fits))
+    samples = multivariate_normal(centre, np.linalg.inv(precision)).rvs(300, random)
+    weights = np.exp([(1 - len(fits)) * log_hyperprior(theta) for theta in samples])
+    models, contrast = [Dense(fit) for fit in fits], np.kron([1, -1], np.eye(100)) / len(fits)
+    means, covariances, draws = [], [], []
+    for theta in samples:
+        mean, covariance = map(sum, zip(*(model.posterior(theta) for model in models), strict=True))
+        means.append(contrast @ mean)
+        covariances.append(contrast @ covariance @ contrast.T)
+        draws.append(random.multivariate_normal(means[-1], covariances[-1], 60, method="cholesky"))
+    mean, sd = mixture(weights, np.array(means), np.diagonal(covariances, axis1=1, axis2=2))
+    order = np.argsort(-mean / sd)
+    together = np.cumprod(np.array(draws)[..., order] > 0, axis=2).mean(axis=1)
+
+    effect = joint(study_of(fits), {"a": 1, "b": -1}, fits[0].settings).effect
+    assert np.abs((effect.mean - mean) / sd).max() < 0.05
+    np.testing.assert_allclose(effect.sd, sd, rtol=0.03)
+    expected = np.average(together, axis=0, weights=weights)
+    np.testing.assert_allclose(np.sort(effect.excursion(0))[::-1], expected, atol=0.02)
+
+
+@pytest.mark.parametrize("hyperprior", ["default", "paper", "flat"])
+def test_one_participant_gets_its_own_result(hyperprior):
+    fit = small_fit(uncertainty="robust", hyperprior=hyperprior)
+    ours = joint(study_of([fit]), {"a": 1, "b": -1}, fit.settings).effect
+    theirs = draw_posterior(fit).contrast("a - b")
+    np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-6)
+    np.testing.assert_allclose(ours.deviations, theirs.deviations, atol=1e-5)
+
+
+def test_the_hyperprior_counts_once_for_a_field_that_only_one_participant_has():
+    whole, lacking = small_fit(0), small_fit(1, DESIGN.assign(b=0.0))
+    apart = np.kron(np.eye(2), np.ones((2, 2))) * whole.theta.precision
+    whole = replace(whole, theta=replace(whole.theta, precision=apart))
+    pooled = pooled_hyperparameters(study_of([whole, lacking]))
+    np.testing.assert_allclose(pooled.mean[1], whole.theta.mean[1])
+    np.testing.assert_allclose(pooled.precision[2:, 2:], apart[2:, 2:])
+    assert pooled.precision[1, 1] > apart[1, 1]
+
+
+def test_participants_with_one_name_still_get_independent_draws():
+    fit = small_fit(integration="mode", draws=4000)
+    alone, four = (joint(study_of([fit] * n), {"a": 1}, fit.settings).effect.sd for n in (1, 4))
+    assert np.median(four / alone) == pytest.approx(0.5, abs=0.04)
+
+
+def test_intervals_cover_the_mean_of_independent_maps_but_not_of_shared_ones():
+    coverage = group_calibration.joint(3, sizes=(8,), vertices=500).coverage
+    assert 0.93 < coverage["independent", 8] < 0.97
+    assert coverage["shared", 8] < 0.85
