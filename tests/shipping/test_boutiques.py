@@ -1,0 +1,67 @@
+import json
+import shlex
+
+from bids_app.cli.parser import build_parser
+from scripts.write_descriptor import DESCRIPTOR, describe
+from tests import study
+from tests.shipping.shell import AWKWARD, run
+
+
+def bosh(folder, *words, **invocation):
+    (folder / "invocation.json").write_text(json.dumps(invocation))
+    done = run("bosh", *words, cwd=folder)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_descriptor_is_in_step_with_the_parser():
+    assert json.loads(DESCRIPTOR.read_text()) == describe(), "run scripts/write_descriptor.py"
+
+
+def test_the_descriptor_is_valid_and_has_the_inputs_of_a_bids_app(tmp_path):
+    assert bosh(tmp_path, "validate", DESCRIPTOR).strip() == "OK"
+    required = {"InputDataset", "OutputLocation", "AnalysisLevel", "Help", "ToolVersion"}
+    assert required <= {one["id"] for one in json.loads(DESCRIPTOR.read_text())["inputs"]}
+
+
+def test_every_input_reaches_the_parser_as_it_was_given(tmp_path):
+    given = {
+        "Contrast": [f"a={AWKWARD}", "b=-x"],
+        "GroupContrast": ["c=age", "d=-age"],
+        "GroupFormula": "-1+group",
+        "Confounds": ["--dry-run", "a_comp_cor_*"],
+        "Threshold": [-0.5, 1e-05],
+    }
+    invocation = {}
+    for one in describe()["inputs"]:
+        example = {"Flag": True, "Number": 2, "String": "x", "File": "x"}[one["type"]]
+        example = one.get("value-choices", [example])[-1]
+        count = one.get("max-list-entries", 2)
+        invocation[one["id"]] = [example] * count if one.get("list") else example
+    invocation |= given | {"Help": False, "ToolVersion": False}
+    text = bosh(tmp_path, "exec", "simulate", DESCRIPTOR, "-i", "invocation.json", **invocation)
+    name, *words = shlex.split(text.split("Generated Command:")[1])
+    args = build_parser().parse_args(words)
+    assert name == "surfbayes"
+    assert not [key for key, value in vars(args).items() if value is None or value is False]
+    assert args.contrast == [("a", AWKWARD), ("b", "-x")]
+    assert (args.group_formula, args.paired) == ("-1+group", ["x", "x"])
+    assert (args.confounds, args.threshold) == (given["Confounds"], given["Threshold"])
+
+
+def test_a_command_that_boutiques_generates_finds_the_activation(tmp_path):
+    study.write_study(tmp_path / "my study")
+    bosh(
+        tmp_path,
+        *("exec", "launch", DESCRIPTOR, "invocation.json", "--no-container"),
+        "--skip-data-collection",
+        InputDataset=["my study"],
+        OutputLocation="my maps",
+        AnalysisLevel="participant",
+        Contrast=["left=left hand - right hand", "right=right hand - left hand"],
+        Draws=100,
+        Nprocs=1,
+    )
+    for contrast, expected in (("left", [1, 0]), ("right", [0, 1])):
+        active = study.values(tmp_path / "my maps", f"contrast-{contrast}_stat-active")
+        assert list(active[0, [study.TOP, study.BOTTOM]]) == expected
