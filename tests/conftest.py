@@ -93,5 +93,6 @@ def msc_output(made_once, real_data):
 
 @pytest.fixture(scope="session")
 def forrest_output(made_once, real_data):
-    options = "--contrast", "faces=face - house"
+    images = "images=(body + face + house + object + scene + scramble) / 6"
+    options = "--contrast", "faces=face - house", "--contrast", images
     return made_once("forrest", _participant_level(real_data / "forrest-localizer", *options))

@@ -42,8 +42,8 @@ def _serve(connection: Connection, parent: int) -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(1))  # so that partial files are removed
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-    logging.getLogger("nipype").handlers = []
-    logging.getLogger().handlers = [logging.NullHandler()]
+    for name in ("nipype", None):  # the main process shows what the steps log
+        logging.getLogger(name).handlers = [logging.NullHandler()]
     with suppress(EOFError, OSError):
         while True:
             node = connection.recv()

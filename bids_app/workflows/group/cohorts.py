@@ -2,12 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from bids_app.errors import DataError, MissingInputError, NothingSelectedError, SurfbayesError
 from bids_app.io.names import Names
 from bids_app.io.results import Result, participants_in, read_result, record_paths
-from bids_app.io.roster import attendances, parse_attendance
+from bids_app.io.roster import Attendance, attendances, parse_attendance
+from bids_app.io.selection import Selection, make_selection
+from bids_app.io.statsmodel import StatsModel
 from bids_app.workflows.request import Request
 
 _CHOOSE = "or choose the group with --participant-label"
@@ -27,16 +30,17 @@ class Cohort:
 class Census:
     """What OUTPUT_DIR holds, and what the dataset says that it should."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, model: StatsModel | None) -> None:
         self._request, data = request, request.data
+        selection = make_selection(data, model.input if model else None)
         self._attended = attendances(request.bids_dir, data.derivatives, request.output_dir)
-        known = {participant for participant, _, _ in self._attended}
-        self._everyone = sorted(data.participants or known | {*participants_in(request.bids_dir)})
+        known = {who for who, _, _ in self._attended} | {*participants_in(request.bids_dir)}
+        self._everyone = sorted(filter(selection.takes_participant, data.participants or known))
         self._records = {
             path: attendance
             for participant in self._everyone
             for path in record_paths(request.output_dir, participant)
-            if (attendance := parse_attendance(path.name))
+            if (attendance := parse_attendance(path.name)) and _selected(selection, attendance)
         }
 
     def topics(self) -> list[tuple[tuple[str | None, ...], str]]:
@@ -49,15 +53,20 @@ class Census:
                 "level into this OUTPUT_DIR first."
             )
         stored = sorted({(session or "", task) for _, session, task in self._records.values()})
-        sessions = paired or data.sessions
+        sessions, known = paired or data.sessions, {task for _, task in stored}
+        # HCP's tasks are in capitals, and may be asked for without.
+        tasks = [
+            task.upper() if task.upper() in known and task not in known else task
+            for task in data.tasks
+        ]
         chosen = [
             (session, task)
             for session, task in stored
-            if (not sessions or session in sessions) and (not data.tasks or task in data.tasks)
+            if (not sessions or session in sessions) and (not tasks or task in tasks)
         ]
         unmatched = [
             *(f"ses-{label}" for label in sessions if label not in {one for one, _ in chosen}),
-            *(f"task-{label}" for label in data.tasks if label not in {one for _, one in chosen}),
+            *(f"task-{label}" for label in tasks if label not in {one for _, one in chosen}),
         ]
         if unmatched:
             held = (Names(None, session, task, "", None).prefix for session, task in stored)
@@ -109,14 +118,8 @@ class Census:
                     result = read_result(path)
                 except SurfbayesError as error:
                     raise type(error)(f"sub-{participant}: {error}") from error
-                space = _space(result)
-                spellings = (
-                    space[0],
-                    f"{space[0]}:den-{space[1]}",
-                    result.record["Input"]["Space"],
-                )
-                if asked is None or asked in spellings:
-                    results[space] = result
+                if asked is None or _is_in(result, asked):
+                    results[_space(result)] = result
         return results
 
     def _absence(self, missing: list[str], session: str | None, task: str) -> str:
@@ -128,6 +131,27 @@ class Census:
         )
 
 
+def _selected(selection: Selection, attendance: Attendance) -> bool:
+    """Whether the filter file and the Stats Model take a visit. Other entities chose its runs."""
+    _, session, task = attendance
+    queries = [{key: q[key] for key in q.keys() & {"ses", "task"}} for q in selection.series]
+    visit = replace(selection, labels={}, series=tuple(queries))
+    entities = {"ses": session} if session else {}
+    return any(visit.takes_series(entities | {"task": name}) for name in (task, task.lower()))
+
+
+def _is_in(result: Result, asked: str) -> bool:
+    """Whether --space names the group's mesh, or what the participant level was given."""
+    (space, density), record = _space(result), result.record
+    names = (
+        space,
+        f"{space}:den-{density}",
+        record["Input"]["Space"],
+        record["Input"]["Registration"],
+    )
+    return asked.casefold() in (name.casefold() for name in names if name)
+
+
 def session_label(sessions: tuple[str | None, ...]) -> str | None:
     return "Minus".join(filter(None, sessions)) or None
 
@@ -136,7 +160,7 @@ def listed(participants: Iterable[str]) -> str:
     return ", ".join(f"sub-{label}" for label in dict.fromkeys(participants))
 
 
-def group_view(result: Result) -> dict:
+def group_view(result: Result) -> dict[str, Any]:
     """The part of a record that describes the fits on the group's mesh."""
     return result.record["Common"] or result.record
 

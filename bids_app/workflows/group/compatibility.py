@@ -8,6 +8,7 @@ from typing import Any
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
 from bids_app.io.classical import read_classical_record
 from bids_app.io.results import Result
+from bids_app.io.statsmodel import read_stats_model
 from bids_app.io.store import read_record
 from bids_app.workflows.group.cohorts import Cohort, group_view, listed
 from bids_app.workflows.request import Request
@@ -42,7 +43,25 @@ def check_cohort(cohort: Cohort, request: Request) -> list[str]:
             "--participant-label."
         )
     _check_options(cohort, request)
-    return list(_differences(cohort, {key: _setting(key) for key in _ADVISORY}))
+    advisory = {key: _setting(key) for key in _ADVISORY}
+    return [*_check_stats_model(cohort, request), *_differences(cohort, advisory)]
+
+
+def _check_stats_model(cohort: Cohort, request: Request) -> list[str]:
+    """The fits all have one design by now, so the first speaks for all."""
+    first, path = next(iter(cohort.results.values()))[0], request.design.stats_model
+    digest = first.record["SharedDesign"]["StatsModel"]
+    if path and read_stats_model(path).digest != digest:
+        raise UsageError(
+            f"{listed(cohort.results)} were not fitted with the Run node of {path}. Give the same "
+            "--model to the participant level first."
+        )
+    if digest and not (path or request.group.formula):
+        return [
+            "The participants were fitted with a Stats Model, but without --model the group's "
+            "design is the plain mean, whatever its Dataset node says."
+        ]
+    return []
 
 
 def _setting(key: str) -> Callable[[Result], Any]:

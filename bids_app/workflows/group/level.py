@@ -6,10 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bids_app.io.contrasts import resolve_contrasts
+from bids_app.io.contrasts import merge_contrasts, resolve_contrasts
 from bids_app.io.dataset import describe_dataset
 from bids_app.io.names import Names
 from bids_app.io.publish import mark_outdated
+from bids_app.io.statsmodel import read_stats_model
 from bids_app.workflows import memory
 from bids_app.workflows.failures import Failure, noting_failure
 from bids_app.workflows.group.cohorts import Census, Cohort, session_label
@@ -28,7 +29,6 @@ logger = logging.getLogger(__name__)
 
 _PARTICIPANT_OPTIONS = (
     "--run-label",
-    "--bids-filter-file",
     "--confounds",
     "--dummy-scans",
     "--ar-map",
@@ -64,7 +64,9 @@ def _plan(request: Request) -> tuple[list[GroupJob], list[Failure]]:
             "stored, with each participant's runs combined.",
             " and ".join(unused),
         )
-    census = Census(request)
+    path = request.design.stats_model
+    model = read_stats_model(path) if path else None
+    census = Census(request, model)
     cohorts: list[Cohort] = []
     failures: list[Failure] = []
     for sessions, task in census.topics():
@@ -75,6 +77,7 @@ def _plan(request: Request) -> tuple[list[GroupJob], list[Failure]]:
         return [], failures
     results = [one for cohort in cohorts for visits in cohort.results.values() for one in visits]
     asked = resolve_contrasts(request.design.contrasts, fields_of(results))
+    asked = merge_contrasts([*(model.run.contrasts if model else ()), *asked])
     jobs = []
     for cohort in cohorts:
         with noting_failure(_title(cohort.names), failures):

@@ -23,7 +23,12 @@ def write_results(job: Job, upstream: Sequence[Receipt]) -> Receipt:
     with publishing(job.request.output_dir, job.names) as files:
         record = begin_record(job.names, job.request, _settings(job)) | {
             "Format": "cifti" if like else "gifti",
-            "Input": {"Layout": analysis.layout, "Kind": analysis.kind, "Space": analysis.space},
+            "Input": {
+                "Layout": analysis.layout,
+                "Kind": analysis.kind,
+                "Space": analysis.space,
+                "Registration": analysis.registration,
+            },
             "Fields": list(job.design.fields),
             "Warnings": unique([*job.warnings, *inherited_warnings(upstream)]),
             "Notes": job.notes,

@@ -1,0 +1,30 @@
+import numpy as np
+
+from bids_app.cli.demo import PARTICIPANTS, main
+from bids_app.io.simulate import true_effects
+from bids_app.io.templates import load_template
+from tests.commands import attempt
+from tests.study import values
+
+
+def test_the_demo_ends_with_a_report_for_everyone_and_the_group(demo_output):
+    assert len(list(demo_output.glob("sub-*.html"))) == PARTICIPANTS
+    assert (demo_output / "group.html").exists()
+    assert not (demo_output / "work").exists()
+
+
+def test_the_population_map_shows_each_hand_in_the_opposite_hemisphere(demo_output):
+    for hemi, hand, other in (("L", "right", "left"), ("R", "left", "right")):
+        truth = true_effects(load_template("fsaverage5", None, hemi, "midthickness")).sum(axis=0)
+        active, inactive = (
+            values(demo_output, f"hemi-{hemi}*-{name}hand_stat-active_desc-population")[1] == 1
+            for name in (hand, other)
+        )
+        assert active[truth.argmax()] and np.mean(truth[active] > 0.4) > 0.95
+        assert not inactive.any()
+
+
+def test_the_demo_does_not_write_among_other_files(tmp_path):
+    (tmp_path / "participants.tsv").write_text("mine")
+    attempt(tmp_path, entry=main).fails(64, "holds other files")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

@@ -1,0 +1,207 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from bids_app.io.results import find_results
+from tests import study
+from tests.commands import Command, attempt, succeed
+from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values
+from tests.trees import stats_model, step
+
+PARTICIPANTS = 8
+PRE = ("--session-label", "pre")
+
+
+def size(number, session):
+    """The effect grows by a tenth for each ten years, and by a half from pre to post."""
+    return 0.55 + 0.1 * number + 0.5 * (session == "post")
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """Everyone's first visit and two participants' second, with the first visit's group maps."""
+    folder = tmp_path_factory.mktemp("group")
+    folders = study.write_study(folder / "bids", PARTICIPANTS, sizes=size), folder / "out"
+    succeed(*folders, "participant", *QUICK, *PRE, "--classical")
+    succeed(*folders, "participant", *QUICK, "--participant-label", "01", "02", "--classical")
+    succeed(*folders, "group", *QUICK, *PRE, "--classical")
+    return folder
+
+
+@pytest.fixture
+def folders(fitted, tmp_path):
+    """A copy with no series, which the group level must not need."""
+    ignore = shutil.ignore_patterns("*_bold.func.gii")
+    return [shutil.copytree(fitted / n, tmp_path / n, ignore=ignore) for n in ("bids", "out")]
+
+
+def test_the_default_models_recover_the_mean_and_say_what_they_mean(fitted):
+    group = fitted / "out" / "group"
+    for model in ("population", "joint", "classical"):
+        effect = values(group, f"lefthand_stat-effect_desc-{model}")[0]
+        assert np.abs(effect - TRUTH[0]).max() < 0.5
+    for model in ("population", "joint"):
+        assert values(group, f"lefthand_stat-active_desc-{model}")[1, TOP] == 1
+    assert values(group, "lefthand_stat-fwer_desc-classical")[0, TOP] < 0.05
+    found = sidecar(group, "lefthand_stat-effect_desc-joint")
+    assert "these participants only" in found["Interpretation"]
+    assert len(found["Participants"]["L"]) == PARTICIPANTS
+    assert (fitted / "out" / "group.html").exists()
+
+
+def test_prevalence_is_the_mean_of_the_participants_active_maps(fitted):
+    out = fitted / "out"
+    own = [values(folder, "lefthand_stat-active") for folder in out.glob("sub-*/ses-pre")]
+    shares = values(out / "group", "lefthand_stat-prevalence")
+    np.testing.assert_allclose(shares, np.mean(own, axis=0))
+    assert ((shares > 0) & (shares < 1)).any()
+
+
+def test_the_ar_map_is_the_participants_mean(fitted):
+    out = fitted / "out"
+    own = [
+        find_results(out, f"{n + 1:02d}")[-1].diagnostics("L")["ar"] for n in range(PARTICIPANTS)
+    ]
+    np.testing.assert_allclose(values(out / "group", "stat-ar"), np.mean(own, 0).T, atol=1e-6)
+
+
+def test_eight_jobs_at_once_then_the_group_give_the_maps_of_one_job(fitted, tmp_path):
+    command = fitted / "bids", tmp_path, "participant", *QUICK, *PRE, "--classical"
+    labels = [f"{number + 1:02d}" for number in range(PARTICIPANTS)]
+    jobs = [Command(*command, "--participant-label", label) for label in (*labels, "01")]
+    outcomes = [job.wait() for job in jobs]
+    assert [outcome.text for outcome in outcomes if outcome.code] == []
+    succeed(fitted / "bids", tmp_path, "group", *QUICK, *PRE, "--classical")
+    expected = {name: maps for name, maps in all_maps(fitted / "out").items() if "post" not in name}
+    assert all_maps(tmp_path) == expected
+    assert json.loads((tmp_path / "dataset_description.json").read_text())["GeneratedBy"]
+    assert not study.litter(tmp_path) and len(list(tmp_path.glob("logs/*.log"))) == len(jobs) + 1
+
+
+def test_other_models_and_contrasts_are_added_to_the_earlier_maps(folders):
+    group = folders[1] / "group"
+    before = all_maps(group)
+    options = "--group-model", "two-level", "--contrast", "same=left hand"
+    succeed(*folders, "group", *QUICK, *PRE, *options)
+    assert all_maps(group).items() > before.items()
+    assert values(group, "same_stat-effect_desc-twolevel")[0, TOP] > 1
+    methods = {maps.method for maps in find_results(folders[1], None)[0].maps}
+    assert methods == {"two-level", "population", "joint", "classical", "prevalence"}
+
+
+def test_prevalence_at_a_new_threshold_comes_from_the_stored_fits(folders):
+    group = folders[1] / "group"
+    before = values(group, "lefthand_stat-prevalence")
+    succeed(*folders, "group", *QUICK, *PRE, "--threshold", 1, "--group-model", "joint")
+    np.testing.assert_array_equal(values(group, "lefthand_stat-prevalence"), before[2:])
+    assert not list(group.glob("*desc-population*"))  # they were of other thresholds
+
+
+def test_a_formula_recovers_the_planted_slope(folders):
+    options = "--group-formula", "1 + age", "--group-contrast", "per decade=10 * age"
+    succeed(*folders, "group", *QUICK, *PRE, *options, "--group-model", "population")
+    slope = values(folders[1] / "group", "lefthand_term-perdecade_stat-effect_desc-population")[0]
+    assert slope[TRUTH[0] > 1].mean() == pytest.approx(0.1 * TRUTH[0][TRUTH[0] > 1].mean(), rel=0.3)
+
+
+def test_paired_is_the_first_visit_minus_the_second_and_too_few_is_said(folders):
+    options = "--paired", "post", "pre", *QUICK
+    attempt(*folders, "group", *options).fails(66, "ses-post_task-motor for sub-03, sub-04")
+    text = succeed(*folders, "group", *options, "--participant-label", "01", "02")
+    assert "The population model needs at least 4 participants" in text
+    stem = "ses-postMinuspre_task-motor*lefthand_stat-"
+    assert values(folders[1], f"{stem}effect_desc-joint")[0, TOP] == pytest.approx(1, abs=0.4)
+    assert values(folders[1], f"{stem}prevalence")[2].max() == 0
+
+
+def _fit(out):
+    return one(out / "sub-03", f"*{study.SPACE}_fit.npz")
+
+
+def _edit_record(out, change):
+    path = one(out / "sub-03", "*_analysis.json")
+    record = json.loads(path.read_text())
+    change(record)
+    path.write_text(json.dumps(record))
+
+
+def _newer_fit(out):
+    with np.load(_fit(out)) as stored:
+        arrays = dict(stored)
+    header = json.loads(arrays["header"].tobytes()) | {"format_version": 99}
+    np.savez(_fit(out), **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "code", "phrase"),
+    [
+        (lambda out: shutil.rmtree(out / "sub-03"), 66, "no finished fit"),
+        (lambda out: _fit(out).unlink(), 66, "_fit.npz"),
+        (lambda out: _fit(out).write_bytes(_fit(out).read_bytes()[:9999]), 65, "truncated"),
+        (lambda out: one(out / "sub-03", "*_analysis.json").write_text("{"), 65, "truncated"),
+        (_newer_fit, 65, "Upgrade"),
+        (lambda out: _edit_record(out, lambda r: r.update(FormatVersion=99)), 65, "Upgrade"),
+        (lambda out: _edit_record(out, lambda r: r["Settings"].update(HRF="glover")), 65, "HRF"),
+        (lambda out: _edit_record(out, lambda r: r.update(Density="32k")), 65, "has no fit in"),
+        (
+            lambda out: shutil.copy(one(out / "sub-04", "*300_fit.npz"), _fit(out)),
+            65,
+            "not the fit",
+        ),
+    ],
+)
+def test_a_fit_that_cannot_be_used_is_an_error_that_names_the_participant(
+    folders, spoil, code, phrase
+):
+    spoil(folders[1])
+    attempt(*folders, "group", *PRE).fails(code, "sub-03", phrase)
+
+
+def test_a_missing_covariate_names_the_participant(folders):
+    table = folders[0] / "participants.tsv"
+    table.write_text(table.read_text().replace("40", "n/a"))
+    attempt(*folders, "group", *PRE, "--group-formula", "1 + age").fails(65, "no age for sub-03")
+
+
+def test_someone_without_the_task_is_left_out_aloud(folders):
+    (folders[0] / "sub-09" / "anat").mkdir(parents=True)
+    assert "sub-09" in succeed(*folders, "group", *PRE, "--dry-run")
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "phrase"),
+    [
+        (("--hrf", "glover"), 64, "--hrf is not what"),
+        (("--task-label", "rest"), 18, "task-rest"),
+        (("--participant-label", "01", "99"), 66, "sub-99"),
+        (("--participant-label", "01", "--group-model", "population"), 65, "at least 4"),
+        (("--contrast", "x=foot"), 64, "'foot'"),
+    ],
+)
+def test_options_that_the_stored_fits_cannot_meet_are_refused(fitted, options, code, phrase):
+    attempt(fitted / "bids", fitted / "out", "group", "--dry-run", *PRE, *options).fails(
+        code, phrase
+    )
+
+
+def test_classical_group_maps_need_classical_participant_fits(copy):
+    attempt(*copy, "group", "--classical").fails(66, "sub-01", "with --classical")
+
+
+def test_a_stats_model_must_be_the_one_that_was_fitted_and_may_gain_contrasts(tmp_path):
+    folders = study.write_study(tmp_path / "bids", 2), tmp_path / "out"
+    left, right = "trial_type.left hand", "trial_type.right hand"
+
+    def model(*x, **run):
+        steps = [step("Factor", ["trial_type"]), step("Convolve", list(x))]
+        path = stats_model(tmp_path / "model.json", steps, [1, *x], **run)
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"Input": {"subject": ["01"]}}))
+        return *QUICK, "--model", path
+
+    succeed(*folders, "participant", *model(left, right))
+    attempt(*folders, "group", *model(left)).fails(64, "not fitted with the Run node")
+    minus = {"Name": "minus", "ConditionList": [left], "Weights": [-1], "Test": "t"}
+    succeed(*folders, "group", *model(left, right, Contrasts=[minus]))
+    assert values(folders[1], "minus_stat-effect_desc-joint")[0, TOP] < -1

@@ -1,0 +1,91 @@
+import os
+import time
+
+import pytest
+
+from bids_app.errors import DataError, MissingInputError, UsageError
+from bids_app.workflows.plugins import LocalPlugin, choose_plugin
+from bids_app.workflows.request import Execution
+from bids_app.workflows.runner import run_graphs
+from bids_app.workflows.steps import Graph, Receipt, Step
+
+
+def choice(tmp_path, text=None, nprocs=2, mem_gb=4.0):
+    path = None if text is None else tmp_path / "plugin.yml"
+    if text:
+        path.write_text(text)
+    return choose_plugin(Execution(tmp_path, nprocs, mem_gb, plugin_file=path))
+
+
+def note_process(path, upstream):
+    path.write_text(str(os.getpid()))
+    return Receipt.of(path)
+
+
+def meet(mine, theirs, upstream):
+    mine.touch()
+    deadline = time.monotonic() + 60
+    while not theirs.exists():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return Receipt()
+
+
+def refuse(upstream):
+    raise DataError("A line,\nand a 'second'.")
+
+
+def run(tmp_path, plugin, *steps):
+    graphs = [Graph(f"graph{number}") for number in range(len(steps))]
+    for graph, step in zip(graphs, steps, strict=True):
+        graph.add(step)
+    return run_graphs(graphs, plugin, tmp_path, lambda *progress: None)
+
+
+def test_steps_that_fit_in_memory_run_at_the_same_time(tmp_path):
+    a, b = tmp_path / "a", tmp_path / "b"
+    steps = Step("a", meet, (a, b), 2), Step("b", meet, (b, a), 2)
+    assert run(tmp_path, choice(tmp_path), *steps) == []
+
+
+def test_steps_that_do_not_fit_take_turns_in_one_worker(tmp_path):
+    steps = [Step(name, note_process, (tmp_path / name,), 5) for name in "ab"]
+    assert run(tmp_path, choice(tmp_path), *steps) == []
+    assert (tmp_path / "a").read_text() == (tmp_path / "b").read_text() != str(os.getpid())
+
+
+def test_an_error_comes_back_with_its_class_and_words(tmp_path):
+    steps = Step("a", refuse, (), 1), Step("b", note_process, (tmp_path / "b",), 1)
+    (failure,) = run(tmp_path, choice(tmp_path), *steps)
+    assert (failure.name, type(failure.error)) == ("graph0", DataError)
+    assert str(failure.error) == "A line,\nand a 'second'."
+    assert (tmp_path / "b").exists()
+
+
+def test_a_plugin_file_overrides_the_jobs_cores(tmp_path):
+    chosen = choice(tmp_path, "plugin: MultiProc\nplugin_args: {n_procs: 7}")
+    assert (chosen.bases, chosen.arguments["n_procs"]) == ((LocalPlugin,), 7)
+
+
+@pytest.mark.parametrize(("given", "memory"), [("-p short", True), ("--mem=9G", False)])
+def test_slurm_is_told_a_nodes_memory_unless_the_user_has(tmp_path, given, memory):
+    chosen = choice(tmp_path, f"plugin: SLURM\nplugin_args: {{sbatch_args: {given}}}")
+    node = Graph("graph").add(Step("a", refuse, (), 1.5))
+    type("Plugin", chosen.bases, {})(plugin_args=chosen.arguments).prepare(node)
+    assert ("--mem=1536M" in node.plugin_args["sbatch_args"]) == memory
+
+
+@pytest.mark.parametrize(
+    ("text", "error", "phrase"),
+    [
+        ("", MissingInputError, "Cannot read"),
+        ("plugin: [", UsageError, "not valid YAML"),
+        ("plugin: !!python/name:os.getpid", UsageError, "not valid YAML"),
+        ("name: SLURM", UsageError, "must hold the keys"),
+        ("plugin: slurm", UsageError, "Did you mean 'SLURM'"),
+        ("plugin: MultiProc\nplugin_args: {n_procs: 0}", UsageError, "above 0"),
+    ],
+)
+def test_a_wrong_plugin_file_is_refused(tmp_path, text, error, phrase):
+    with pytest.raises(error, match=phrase):
+        choice(tmp_path, text)
