@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bids_app.io.atomic import write_error
+from bids_app.version import __version__
 
 _FIXED = {
     # A threaded sum's rounding depends on the number of threads; the processes use the cores.
@@ -80,7 +81,7 @@ def _fallbacks(cache: Path) -> dict[str, Path]:
 def job_environment(work_dir: Path, *, leave_nothing: bool = False) -> Iterator[None]:
     """One thread a process, no telemetry, and a writable place for every library's files."""
     os.environ.update(_FIXED)
-    cache = work_dir / (f"cache-{os.getpid()}" if leave_nothing else "cache")
+    cache = work_dir / f"cache-{os.getpid() if leave_nothing else __version__}"
     absent = [folder for folder in cache.parents if not os.path.lexists(folder)]
     try:
         _redirect(cache)

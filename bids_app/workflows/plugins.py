@@ -3,6 +3,8 @@
 import logging
 import multiprocessing
 import os
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -24,7 +26,14 @@ from bids_app.workflows.request import Execution
 
 _LOCAL = ("MultiProc", "LegacyMultiProc", "Linear")
 _GRACE_SECONDS = 1
-_BATCH = ("SLURM", "SGE", "PBS", "LSF", "Condor", "OAR")
+_BATCH = {  # and the command that submits a job
+    "SLURM": "sbatch",
+    "SGE": "qsub",
+    "PBS": "qsub",
+    "LSF": "bsub",
+    "Condor": "condor_qsub",
+    "OAR": "oarsub",
+}
 # Forked workers share the main process's imports. Only Linux's system libraries allow that.
 _PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 
@@ -165,9 +174,24 @@ def choose_plugin(execution: Execution) -> PluginChoice:
     path = execution.plugin_file
     name, arguments = _read_plugin_file(path) if path else ("MultiProc", {})
     if name in _BATCH:
+        _check_batch_system(name, execution)
+        os.environ.setdefault("LOGNAME", "surfbayes")  # nipype names its jobs by it
         return PluginChoice((_Batch, getattr(plugins, f"{name}Plugin")), arguments)
     local = {"n_procs": execution.nprocs, "memory_gb": execution.mem_gb} | arguments
     return PluginChoice((LocalPlugin,), local | ({"n_procs": 1} if name == "Linear" else {}))
+
+
+def _check_batch_system(name: str, execution: Execution) -> None:
+    if shlex.quote(str(execution.work_dir)) != str(execution.work_dir):
+        raise UsageError(
+            f"nipype's {name} plugin puts the work directory into a shell command, so "
+            f"{execution.work_dir} cannot serve. Give a --work-dir with no spaces or punctuation."
+        )
+    if not shutil.which(_BATCH[name]):
+        raise UsageError(
+            f"{execution.plugin_file} names the {name} plugin, but {_BATCH[name]} is not on PATH. "
+            "Run surfbayes where jobs can be submitted, outside any container."
+        )
 
 
 def _read_plugin_file(path: Path) -> tuple[str, dict[str, Any]]:
@@ -182,10 +206,10 @@ def _read_plugin_file(path: Path) -> tuple[str, dict[str, Any]]:
             f"{path} must hold the keys plugin and, if need be, plugin_args, as in 'plugin: SLURM'."
         )
     name, arguments = str(content["plugin"]).strip(), content.get("plugin_args") or {}
-    if name not in _LOCAL + _BATCH:
+    if name not in (*_LOCAL, *_BATCH):
         raise UsageError(
             f"{path} names the plugin {name!r}, which is not one that runs a job to its end. "
-            + suggestion(name, _LOCAL + _BATCH)
+            + suggestion(name, (*_LOCAL, *_BATCH))
         )
     if not isinstance(arguments, dict):
         raise UsageError(f"plugin_args in {path} must be a mapping of names to values.")

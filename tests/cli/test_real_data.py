@@ -41,21 +41,23 @@ def test_workbench_accepts_the_maps(msc_output, wb_command):
         assert done.returncode == 0 and b"Dense Scalar" in done.stdout and not done.stderr
 
 
-def test_one_runs_maps_predict_the_other_better_than_its_own_estimates(
+def test_each_runs_maps_predict_the_other_better_than_its_own_estimates(
     msc_output, real_data, tmp_path
 ):
-    succeed(real_data / "msc01-motor", tmp_path, "participant", "--run-label", 1)
-    (result,) = find_results(tmp_path, "MSC01")
+    """The bound is on the mean of both directions, where smoothing by 6 mm reaches 0.81."""
     both = load_fit(one(msc_output, "*3k_fit.npz"))
-    first, second = (
+    estimates = [
         np.linalg.solve(run.precision[both.mask], run.score[both.mask, :, None])[..., 0].T
         for run in both.runs
-    )
-    effects = {maps.contrast: result.read(maps, "effect", "L")[0] for maps in result.maps}
-    ours = np.array([effects[field][both.mask] for field in both.fields])
-    ratio = np.mean((ours - second) ** 2) / np.mean((first - second) ** 2)
-    print(f"Squared error, relative to the unsmoothed estimates': {ratio:.3f}")
-    assert ratio <= 0.78
+    ]
+    ratios = []
+    for run, held_out in zip((1, 2), estimates[::-1], strict=True):
+        succeed(real_data / "msc01-motor", tmp_path, "participant", "--run-label", run)
+        (result,) = find_results(tmp_path, "MSC01")
+        effects = {maps.contrast: result.read(maps, "effect", "L")[0] for maps in result.maps}
+        ours = np.array([effects[field][both.mask] for field in both.fields])
+        ratios.append(np.mean((ours - held_out) ** 2) / np.mean(np.subtract(*estimates) ** 2))
+    assert max(ratios) < 1 and np.mean(ratios) <= 0.78
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,8 @@ def test_a_plugin_file_overrides_the_jobs_cores(tmp_path):
 
 
 @pytest.mark.parametrize(("given", "memory"), [("-p short", True), ("--mem=9G", False)])
-def test_slurm_is_told_a_nodes_memory_unless_the_user_has(tmp_path, given, memory):
+def test_slurm_is_told_a_nodes_memory_unless_the_user_has(tmp_path, monkeypatch, given, memory):
+    monkeypatch.setattr("shutil.which", lambda command: command)
     chosen = choice(tmp_path, f"plugin: SLURM\nplugin_args: {{sbatch_args: {given}}}")
     node = Graph("graph").add(Step("a", refuse, (), 1.5))
     type("Plugin", chosen.bases, {})(plugin_args=chosen.arguments).prepare(node)
@@ -89,3 +90,12 @@ def test_slurm_is_told_a_nodes_memory_unless_the_user_has(tmp_path, given, memor
 def test_a_wrong_plugin_file_is_refused(tmp_path, text, error, phrase):
     with pytest.raises(error, match=phrase):
         choice(tmp_path, text)
+
+
+def test_a_batch_system_that_cannot_work_is_refused_at_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(UsageError, match="sbatch is not on PATH"):
+        choice(tmp_path, "plugin: SLURM")
+    (tmp_path / "my work").mkdir()
+    with pytest.raises(UsageError, match="no spaces"):
+        choice(tmp_path / "my work", "plugin: SLURM")
