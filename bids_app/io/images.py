@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-from nibabel.cifti2 import BrainModelAxis
 from nibabel.freesurfer import read_geometry
 
 from bids_app.errors import DataError
@@ -90,16 +89,14 @@ def _cifti(path: Path, image: Cifti | Gifti | Volume) -> Cifti:
     return image
 
 
-def read_brain_models(path: Path) -> BrainModelAxis:
-    """The places that a CIFTI file's rows stand for."""
+def describe_cifti(path: Path) -> Cifti:
     with open_image(path) as file:
-        return _cifti(path, _describe(path, file)).brain_models()
+        return _cifti(path, _describe(path, file))
 
 
 def read_cortex(path: Path, hemi: str) -> np.ndarray:
     """Which of a hemisphere's vertices a CIFTI file has rows for."""
-    with open_image(path) as file:
-        image = _cifti(path, _describe(path, file))
+    image = describe_cifti(path)
     mask = np.zeros(vertex_count(path, _header(path, image), hemi), dtype=bool)
     mask[image.cortex[hemi].vertices] = True
     return mask

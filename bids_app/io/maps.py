@@ -1,13 +1,16 @@
 """Maps on the cortex as CIFTI and GIFTI files."""
 
+import io
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from nibabel.cifti2 import BrainModelAxis, ScalarAxis
+from nibabel.cifti2 import ScalarAxis
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
 
-_CIFTI = {"L": "CIFTI_STRUCTURE_CORTEX_LEFT", "R": "CIFTI_STRUCTURE_CORTEX_RIGHT"}
+from bids_app.io.images import describe_cifti
+
 _GIFTI = {"L": "CortexLeft", "R": "CortexRight"}
 
 
@@ -22,24 +25,28 @@ def gifti_bytes(values: np.ndarray, names: Sequence[str], hemi: str) -> bytes:
 
 
 class CiftiLayout:
-    """Makes dscalar.nii files on one brain-model axis.
+    """Makes dscalar.nii files on the brain-model axis of the file ``like``.
 
-    nibabel would turn the axis into XML for each file, which costs more than all the rest.
+    nibabel would rebuild the axis's XML for each file and write the values a row at a time, which
+    takes longer than drawing the report.
     """
 
-    def __init__(self, axis: BrainModelAxis) -> None:
-        self._vertices = axis.vertex
-        self._rows = {hemi: axis.name == structure for hemi, structure in _CIFTI.items()}
-        self._xml = axis.to_mapping(1).to_xml()
+    def __init__(self, like: Path) -> None:
+        self._like = describe_cifti(like)
+        self._xml = self._like.brain_models()
 
     def to_bytes(self, values: Mapping[str, np.ndarray], names: Sequence[str]) -> bytes:
         """A file of each hemisphere's ``values``, N x V. The rest of the axis is NaN."""
-        data = np.full((len(names), len(self._vertices)), np.nan, np.float32)
+        data = np.full((self._like.rows, len(names)), np.nan, np.float32)
         for hemi, maps in values.items():
-            data[:, self._rows[hemi]] = maps[:, self._vertices[self._rows[hemi]]]
+            cortex = self._like.cortex[hemi]
+            data[cortex.offset : cortex.offset + len(cortex.vertices)] = maps.T[cortex.vertices]
         maps_xml = ScalarAxis(list(names)).to_mapping(0).to_xml()
         xml = b'<CIFTI Version="2"><Matrix>%b%b</Matrix></CIFTI>' % (maps_xml, self._xml)
-        image = nib.Nifti2Image(data.reshape(1, 1, 1, 1, *data.shape), None)
-        image.header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
-        image.header.extensions.append(nib.nifti1.Nifti1Extension("cifti", xml))
-        return image.to_bytes()
+        header, file = nib.Nifti2Header(), io.BytesIO()
+        header.set_data_shape((1, 1, 1, 1, *data.T.shape))
+        header.set_data_dtype(data.dtype)
+        header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
+        header.extensions.append(nib.nifti1.Nifti1Extension("cifti", xml))
+        header.write_to(file)
+        return file.getvalue() + data.tobytes()

@@ -12,7 +12,6 @@ from typing import IO, Any
 from xml.etree import ElementTree
 
 import numpy as np
-from nibabel.cifti2 import BrainModelAxis
 from nibabel.nifti1 import Nifti1Header, NiftiExtension
 from nibabel.nifti2 import Nifti2Header
 
@@ -137,14 +136,12 @@ class Cifti:
 
     @classmethod
     def from_header(cls, path: Path, header: Nifti1Header) -> "Cifti":
-        root = ElementTree.fromstring(_extension(header).content.rstrip(b"\0"))
+        root = _root(header)
         if not root.get("Version", "").startswith("2"):
             raise DataError(
                 f"{path} is CIFTI-1. Convert it: wb_command -file-convert -cifti-version-convert."
             )
-        axes = {
-            axis.get("AppliesToMatrixDimension"): axis for axis in root.iter("MatrixIndicesMap")
-        }
+        axes = _axes(root)
         dense = [key for key, axis in axes.items() if axis.find("BrainModel") is not None]
         if set(axes) != {"0", "1"} or len(dense) != 1:
             raise DataError(f"{path} has no values by vertex and time. Give a .dtseries.nii file.")
@@ -184,8 +181,21 @@ class Cifti:
         values[cortex.vertices] = _scaled(block, self.header)
         return values.T
 
-    def brain_models(self) -> BrainModelAxis:
-        return _extension(self.header).get_object().get_axis(self.dense_axis)
+    def brain_models(self) -> bytes:
+        """The XML that says what place each row stands for, as a file's second dimension."""
+        axis = _axes(_root(self.header))[str(self.dense_axis)]
+        axis.set("AppliesToMatrixDimension", "1")
+        return ElementTree.tostring(axis)
+
+
+def _root(header: Nifti1Header) -> ElementTree.Element:
+    return ElementTree.fromstring(_extension(header).content.rstrip(b"\0"))
+
+
+def _axes(root: ElementTree.Element) -> dict[str, ElementTree.Element]:
+    return {
+        axis.get("AppliesToMatrixDimension", ""): axis for axis in root.iter("MatrixIndicesMap")
+    }
 
 
 def _extension(header: Nifti1Header) -> NiftiExtension[Any]:

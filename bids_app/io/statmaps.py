@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bids_app.io.images import read_brain_models
 from bids_app.io.maps import CiftiLayout, gifti_bytes
 from bids_app.io.publish import Publication
 from bids_app.io.results import map_entities
@@ -55,7 +54,7 @@ class MapWriter:
 
     def __init__(self, publication: Publication, record: dict[str, Any], like: Path | None) -> None:
         self._publication, self._record = publication, record
-        self._cifti = CiftiLayout(read_brain_models(like)) if like else None
+        self._cifti = CiftiLayout(like) if like else None
 
     def add_set(
         self,

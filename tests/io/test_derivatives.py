@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from nibabel.cifti2 import BrainModelAxis
+from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 
 from bids_app.errors import MissingInputError, OutputError, UsageError
 from bids_app.io import fingerprint as fingerprints
@@ -69,7 +69,8 @@ def test_a_failure_while_writing_leaves_the_old_files(tmp_path):
     assert listing(tmp_path) == ["analysis.json", "old"]
 
 
-def test_nibabel_reads_a_cifti_map_back_on_its_axis(tmp_path):
+@pytest.mark.parametrize("order", [1, -1])
+def test_nibabel_reads_a_cifti_map_back_on_the_axis_of_its_series(tmp_path, order):
     axis = (
         BrainModelAxis.from_surface([3, 0], 4, "CortexRight")
         + BrainModelAxis.from_mask(np.ones((1, 1, 2)), "ThalamusLeft", np.eye(4))
@@ -77,7 +78,9 @@ def test_nibabel_reads_a_cifti_map_back_on_its_axis(tmp_path):
     )
     maps = {"R": np.arange(8.0).reshape(2, 4), "L": np.array([[8.0, 9], [10, 11]])}
     path = tmp_path / "map.dscalar.nii"
-    path.write_bytes(CiftiLayout(axis).to_bytes(maps, ["<a> & é", "b"]))
+    like, axes = tmp_path / "bold.dtseries.nii", (SeriesAxis(0, 1, 3), axis)[::order]
+    nib.Cifti2Image(np.ones([len(one) for one in axes], np.float32), axes).to_filename(like)
+    path.write_bytes(CiftiLayout(like).to_bytes(maps, ["<a> & é", "b"]))
     image, nan = nib.load(path), np.nan
     assert image.header.get_axis(1) == axis
     assert list(image.header.get_axis(0).name) == ["<a> & é", "b"]

@@ -60,7 +60,6 @@ def test_cifti_rows_are_placed_by_vertex_in_hemispheres_of_unequal_size(tmp_path
     for hemi, mask in masks.items():
         np.testing.assert_array_equal(read_series(path, hemi), np.where(mask, series[hemi], np.nan))
         np.testing.assert_array_equal(images.read_cortex(path, hemi), mask)
-    assert images.read_brain_models(path) == nib.load(path).header.get_axis(1)
 
 
 def test_a_transposed_cifti_is_read(tmp_path):
@@ -82,7 +81,7 @@ def test_a_cifti_whose_pixdim_is_zero_is_read(tmp_path):
     np.testing.assert_array_equal(read(path), SERIES)
     (real,) = Template("fsLR", "32k", "L").files("sulc")
     assert np.isfinite(read_series(real, "L")).sum() == 29_696
-    assert len(images.read_brain_models(real)) == 59_412
+    assert images.describe_cifti(real).rows == 59_412
 
 
 def test_a_volume_whose_pixdim_is_zero_is_placed_by_its_sform(tmp_path):

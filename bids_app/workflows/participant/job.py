@@ -141,9 +141,23 @@ class Job:
         return None
 
 
+def axis_file(analysis: Analysis) -> Path | None:
+    """The CIFTI series whose brain-model axis the maps take; None if they are GIFTI."""
+    if analysis.kind != "cifti":
+        return None
+    for run in analysis.runs:
+        if len(run.series) == len(analysis.hemispheres):
+            return run.series[analysis.hemispheres[0]]
+    raise DataError(
+        f"No CIFTI file of {analysis.name} has both hemispheres, so none can hold their maps. "
+        "Fit the runs of one hemisphere at a time, with --run-label."
+    )
+
+
 def plan_job(design: Design, request: Request) -> Job:
     """Check all that can be checked without reading a series."""
     analysis = design.analysis
+    axis_file(analysis)
     geometry = check_geometry(analysis, request.surface)
     ar_maps = _ar_maps(request.ar_map, analysis) if request.ar_map else {}
     orders = _ar_orders(analysis, request.noise.ar_order, ar_maps)

@@ -10,7 +10,7 @@ from bids_app.io.arrays import read_arrays
 from bids_app.io.publish import Publication, publishing
 from bids_app.io.statmaps import MapWriter
 from bids_app.workflows.maps import begin_record, write_made
-from bids_app.workflows.participant.job import Job, Side
+from bids_app.workflows.participant.job import Job, Side, axis_file
 from bids_app.workflows.steps import Receipt, inherited_warnings, unique
 from bids_app.workflows.surfaces import describe_side
 
@@ -18,8 +18,7 @@ from bids_app.workflows.surfaces import describe_side
 def write_results(job: Job, upstream: Sequence[Receipt]) -> Receipt:
     analysis = job.analysis
     diagnosed = {one.facts["hemi"]: one for one in upstream if "diagnostics" in one.facts}
-    fullest = max((run.series for run in analysis.runs), key=len)
-    like = next(iter(fullest.values())) if analysis.kind == "cifti" else None
+    like = axis_file(analysis)
     with publishing(job.request.output_dir, job.names) as files:
         record = begin_record(job.names, job.request, _settings(job)) | {
             "Format": "cifti" if like else "gifti",
