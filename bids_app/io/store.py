@@ -30,13 +30,8 @@ _RUN_ARRAYS = ("mask", "precision", "score", "noise_maps", "ar", "variance", "re
 _RUN_FACTS = ("noise_dof", "scaled", "neighbour_correlation")
 
 
-def save_fit(
-    path: Path,
-    fit: SpatialFit,
-    record: Mapping[str, Any] | None = None,
-    extras: Mapping[str, np.ndarray] | None = None,
-) -> None:
-    """``record`` (JSON) and ``extras`` are kept for the caller."""
+def save_fit(path: Path, fit: SpatialFit, record: Mapping[str, Any] | None = None) -> None:
+    """``record`` is JSON that is kept for the caller."""
     header = {
         "fields": fit.fields,
         "streams": fit.streams,
@@ -53,7 +48,6 @@ def save_fit(
     }
     for number, run in enumerate(fit.runs):
         arrays |= _arrays(run, f"run{number}_")
-    arrays |= {f"extra_{name}": array for name, array in (extras or {}).items()}
     _write(path, _FIT, header, arrays)
 
 
@@ -80,11 +74,6 @@ def load_fit(path: Path) -> SpatialFit:
 def read_record(path: Path) -> dict[str, Any]:
     with _opened(path, _FIT) as (header, _):
         return dict(header["record"])
-
-
-def read_extra(path: Path, name: str) -> np.ndarray | None:
-    with _opened(path, _FIT) as (_, arrays):
-        return arrays.get(f"extra_{name}")
 
 
 def save_evidence(path: Path, run: RunEvidence) -> None:

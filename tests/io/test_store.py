@@ -19,7 +19,7 @@ def fit():
 
 @pytest.fixture
 def path(fit, tmp_path):
-    store.save_fit(tmp_path / "fit.npz", fit, {"note": "é"}, {"extra": np.arange(3)})
+    store.save_fit(tmp_path / "fit.npz", fit, {"note": "é"})
     return tmp_path / "fit.npz"
 
 
@@ -35,8 +35,6 @@ def test_a_stored_fit_gives_exactly_the_same_draws(fit, path):
     np.testing.assert_array_equal(ours.mean, theirs.mean)
     np.testing.assert_array_equal(ours.deviations, theirs.deviations)
     assert store.read_record(path) == {"note": "é"}
-    assert list(store.read_extra(path, "extra")) == [0, 1, 2]
-    assert store.read_extra(path, "other") is None
 
 
 def test_a_fit_of_format_version_1_opens_and_gives_its_posterior():
