@@ -24,6 +24,7 @@ def judge(effect, truth, alpha, threshold=0.0):
         "coverage": np.mean(np.abs(effect.mean - truth) < 1.96 * effect.sd),
         "wholly right": bool((truth[chosen] > threshold).all()),
         "set size": chosen.sum(),
+        "wrong vertices": np.sum(truth[chosen] <= threshold),
     }
 
 
@@ -46,7 +47,7 @@ def main():
     parser.add_argument("--problems", type=int, default=400)
     problems = parser.parse_args().problems
     tables = {name: study(problems, name) for name in ("independent", "robust")}
-    print(pd.concat(tables).round(3))
+    print(pd.concat(tables).round(3).to_string())
 
 
 if __name__ == "__main__":

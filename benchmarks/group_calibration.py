@@ -4,37 +4,51 @@ python -m benchmarks.group_calibration [--studies 200] [--joint-studies 20]
 """
 
 import argparse
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.calibration import judge
-from benchmarks.studies import Matern, ball, blocks, patches, simulate
-from bids_app import fit_glm, fit_group
+from benchmarks.studies import Matern, ball, blocks, fit_participants, patches, simulate
+from bids_app.api import Fit, fit_group
+from bids_app.glm.evidence import reduce_run
+from bids_app.settings import ModelSettings, NoiseSettings
+from bids_app.spatial.hyperparameters import Convergence
+from bids_app.spatial.hyperprior import hyperprior
+from bids_app.spatial.model import SpatialFit
 
 ALPHA = 0.01
 SIZES = (8, 20)
 
 
-def participants(mesh, effects, random, seed):
-    design = blocks()
-    return [
-        fit_glm(simulate(design, own[None], random, 2.0), design, mesh, ar_order=1, seed=seed)
-        for own in effects
-    ]
-
-
 def population(studies, sizes=SIZES, vertices=1000):
-    """Each participant's map is the population's patches plus a smooth field of its own."""
-    mesh, rows = ball(vertices), []
-    truth, own = patches(mesh), Matern(mesh, 20, 0.4)
+    """Each participant has the population's map plus a smooth field of its own, for two tasks.
+
+    One map is smooth and nowhere zero. The other has patches, and is exactly zero around them.
+    """
+    mesh, design, rows = ball(vertices), blocks(("smooth", "patches"), 200), []
+    shared, own = Matern(mesh, 30, 0.8), Matern(mesh, 20, 0.4)
     for study in range(studies):
         random = np.random.default_rng(study)
-        fits = participants(mesh, truth + own(random, max(sizes)), random, study)
-        for size in sizes:
-            effect = fit_group(fits[:size], "population").contrast("task")
-            rows.append({"participants": size, **judge(effect, truth, ALPHA)})
-    return pd.DataFrame(rows).groupby("participants").mean()
+        truths = np.vstack([patches(mesh), shared(random, 1)])
+        effects = [truths + own(random, 2) for _ in range(max(sizes))]
+        fits = [unsmoothed(mesh, design, own_maps, random, study) for own_maps in effects]
+        for size, (name, truth) in product(sizes, zip(design, truths, strict=True)):
+            effect = fit_group(fits[:size], "population").contrast(name)
+            for threshold in (0, 0.5):
+                case = {"map": name, "threshold": threshold, "participants": size}
+                rows.append(case | judge(effect, truth, ALPHA, threshold))
+    return pd.DataFrame(rows).groupby(list(case)).mean()
+
+
+def unsmoothed(mesh, design, effects, random, seed):
+    """A fit without the search for hyperparameters, which the population model never reads."""
+    run = reduce_run(
+        simulate(design, effects, random, 2.0), design, mesh, NoiseSettings(ar_order=1)
+    )
+    theta, search = hyperprior("default", len(effects), 1), Convergence(True, 0, 0, "none")
+    return Fit(SpatialFit((run,), ("run",), mesh, ModelSettings(seed=seed), theta, search), {})
 
 
 def joint(studies, sizes=SIZES, vertices=1000):
@@ -45,7 +59,7 @@ def joint(studies, sizes=SIZES, vertices=1000):
         for maps, share in (("independent", 0), ("shared", 0.8), ("identical", 1)):
             random = np.random.default_rng(study)
             effects = share**0.5 * prior(random, 1) + (1 - share) ** 0.5 * prior(random, max(sizes))
-            fits = participants(mesh, effects, random, study)
+            fits = fit_participants(mesh, effects[:, None], random, seed=study)
             for size in sizes:
                 effect = fit_group(fits[:size], "joint").contrast("task")
                 figures = judge(effect, effects[:size].mean(axis=0), ALPHA)
@@ -58,8 +72,8 @@ def main():
     parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--joint-studies", type=int, default=10)
     arguments = parser.parse_args()
-    print("population", population(arguments.studies).round(3), sep="\n")
-    print("joint", joint(arguments.joint_studies).round(3), sep="\n")
+    print("population", population(arguments.studies).round(3).to_string(), sep="\n")
+    print("joint", joint(arguments.joint_studies).round(3).to_string(), sep="\n")
 
 
 if __name__ == "__main__":

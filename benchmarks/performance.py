@@ -58,9 +58,8 @@ def participant(folder, targets):
     costs["nilearn, threads", 2] = module("plain_nilearn", study, folder / "threads", 1, threads=2)
     costs["nilearn, processes", 2] = module("plain_nilearn", study, folder / "processes", 2)
     for (name, cores), cost in costs.items():
-        print(
-            f"{name} on {cores}: {cost.wall:.1f} s, {cost.cpu:.1f} s of CPU, {cost.gigabytes:.2f} GB"
-        )
+        seconds = f"{cost.wall:.1f} s, {cost.cpu:.1f} s of CPU"
+        print(f"{name} on {cores}: {seconds}, {cost.gigabytes:.2f} GB")
     two, one, *peers = costs.values()
     targets.check("participant / nilearn", two.wall / min(peer.wall for peer in peers), most=3)
     targets.check("participant, GB", two.gigabytes, most=4)

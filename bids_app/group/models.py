@@ -16,7 +16,6 @@ from bids_app.settings import GROUP_MODELS, ModelSettings, check_choice
 from bids_app.spatial.effect import Effect, Mixture
 from bids_app.spatial.model import hyperparameter_table
 from bids_app.spatial.posterior import draw_posterior
-from bids_app.spatial.prior import Domain
 
 log = logging.getLogger(__name__)
 
@@ -171,7 +170,7 @@ def second_level(
             extras[question].setdefault("Outliers", {})[name] = score
     if sampled:
         settings = replace(settings, draws=max(_FEWEST_SAMPLED_DRAWS, settings.draws // SAMPLES))
-    level = SecondLevel(Domain(study.mesh), study.mask, study.unit, settings, model != "population")
+    level = SecondLevel(study.mesh, study.mask, study.unit, settings, model != "population")
     for question in questions:
         for term, weights in question.terms.items():
             effects, summaries = zip(

@@ -1,11 +1,13 @@
 """A spatial GLM whose observations are participants."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bids_app.errors import DataError
+from bids_app.glm.evidence import spread
 from bids_app.glm.residuals import unit_rows
 from bids_app.settings import ModelSettings
 from bids_app.spatial.draws import draw, hyperparameter_values
@@ -16,6 +18,12 @@ from bids_app.spatial.lanes import WIDTH
 from bids_app.spatial.model import hyperparameter_table
 from bids_app.spatial.observations import Noise, Observation, generator, residual_noise, white_noise
 from bids_app.spatial.prior import Domain
+from bids_app.surface.diffusion import diffuse
+from bids_app.surface.mesh import Mesh
+
+# A vertex's weight rests on its own variance, and on that of its surroundings as if from this many
+# more participants. Otherwise vertices whose few participants agree by chance outweigh the rest.
+_SURROUNDINGS_MM, _SURROUNDINGS_DOF = 15.0, 20
 
 
 class Regression:
@@ -60,8 +68,8 @@ class Regression:
         )
 
 
-def student_noise(maps: np.ndarray | None, dof: int) -> Noise:
-    """A field of t values, with the correlation of ``maps`` (V x J, unit rows) or with none.
+def student_noise(maps: np.ndarray | None, dof: int, sizes: np.ndarray) -> Noise:
+    """``sizes`` (V x 1) times t values, correlated as ``maps`` (V x J, unit rows) or not at all.
 
     Each region's variance is estimated with its own error, and a set is wrong if any region is.
     So one random direction among the residuals plays the error, and all the others its estimated
@@ -70,12 +78,14 @@ def student_noise(maps: np.ndarray | None, dof: int) -> Noise:
 
     def fill(random: np.random.Generator, out: np.ndarray) -> None:
         if maps is None:
-            out[:] = random.standard_t(dof, out.shape)
+            out[:] = sizes * random.standard_t(dof, out.shape)
             return
         direction = random.standard_normal((maps.shape[1], WIDTH), np.float32)
         whole = np.sum(direction**2, axis=0) + random.chisquare(dof + 1 - maps.shape[1], WIDTH)
         error = maps @ direction
-        out[0] = error * np.sqrt(dof / np.maximum(whole.astype(np.float32) - error**2, 1e-6))
+        out[0] = (
+            sizes * error * np.sqrt(dof / np.maximum(whole.astype(np.float32) - error**2, 1e-6))
+        )
 
     return fill
 
@@ -85,11 +95,15 @@ class SecondLevel:
     """Fits one weighted sum of the participants as one field, with the rest of the design as
     nuisance. So the result does not depend on how the design is coded."""
 
-    domain: Domain
+    mesh: Mesh
     mask: np.ndarray
     unit: float
     settings: ModelSettings
     pooled: bool  # whether all vertices have one variance
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain(self.mesh)
 
     def fit(
         self, regression: Regression, weights: np.ndarray, name: str, stream: str
@@ -109,18 +123,18 @@ class SecondLevel:
         return Effect(*draws.combine(np.ones(1)), self.mask), summary | draws.summary()
 
     def _observation(self, regression: Regression, weights: np.ndarray, stream: str) -> Observation:
-        variance = regression.variance * (weights @ weights)
-        precision, score = np.zeros((2, len(self.mask), 1))
-        precision[self.mask, 0] = 1 / (variance.mean() if self.pooled else variance)
-        score[self.mask, 0] = weights @ regression.basis @ regression.fitted
+        own, dof = regression.variance * (weights @ weights), regression.dof
         maps = None
         if self.settings.uncertainty == "robust":
-            maps = np.zeros((len(self.mask), len(regression.residuals)), np.float32)
-            maps[self.mask] = unit_rows(regression.residuals.T)
-        noise = student_noise(maps, regression.dof)
+            maps = spread(unit_rows(regression.residuals.T), self.mask)
         if self.pooled:
-            dof = regression.dof * len(variance)
-            noise = white_noise if maps is None else residual_noise(maps, dof)
-        return Observation(
-            precision[..., None].astype(np.float32), precision * score, stream, noise
-        )
+            variance = np.full_like(own, own.mean())
+            noise = white_noise if maps is None else residual_noise(maps, dof * len(own))
+        else:
+            around = diffuse(own, self.mesh, self.mask, _SURROUNDINGS_MM)
+            variance = np.average([own, around], axis=0, weights=[dof, _SURROUNDINGS_DOF])
+            sizes = spread(np.sqrt(own / variance, dtype=np.float32), self.mask)
+            noise = student_noise(maps, dof, sizes[:, None])
+        precision = spread(1 / variance, self.mask).astype(np.float32)
+        score = precision * spread(weights @ regression.basis @ regression.fitted, self.mask)
+        return Observation(precision[:, None, None], score[:, None], stream, noise)
