@@ -4,7 +4,6 @@ from collections.abc import Callable
 from hashlib import sha256
 
 import numpy as np
-from scipy.signal import lfilter
 
 from bids_app.glm.checks import Regressors
 from bids_app.glm.residuals import unit_rows
@@ -24,18 +23,27 @@ def estimating_courses(regressors: Regressors, ar: np.ndarray) -> tuple[np.ndarr
     Their products are the estimates' covariance. The second array (p x n x n) is how that grows
     with each coefficient, both through the whitened design and through the residual variance.
     """
-    taps = np.r_[1, -ar]
-    whitened = lfilter(taps, 1, regressors.basis, axis=0)
+    lags, whitened = range(1, len(ar) + 1), regressors.basis.copy()
+    for lag in lags:
+        whitened[lag:] -= ar[lag - 1] * regressors.basis[:-lag]
     whitened[~regressors.keep] = 0
     whitened[: len(ar)] = 0
     inverse, count = np.linalg.pinv(whitened), len(regressors.triangle)
     courses = np.linalg.solve(regressors.triangle, inverse[-count:])
-    coloured, slopes = lfilter([1], taps, courses), np.empty((len(ar), count, count))
-    for lag in range(1, len(taps)):
-        design = courses[:, lag:] @ coloured[:, :-lag].T
+    coloured, slopes = _coloured(courses.T.copy(), ar), np.empty((len(ar), count, count))
+    for lag in lags:
+        design = courses[:, lag:] @ coloured[:-lag]
         residual = 2 * np.vdot(inverse[:, lag:].T, regressors.basis[:-lag]) / regressors.dof
         slopes[lag - 1] = design + design.T + residual * courses @ courses.T
     return courses, slopes
+
+
+def _coloured(series: np.ndarray, ar: np.ndarray) -> np.ndarray:
+    """Turn innovations (T x N) into the AR process, in place, from its first p values on."""
+    backwards = ar[::-1].astype(series.dtype)
+    for volume in range(len(ar), len(series)):
+        series[volume] += backwards @ series[volume - len(ar) : volume]
+    return series
 
 
 def ar_errors(
@@ -51,13 +59,10 @@ def ar_errors(
     """
     if not len(ar):
         return np.zeros(0), np.zeros((0, 0))
-    rng = np.random.default_rng(0)
-    basis, backwards = regressors.basis.astype(np.float32), ar[::-1].astype(np.float32)
-    samples = []
+    rng, basis, samples = np.random.default_rng(0), regressors.basis.astype(np.float32), []
     for _ in range(_SHUFFLES):
-        noise = innovations[np.resize(rng.permutation(len(innovations)), len(basis))]
-        for volume in range(len(ar), len(noise)):
-            noise[volume] += backwards @ noise[volume - len(ar) : volume]
+        order = np.resize(rng.permutation(len(innovations)), len(basis))
+        noise = _coloured(innovations[order], ar)
         noise[~regressors.keep] = 0
         noise -= basis @ (basis.T @ noise)
         samples.append(estimate_ar(noise) - ar)
