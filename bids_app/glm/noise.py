@@ -18,6 +18,22 @@ def default_ar_order(tr: float) -> int:
     return int(np.clip(round(_MEMORY_SECONDS / tr), 1, 12))
 
 
+def whiten(series: np.ndarray, ar: np.ndarray) -> np.ndarray:
+    """The innovations of ``series`` (time first) under one process, with zeros before its start."""
+    white = series.copy()
+    for lag, coefficient in enumerate(ar, 1):
+        white[lag:] -= coefficient * series[:-lag]
+    return white
+
+
+def colour(innovations: np.ndarray, ar: np.ndarray) -> np.ndarray:
+    """The inverse of ``whiten``. SciPy's filters do both, but are slow to import."""
+    series = innovations.copy()
+    for t in range(1, len(series)):
+        series[t] += ar[:t] @ series[max(0, t - len(ar)) : t][::-1]
+    return series
+
+
 def estimate_ar(
     residuals: np.ndarray,
     regressors: Regressors,

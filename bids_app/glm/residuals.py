@@ -1,10 +1,9 @@
 """What is kept of the whitened residuals: maps for robust draws, and two diagnostics."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.signal import lfilter
 
 from bids_app.glm.checks import Regressors
+from bids_app.glm.noise import whiten
 from bids_app.surface.mesh import Mesh, edges
 
 _HALF_BAND_HZ = 0.015
@@ -29,7 +28,7 @@ def noise_maps(
     design's smoothed power spectrum, so it has the spatial correlation of the estimates' noise.
     """
     volumes = len(innovations)
-    whitened = lfilter(np.r_[1, -ar.mean(axis=0)], 1, regressors.basis, axis=0)
+    whitened = whiten(regressors.basis, ar.mean(axis=0))
     whitened[~regressors.keep] = 0
     basis, triangle = np.linalg.qr(whitened)
     count = len(regressors.triangle)
@@ -37,7 +36,8 @@ def noise_maps(
 
     half_band = max(_FEWEST_BINS, round(_HALF_BAND_HZ * volumes * (tr or 1)))
     power = (np.abs(np.fft.fft(fields)) ** 2).sum(axis=0)
-    power = uniform_filter1d(power, 2 * half_band + 1, mode="wrap")[1 : (volumes + 1) // 2]
+    power = np.convolve(np.pad(power, half_band, "wrap"), np.ones(2 * half_band + 1), "valid")
+    power = power[1 : (volumes + 1) // 2]
     strongest = np.argsort(-power, kind="stable")
     needed = np.searchsorted(np.cumsum(power[strongest]), _POWER_KEPT * power.sum()) + 1
     chosen = np.sort(strongest[:needed])

@@ -121,7 +121,8 @@ def draw(
     size, fields = data.score.shape
     precondition = Preconditioner(domain, data.precision, mode, quick=False)
     solver = Solver(fields, size)
-    solve = partial(solver.solve, relative=TOLERANCE, each_field=True)
+    observed = data.precision.any(axis=(1, 2)).astype(np.float32)  # no map shows the others
+    solve = partial(solver.solve, relative=TOLERANCE, watched=observed)
     mean = solver.mean(domain, mode, data.precision, precondition, data.score.T)
     parts = [values[:, n : n + WIDTH] for n in range(0, values.shape[1], WIDTH)]
     priors = [Prior(domain, part) for part in parts]
@@ -146,7 +147,7 @@ def draw(
     spreads = new_block(fields, size, -(-pairs // WIDTH)).reshape(fields, size, -1)
     field_random = generator(settings.seed, data.stream, "fields")
     noises = [(r, roots(r.precision), generator(settings.seed, r.stream, "noise")) for r in runs]
-    scale = domain.mass.astype(np.float32)[:, None] ** -0.5
+    scale = np.repeat(domain.mass.astype(np.float32)[:, None] ** -0.5, WIDTH, axis=1)
     for n, start in enumerate(range(0, pairs, WIDTH)):
         white_noise(field_random, x)
         x *= scale

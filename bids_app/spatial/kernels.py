@@ -6,7 +6,7 @@ A block is a float32 array of fields x vertices x WIDTH: one right-hand side in 
 import numpy as np
 from numba import njit
 
-from bids_app.spatial.lanes import WIDTH, load, splat, store
+from bids_app.spatial.lanes import WIDTH, load, new_block, splat, store
 
 GROUP = 4  # a factor's rows are padded to a multiple of this many entries
 _RUN = 256  # float32 sums are moved to float64 after this many terms
@@ -54,63 +54,65 @@ def substitute(rows: Rows, order: np.ndarray, pivots: np.ndarray, x: np.ndarray)
         store(x, order[i], (total + other) * splat(pivots[i]))
 
 
-@njit(cache=True)
 def mix(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, add: bool) -> None:
     """Multiply each vertex's fields by its K x K matrix, or all by one. ``out`` may be ``x``."""
+    stride = len(x) ** 2 if len(matrices) > 1 else 0
+    _mix(matrices.ravel(), stride, x, out, add, new_block(len(x)))
+
+
+@njit(cache=True)
+def _mix(
+    entries: np.ndarray, stride: int, x: np.ndarray, out: np.ndarray, add: bool, here: np.ndarray
+) -> None:
     fields, size = x.shape[0], x.shape[1]
-    here = np.empty((fields, WIDTH), np.float32)
-    step = 1 if len(matrices) > 1 else 0
     for v in range(size):
         for k in range(fields):
             store(here, k, load(x, k * size + v))
-        for j in range(0, fields, 2):
-            # Two rows share each load. An odd last row is simply computed twice.
-            i = min(j + 1, fields - 1)
-            upper = load(out, j * size + v) if add else splat(0)
-            lower = load(out, i * size + v) if add else splat(0)
+        for a in range(0, fields, 3):
+            # Three rows share each load. Past the end, the last row is simply computed again.
+            b, c = min(a + 1, fields - 1), min(a + 2, fields - 1)
+            first = second = third = splat(0)
+            if add:
+                first, second = load(out, a * size + v), load(out, b * size + v)
+                third = load(out, c * size + v)
             for k in range(fields):
-                value = load(here, k)
-                upper = upper + splat(matrices[v * step, j, k]) * value
-                lower = lower + splat(matrices[v * step, i, k]) * value
-            store(out, j * size + v, upper)
-            store(out, i * size + v, lower)
+                value, n = load(here, k), v * stride + k
+                first = first + splat(entries[np.uint64(n + a * fields)]) * value
+                second = second + splat(entries[np.uint64(n + b * fields)]) * value
+                third = third + splat(entries[np.uint64(n + c * fields)]) * value
+            store(out, a * size + v, first)
+            store(out, b * size + v, second)
+            store(out, c * size + v, third)
 
 
 @njit(cache=True)
-def products(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """x'y and y'y for each field and lane, as 2 x K x WIDTH."""
+def products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """x'y for each field and lane (K x WIDTH), with any ``weights`` by vertex."""
     fields, size = x.shape[0], x.shape[1]
-    sums, part = np.zeros((2, fields, WIDTH)), np.empty((2, WIDTH), np.float32)
+    sums, part = np.zeros((fields, WIDTH)), np.empty(WIDTH, np.float32)
     for k in range(fields):
-        for start in range(k * size, (k + 1) * size, _RUN):
-            cross, square = splat(0), splat(0)
-            for row in range(start, min(start + _RUN, (k + 1) * size)):
-                value = load(y, row)
-                cross, square = cross + load(x, row) * value, square + value * value
-            store(part, 0, cross)
-            store(part, 1, square)
+        for start in range(0, size, _RUN):
+            total = splat(0)
+            for v in range(start, min(start + _RUN, size)):
+                value = load(x, k * size + v)
+                if weights is not None:
+                    value = value * splat(weights[v])
+                total = total + value * load(y, k * size + v)
+            store(part, 0, total)
             for lane in range(WIDTH):
-                sums[0, k, lane] += part[0, lane]
-                sums[1, k, lane] += part[1, lane]
+                sums[k, lane] += part[lane]
     return sums
 
 
 @njit(cache=True)
 def advance(
     length: np.ndarray, direction: np.ndarray, image: np.ndarray, x: np.ndarray, rest: np.ndarray
-) -> np.ndarray:
-    """Step ``x`` along ``direction`` and the residual along its ``image``; return x'x by field."""
-    fields, size = x.shape[0], x.shape[1]
-    step, squares = load(length, 0), np.empty((fields, WIDTH), np.float32)
-    for k in range(fields):
-        square = splat(0)
-        for row in range(k * size, (k + 1) * size):
-            value = load(x, row) + step * load(direction, row)
-            store(x, row, value)
-            store(rest, row, load(rest, row) - step * load(image, row))
-            square = square + value * value
-        store(squares, k, square)
-    return squares
+) -> None:
+    """Step ``x`` along ``direction``, and the residual along its ``image``."""
+    step = load(length, 0)
+    for row in range(x.size // WIDTH):
+        store(x, row, load(x, row) + step * load(direction, row))
+        store(rest, row, load(rest, row) - step * load(image, row))
 
 
 @njit(cache=True)

@@ -4,6 +4,7 @@ The solver works on ``WIDTH`` right-hand sides at once. Left to itself, the comp
 running sum in memory; this type keeps it in a register, on any processor that LLVM knows.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +23,7 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrin
 
 def new_block(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH), with each row on one cache line."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     memory = np.zeros(size + WIDTH, np.float32)
     start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
     return memory[start : start + size].reshape(*shape, WIDTH)

@@ -5,11 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
+from scipy.special import ndtri
 
 from bids_app.spatial.lanes import WIDTH
 
 # Fills a block with noise of about unit variance, independent between fields and lanes.
 Noise = Callable[[np.random.Generator, np.ndarray], None]
+
+_QUANTILES = ndtri((np.arange(2**16) + 0.5) / 2**16).astype(np.float32)
 
 
 def generator(seed: int, stream: str, purpose: str) -> np.random.Generator:
@@ -19,7 +23,16 @@ def generator(seed: int, stream: str, purpose: str) -> np.random.Generator:
 
 
 def white_noise(random: np.random.Generator, out: np.ndarray) -> None:
-    random.standard_normal(dtype=np.float32, out=out)
+    """Looking up one of 65,536 normal quantiles is several times faster than NumPy's sampler."""
+    _look_up(
+        _QUANTILES, random.bit_generator.random_raw(out.size // 4).view(np.uint16), out.ravel()
+    )
+
+
+@njit(cache=True)
+def _look_up(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(out)):
+        out[n] = table[indices[n]]
 
 
 def residual_noise(maps: np.ndarray, dof: float) -> Noise:

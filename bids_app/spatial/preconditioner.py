@@ -8,6 +8,7 @@ chosen on a model of A: with H replaced by its mean, A is a K x K matrix at each
 import numpy as np
 
 from bids_app.spatial.kernels import mix, rescale
+from bids_app.spatial.lanes import WIDTH
 from bids_app.spatial.prior import Domain, kappa_tau
 from bids_app.spatial.solver import Operator
 
@@ -26,7 +27,8 @@ class Preconditioner:
     def __init__(
         self, domain: Domain, precision: np.ndarray, theta: np.ndarray, *, quick: bool
     ) -> None:
-        self._mass, self._quick = domain.mass.astype(np.float32)[:, None], quick
+        self._mass = np.repeat(domain.mass.astype(np.float32)[:, None], WIDTH, axis=1)
+        self._quick = quick
         observed = precision.any(axis=(1, 2))
         self._density = precision.sum(axis=0, dtype=np.float64) / domain.mass[observed].sum()
         highest = 2 * np.median(domain.stiffness.diagonal() / domain.mass)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bids_app.spatial.cholesky import Factor
-from bids_app.spatial.kernels import mix, products, roots
+from bids_app.spatial.kernels import mix, products, rescale, roots
 from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.observations import Observation, generator, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
@@ -86,7 +86,7 @@ class Score:
         for white, noise, truth, means in blocks:
             rest[:] = white
             self._sampler.update(theta, rest, truth, warm=warm)
-            np.divide(truth, prior.tau[:, None], out=spare)
+            rescale(1 / prior.tau, truth, spare)
             rest[:] = noise
             mix(precision, spare, rest, True)
             self.solver.solve(
@@ -107,9 +107,8 @@ class Score:
         """m' dQ m, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2Q; by log sd, -2Q."""
         half = self._spare
         prior.half(means, half)
-        rough = 4 * prior.kappa2 * prior.tau * products(means, half)[0]
-        half /= np.sqrt(self._domain.mass, dtype=np.float32)[:, None]
-        whole = -2 * products(half, half)[0]
+        rough = 4 * prior.kappa2 * prior.tau * products(means, half)
+        whole = -2 * products(half, half, 1 / self._domain.mass.astype(np.float32))
         return np.stack([rough + whole, whole], axis=1)
 
     def _information(self, theta: np.ndarray, precondition: Preconditioner) -> np.ndarray:

@@ -42,39 +42,39 @@ class Solver:
         *,
         relative: float,
         absolute: float = 0.0,
-        each_field: bool = False,
+        watched: np.ndarray | None = None,
         warm: bool = False,
     ) -> None:
         """Solve into ``x``. ``rest`` holds the right-hand sides, and is used up.
 
         A lane is done when its error's energy norm is below ``absolute``, or below ``relative``
-        times the solution's. That norm weighs rough errors most, so ``each_field`` also holds every
-        field's plain norm to ``relative``. With ``warm``, ``x`` is the first guess.
+        times the solution's. That norm weighs rough errors most, so every field's plain norm over the
+        ``watched`` vertices is held to ``relative`` too. With ``warm``, ``x`` is the first guess.
         """
         direction, other = self._direction, self._other
-        energy, lengths, previous = np.zeros(WIDTH), np.zeros((len(x), WIDTH)), np.zeros(WIDTH)
+        energy, previous = np.zeros(WIDTH), np.zeros(WIDTH)
         if warm:
-            energy = np.abs(products(x, rest)[0].sum(axis=0))
+            energy = np.abs(products(x, rest).sum(axis=0))
             operator(x, other)
             rest -= other
         else:
             x.fill(0)
         for iteration in range(MOST_ITERATIONS):
             precondition(rest, other)
-            by_field, errors = products(rest, other)
-            error = by_field.sum(axis=0)
+            error = products(rest, other).sum(axis=0)
             if not np.isfinite(error).all():
                 break
             done = error <= relative**2 * energy
-            if each_field:
-                done &= (errors <= relative**2 * lengths).all(axis=0)
+            if watched is not None and done.all():
+                errors, lengths = products(other, other, watched), products(x, x, watched)
+                done = (errors <= relative**2 * lengths).all(axis=0)
             if (done | (error <= absolute**2)).all():
                 self.iterations.append(iteration)
                 return
             turn(_ratio(error, previous), other, direction)
             operator(direction, other)
-            length = _ratio(error, products(direction, other)[0].sum(axis=0))
-            lengths = advance(length, direction, other, x, rest)
+            length = _ratio(error, products(direction, other).sum(axis=0))
+            advance(length, direction, other, x, rest)
             energy, previous = energy + length * error, error
         raise _unconverged()
 
@@ -89,11 +89,12 @@ class Solver:
         """A⁻¹ score (K x V), refined against residuals in double precision until it stands."""
         operator = posterior_precision(Prior(domain, theta), precision)
         mean, rest, change = np.zeros(score.shape), new_block(*score.shape), new_block(*score.shape)
+        every = np.ones(domain.size, np.float32)
         for attempt in range(_MOST_REFINEMENTS):
             fitted = apply_exactly(domain, theta, mean) + np.einsum("vjk,kv->jv", precision, mean)
             rest[..., 0] = score - fitted
             relative = 0.1 if attempt else MEAN_TOLERANCE / 4
-            self.solve(operator, precondition, rest, change, relative=relative, each_field=True)
+            self.solve(operator, precondition, rest, change, relative=relative, watched=every)
             mean += change[..., 0]
             moved, sizes = (np.linalg.norm(x, axis=1) for x in (change[..., 0], mean))
             if (moved <= MEAN_TOLERANCE * sizes).all():
