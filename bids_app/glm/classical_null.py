@@ -6,6 +6,7 @@ from hashlib import sha256
 import numpy as np
 
 from bids_app.glm.checks import Regressors
+from bids_app.glm.noise import whiten
 from bids_app.glm.residuals import unit_rows
 
 _SHUFFLES = 4
@@ -23,15 +24,13 @@ def estimating_courses(regressors: Regressors, ar: np.ndarray) -> tuple[np.ndarr
     Their products are the estimates' covariance. The second array (p x n x n) is how that grows
     with each coefficient, both through the whitened design and through the residual variance.
     """
-    lags, whitened = range(1, len(ar) + 1), regressors.basis.copy()
-    for lag in lags:
-        whitened[lag:] -= ar[lag - 1] * regressors.basis[:-lag]
+    whitened = whiten(regressors.basis, ar)
     whitened[~regressors.keep] = 0
     whitened[: len(ar)] = 0
     inverse, count = np.linalg.pinv(whitened), len(regressors.triangle)
     courses = np.linalg.solve(regressors.triangle, inverse[-count:])
     coloured, slopes = _coloured(courses.T.copy(), ar), np.empty((len(ar), count, count))
-    for lag in lags:
+    for lag in range(1, len(ar) + 1):
         design = courses[:, lag:] @ coloured[:-lag]
         residual = 2 * np.vdot(inverse[:, lag:].T, regressors.basis[:-lag]) / regressors.dof
         slopes[lag - 1] = design + design.T + residual * courses @ courses.T

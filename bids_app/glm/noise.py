@@ -26,14 +26,6 @@ def whiten(series: np.ndarray, ar: np.ndarray) -> np.ndarray:
     return white
 
 
-def colour(innovations: np.ndarray, ar: np.ndarray) -> np.ndarray:
-    """The inverse of ``whiten``. SciPy's filters do both, but are slow to import."""
-    series = innovations.copy()
-    for t in range(1, len(series)):
-        series[t] += ar[:t] @ series[max(0, t - len(ar)) : t][::-1]
-    return series
-
-
 def estimate_ar(
     residuals: np.ndarray,
     regressors: Regressors,

@@ -48,8 +48,8 @@ class Solver:
         """Solve into ``x``. ``rest`` holds the right-hand sides, and is used up.
 
         A lane is done when its error's energy norm is below ``absolute``, or below ``relative``
-        times the solution's. That norm weighs rough errors most, so every field's plain norm over the
-        ``watched`` vertices is held to ``relative`` too. With ``warm``, ``x`` is the first guess.
+        times the solution's. That norm weighs rough errors most, so each field's plain norm over
+        the ``watched`` vertices is held to ``relative`` too. With ``warm``, ``x`` is a first guess.
         """
         direction, other = self._direction, self._other
         energy, previous = np.zeros(WIDTH), np.zeros(WIDTH)
