@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -13,33 +15,58 @@ from bids_app.errors import MissingInputError
 from bids_app.version import __version__
 
 _READ_WHOLE = 2**22  # bytes
+_DIGITS = 20
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of settings, arrays and tables, and of the state of every file named."""
+    """A digest of settings, arrays, tables and the states of files."""
     text = json.dumps([__version__, parts], default=_plain, sort_keys=True)
     return _digest(text.encode())
 
 
-def file_state(path: Path) -> str:
-    """A small file's content, or a large one's size and times of change."""
+def file_state(path: Path, known: Mapping[str, str] | None = None) -> str:
+    """A small file's content, or a large one's size and times of change.
+
+    ``known`` is an earlier job's ``large_contents``: a mere copy keeps the state of its original.
+    """
     try:
-        status = path.stat()
-        if status.st_size <= _READ_WHOLE:
-            return _digest(path.read_bytes())
+        if path.stat().st_size <= _READ_WHOLE:
+            return _content(path)
+        if known and _stamp(path) not in known.values():
+            return known.get(_content(path), _stamp(path))
+        return _stamp(path)
     except OSError as error:
         raise MissingInputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def large_contents(states: Mapping[str, str]) -> dict[str, str]:
+    """The state of each large file that is still in it, by the digest of its content."""
+    contents = {}
+    for path, state in zip(map(Path, states), states.values(), strict=True):
+        with suppress(OSError):
+            if _stamp(path) == state:
+                contents[_content(path)] = state
+    return contents
+
+
+def _stamp(path: Path) -> str:
+    status = path.stat()
     # A copy can keep the modification time of the file that it replaces, but not the change time.
-    return _digest(f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}".encode())
+    return _digest(
+        ascii((path.name, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode()
+    )
+
+
+def _content(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:_DIGITS]
 
 
 def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:20]
+    return hashlib.sha256(content).hexdigest()[:_DIGITS]
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Path):
-        return file_state(value)
     if isinstance(value, pd.DataFrame):
         return [list(map(str, value.columns)), value.to_numpy(float)]
     if isinstance(value, np.ndarray):

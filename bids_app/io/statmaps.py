@@ -32,7 +32,9 @@ _REPEATED = (
     "Regressors",
     "Paired",
     "Formula",
+    "Design",
     "Terms",
+    "RegressorPeaks",
     "Warnings",
 )
 

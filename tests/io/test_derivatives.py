@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 
 from bids_app.errors import MissingInputError, OutputError, UsageError
-from bids_app.io import fingerprint as fingerprints
 from bids_app.io.dataset import check_folders, describe_dataset, json_bytes
-from bids_app.io.fingerprint import fingerprint
+from bids_app.io.fingerprint import file_state, fingerprint, large_contents
 from bids_app.io.maps import CiftiLayout, gifti_bytes
 from bids_app.io.names import Names
 from bids_app.io.publish import publishing
@@ -106,16 +105,18 @@ def test_a_fingerprint_follows_values_names_and_shapes():
     assert fingerprint(table) == fingerprint(table.copy())
 
 
-def test_a_large_file_is_known_by_its_times_and_a_small_one_by_its_content(tmp_path, monkeypatch):
-    path = tmp_path / "series"
-    path.write_text("abc")
-    small = fingerprint(path)
-    with monkeypatch.context() as patch:
-        patch.setattr(fingerprints, "_READ_WHOLE", 2)
-        large = fingerprint(path)
-        os.utime(path, (0, 0))
-        assert fingerprint(path) != large
-    assert fingerprint(path) == small
+def test_a_copy_of_a_large_file_keeps_its_state_and_a_changed_one_does_not(tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_app.io.fingerprint._READ_WHOLE", 2)
+    original, copy, changed = (tmp_path / name for name in "abc")
+    for time, (path, text) in enumerate(((original, "abc"), (copy, "abc"), (changed, "abd"))):
+        path.write_text(text)
+        os.utime(path, (time, time))
+    state = file_state(original)
+    known = large_contents({str(original): state})
+    assert file_state(copy) != state == file_state(copy, known) != file_state(changed, known)
+    changed.replace(original)
+    assert file_state(original, known) != state
+    assert large_contents({str(original): state}) == {}
 
 
 def test_outputs_are_kept_out_of_the_inputs_and_of_other_datasets(tmp_path):

@@ -26,11 +26,14 @@ def test_new_contrasts_and_thresholds_do_not_refit_and_match_a_fresh_job(copy, t
     assert all_maps(copy[1]) == all_maps(tmp_path / "fresh")
 
 
-def test_changed_series_are_refitted_even_with_the_old_size_and_time(tmp_path):
+def test_large_series_are_refitted_when_changed_and_not_when_touched(tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_app.io.fingerprint._READ_WHOLE", 1000)
     bids, out = study.write_study(tmp_path / "bids"), tmp_path / "out"
     command = bids, out, "participant", *QUICK, "-w", tmp_path / "work"
     succeed(*command, "--contrast", "old=2 * left hand")
     series = one(bids, "*_bold.func.gii")
+    series.touch()
+    assert "up to date" in succeed(*command)
     before = series.stat()
     study.write_run(bids, "sub-01", "L", -TRUTH)
     os.utime(series, ns=(before.st_atime_ns, before.st_mtime_ns))

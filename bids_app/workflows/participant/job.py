@@ -12,7 +12,7 @@ from bids_app.io.arrays import is_intact
 from bids_app.io.classical import read_classical_record
 from bids_app.io.contrasts import Contrast
 from bids_app.io.designs import Design
-from bids_app.io.fingerprint import file_state, fingerprint
+from bids_app.io.fingerprint import file_state, fingerprint, large_contents
 from bids_app.io.images import read_header
 from bids_app.io.names import Names
 from bids_app.io.plan import Analysis
@@ -63,8 +63,7 @@ class Job:
 
     @property
     def names(self) -> Names:
-        entities = self.analysis.participant, self.analysis.session, self.analysis.task
-        return Names(*entities, self.geometry.space, self.geometry.density)
+        return _names(self.analysis, self.geometry)
 
     @property
     def folder(self) -> Path:
@@ -136,9 +135,29 @@ class Job:
 
     def earlier(self) -> Result | None:
         """The results that OUTPUT_DIR holds for this analysis."""
-        with suppress(SurfbayesError):
-            return read_result(self.folder / self.names.record)
-        return None
+        return _earlier(self.request, self.names)
+
+    def contents(self) -> dict[str, str]:
+        """What lets a later job see that a large input was copied, and not changed."""
+        known = _known_contents(self.earlier()).items()
+        kept = {digest: state for digest, state in known if state in self.sources.values()}
+        new = {path: state for path, state in self.sources.items() if state not in kept.values()}
+        return kept | large_contents(new)
+
+
+def _names(analysis: Analysis, geometry: GeometryCheck) -> Names:
+    entities = analysis.participant, analysis.session, analysis.task
+    return Names(*entities, geometry.space, geometry.density)
+
+
+def _earlier(request: Request, names: Names) -> Result | None:
+    with suppress(SurfbayesError):
+        return read_result(request.output_dir / names.folder / names.record)
+    return None
+
+
+def _known_contents(earlier: Result | None) -> dict[str, str]:
+    return earlier.record["Fingerprints"]["Contents"] if earlier else {}
 
 
 def axis_file(analysis: Analysis) -> Path | None:
@@ -171,7 +190,8 @@ def plan_job(design: Design, request: Request) -> Job:
 
     series = [path for run in analysis.runs for path in run.series.values()]
     paths = dict.fromkeys([*series, *design.sources, *geometry.sources, *ar_maps.values()])
-    state = {path: file_state(path) for path in paths}
+    known = _known_contents(_earlier(request, _names(analysis, geometry)))
+    state = {path: file_state(path, known) for path in paths}
     surface_key = fingerprint(
         [analysis.name, analysis.kind, analysis.space, geometry.space, geometry.density],
         [{hemi: state[path] for hemi, path in run.series.items()} for run in analysis.runs],

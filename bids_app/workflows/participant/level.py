@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from bids_app.errors import SurfbayesError
 from bids_app.io.dataset import describe_dataset
@@ -129,14 +130,14 @@ def _mark_if_sources_changed(output_dir: Path, failed: str) -> None:
     """Results of inputs that have since changed must not pass for those of the present ones."""
     with suppress(SurfbayesError):
         for result in find_results(output_dir, failed.split("_")[0].removeprefix("sub-")):
-            sources = result.record["Fingerprints"]["Sources"]
             concerned = set(failed.split("_")) <= set(result.names.prefix.split("_"))
-            if concerned and any(_state(Path(path)) != state for path, state in sources.items()):
+            if concerned and _sources_changed(result.record["Fingerprints"]):
                 mark_outdated(output_dir, result.names)
                 logger.warning("%s: its earlier results are now out of date.", result.names.prefix)
 
 
-def _state(path: Path) -> str | None:
+def _sources_changed(keys: dict[str, Any]) -> bool:
     with suppress(SurfbayesError):
-        return file_state(path)
-    return None
+        sources, known = keys["Sources"].items(), keys["Contents"]
+        return any(file_state(Path(path), known) != state for path, state in sources)
+    return True

@@ -40,6 +40,7 @@ def write_results(job: Job, upstream: Sequence[Receipt]) -> Receipt:
                 "Classical": job.classical_key if job.request.classical else None,
                 "Maps": job.maps_key,
                 "Sources": job.sources,
+                "Contents": job.contents(),
             },
             "Runs": [_run(job, index, files) for index in range(len(analysis.runs))],
             "Hemispheres": {
