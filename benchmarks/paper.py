@@ -19,6 +19,17 @@ TASKS, VOLUMES, AR, ALPHA = ("1", "2"), 200, 0.3, 0.01
 PEAKS = (3, 2, 4)  # in standard deviations of the noise; the paper does not give it
 _NOISE = NoiseSettings(scale=False, ar_order=1, noise_model="global")
 _AT_ZERO = ActivationSettings((0.0,), ALPHA)
+# As printed in the paper, from its one replicate.
+_PUBLISHED = {
+    ("1", "Joint"): "over 0.998; 0.56%; 0.08%",
+    ("1", "Marginal"): "over 0.998; 1.11%; 0.00%",
+    ("1", "FDR"): "0.913; 1.51%; 1.59%",
+    ("1", "FWER"): "0.942; 1.35%; 1.91%",
+    ("2", "Joint"): "over 0.998; 0.16%; 0.88%",
+    ("2", "Marginal"): "over 0.998; 0.64%; 0.48%",
+    ("2", "FDR"): "0.874; 0.48%; 3.58%",
+    ("2", "FWER"): "0.931; 0.24%; 3.74%",
+}
 
 
 def replicate(phantom, peak, seed):
@@ -109,6 +120,22 @@ def draw(phantom, peak, replicates):
     return figure
 
 
+def _by_peak(table):
+    """The main figures of each peak and task on one row, and their formats."""
+    wanted = {
+        "AUC": (".4f", {"Joint": "Bayesian", "Uncorrected": "classical t"}),
+        "Both": (".2%", {"Joint": "joint", "FDR": "FDR", "FWER": "FWER"}),
+        "RMS error": (".3f", {"Joint": "Bayesian", "FDR": "classical"}),
+        "Share of the peak": (".0%", {"Joint": "Bayesian", "FDR": "classical"}),
+    }
+    columns, formats = {}, {}
+    for figure, (spec, methods) in wanted.items():
+        for method, label in methods.items():
+            columns[f"{figure}: {label}"] = table[figure].xs(method, level="Method")
+            formats[f"{figure}: {label}"] = spec
+    return pd.DataFrame(columns).sort_index(), formats
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
@@ -122,8 +149,11 @@ def main(arguments=None):
             draw(phantom, peak, replicates).savefig(options.figure, dpi=100)
         tables.append(score(phantom, peak, replicates))
     table = pd.concat(tables)
-    rates = dict.fromkeys(("False positives", "False negatives", "Both"), ".2%")
-    print_table(table, {"AUC": ".4f", **rates, "RMS error": ".3f", "Share of the peak": ".0%"})
+    first, rates = table.loc[options.peaks[0]], ("False positives", "False negatives", "Both")
+    published = pd.Series(_PUBLISHED, name="Paper: AUC; false positives; false negatives")
+    formats = {"AUC": ".4f", **dict.fromkeys(rates, ".2%"), published.name: "s"}
+    print_table(first.assign(**{published.name: published}), formats)
+    print_table(*_by_peak(table))
     print(f"\nAR coefficient: {table['AR'].mean():.4f} for a true {AR}")
     return table
 

@@ -107,6 +107,24 @@ def summarise(rows, by):
     return null.join(planted.add_prefix("Planted: "))
 
 
+def report(rows):
+    null = {"Coverage": ".1%", "False share": ".2%", "Any at 0": ".0%", "Any at 0.5": ".1%"}
+    planted = {"Planted: Coverage": ".1%", "Planted: Found": ".0%", "Planted: False": ".1f"}
+    more = {"Planted: False at 0.5": ".1f", "Planted: Coverage in patches": ".0%"}
+    print_table(summarise(rows, ["Data", "Method"]), null | planted | more)
+
+    case = ["Data", "Design", "Fields"]
+    ours, theirs = (rows[rows["Method"] == method] for method in ("robust", "classical"))
+    table = summarise(ours, case)
+    # A design's fields share their noise, so the designs are the independent units.
+    by_design = ours[~ours["Planted"]].groupby([*case, "Seed"])["Coverage"].mean()
+    table["Its standard error"] = by_design.groupby(case).sem()
+    table["Classical: Found"] = summarise(theirs, case)["Planted: Found"]
+    precision = {"Coverage": ".1%", "Its standard error": ".1%"}
+    print_table(table, precision | null | planted | {"Classical: Found": ".0%"})
+    print(f"\nThe search for the hyperparameters converged in {rows['Converged'].mean():.1%}.")
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", type=int, default=20, help="of each kind and size")
@@ -119,14 +137,7 @@ def main(arguments=None):
     rows = pd.concat(study(name, recordings, options.designs) for name, recordings in data.items())
     if options.rows:
         rows.to_csv(options.rows, sep="\t", index=False)
-    formats = {
-        "Coverage": ".1%", "False share": ".3%", "Any at 0": ".0%", "Any at 0.5": ".1%",
-        "Planted: Coverage": ".1%", "Planted: Coverage in patches": ".0%",
-        "Planted: Found": ".0%", "Planted: False": ".1f", "Planted: False at 0.5": ".1f",
-    }  # fmt: skip
-    print_table(summarise(rows, ["Data", "Method"]), formats)
-    print_table(summarise(rows, ["Data", "Design", "Fields", "Method"]), formats)
-    print(f"\nThe search for the hyperparameters converged in {rows['Converged'].mean():.1%}.")
+    report(rows)
 
 
 if __name__ == "__main__":

@@ -45,13 +45,15 @@ def test_the_papers_simulation_favours_the_joint_set(tmp_path, capsys):
         assert joint["Both"].sum() < table.xs(method, level="Method")["Both"].sum()
     assert joint["AR"].mean() == pytest.approx(paper.AR, abs=0.01)
     assert figure.read_bytes().startswith(b"\x89PNG")
-    assert "| 3 | 2 | Joint | 0.99" in capsys.readouterr().out
+    assert "| 2 | Joint | 0.99" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
     ("dataset", "vertices", "fields"), [(MSC, None, 3), (FORREST, real_noise.FORREST_VERTICES, 1)]
 )
-def test_robust_uncertainty_is_calibrated_on_real_noise(real_data, dataset, vertices, fields):
+def test_robust_uncertainty_is_calibrated_on_real_noise(
+    real_data, dataset, vertices, fields, capsys
+):
     recordings = real_recordings(real_data / dataset, vertices, hemispheres="L")
     rows = real_noise.study(dataset, recordings, designs=2, field_counts=(fields,))
     robust, independent, smoothed = real_noise.summarise(rows, "Method").to_dict("records")
@@ -60,6 +62,8 @@ def test_robust_uncertainty_is_calibrated_on_real_noise(real_data, dataset, vert
     assert robust["Planted: Found"] > smoothed["Planted: Found"]
     assert independent["Coverage"] < 0.85
     assert independent["False share"] > robust["False share"]
+    real_noise.report(rows)
+    assert f"| {dataset} | robust | {robust['Coverage']:.1%} |" in capsys.readouterr().out
 
 
 def test_bayesian_maps_foretell_the_other_run_best(msc):
