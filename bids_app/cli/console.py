@@ -5,6 +5,7 @@ import os
 import platform
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -56,6 +57,8 @@ class Terminal(logging.Handler):
         logging.captureWarnings(False)
         for handler in self._handlers:
             logging.getLogger().removeHandler(handler)
+            with suppress(OSError):  # a full disk has been reported by now
+                handler.close()
 
     def keep_log(self, folder: Path, level: str) -> None:
         """From now on, copy every message to a file whose name no other job shares."""

@@ -10,6 +10,7 @@ from bids_app.cli import main as surfbayes
 from bids_app.cli.environment import job_environment
 from bids_app.cli.parser import Parser, absolute_path
 from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
+from bids_app.io.dataset import DEMO_NAME
 
 PARTICIPANTS = 5
 _OPTIONS = ("--contrast", "rightVsLeft=right hand - left hand", "--classical")
@@ -43,12 +44,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _simulate(folder: Path, output_dir: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise OutputError(f"{folder} is a file. Name a new or empty folder.")
-    is_empty = not folder.exists() or not any(folder.iterdir())
-    with job_environment(output_dir / "work", leave_nothing=True):
-        from bids_app.io.simulate import STUDY_NAME, write_study
+    if folder.exists() and any(folder.iterdir()) and _name_of(folder) != DEMO_NAME:
+        raise UsageError(f"{folder} holds other files. Name a new or empty folder.")
+    with job_environment(output_dir / "work"):
+        from bids_app.io.simulate import write_study
 
-        if not is_empty and _name_of(folder) != STUDY_NAME:
-            raise UsageError(f"{folder} holds other files. Name a new or empty folder.")
         print(f"Simulating {PARTICIPANTS} participants in {folder} ...", flush=True)
         write_study(folder, PARTICIPANTS)
 

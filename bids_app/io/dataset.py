@@ -9,6 +9,7 @@ from bids_app.errors import MissingInputError, OutputError, UsageError
 from bids_app.io.atomic import write_bytes
 from bids_app.version import __version__
 
+DEMO_NAME = "A study simulated by surfbayes-demo"
 _NAME = "surfbayes"
 _DESCRIPTION = "dataset_description.json"
 # BIDS has no names yet for statistical maps and what goes with them.

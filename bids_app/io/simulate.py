@@ -8,13 +8,12 @@ import pandas as pd
 
 from bids_app.glm.design import design_from_events
 from bids_app.io.atomic import write_bytes, write_text
-from bids_app.io.dataset import json_bytes
+from bids_app.io.dataset import DEMO_NAME, json_bytes
 from bids_app.io.maps import gifti_bytes
 from bids_app.io.templates import Template
 from bids_app.surface.mesh import Mesh
 from bids_app.surface.smoothing import smoothing_operator
 
-STUDY_NAME = "A study simulated by surfbayes-demo"
 CONDITIONS = ("left hand", "right hand")
 TR, VOLUMES = 2.0, 120
 
@@ -66,7 +65,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
 
 
 def write_descriptions(bids_dir: Path) -> None:
-    raw = {"Name": STUDY_NAME, "BIDSVersion": "1.10.0"}
+    raw = {"Name": DEMO_NAME, "BIDSVersion": "1.10.0"}
     derived = raw | {"DatasetType": "derivative", "GeneratedBy": [{"Name": "simulation"}]}
     write_bytes(bids_dir / "dataset_description.json", json_bytes(raw))
     write_bytes(bids_dir / "derivatives/simulation/dataset_description.json", json_bytes(derived))

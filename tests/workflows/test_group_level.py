@@ -10,13 +10,16 @@ from tests.commands import Command, attempt, succeed
 from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values
 from tests.trees import stats_model, step
 
-PARTICIPANTS = 8
+PARTICIPANTS, SLOPE = 8, 0.5
 PRE = ("--session-label", "pre")
 
 
 def size(number, session):
-    """The effect grows by a tenth for each ten years, and by a half from pre to post."""
-    return 0.55 + 0.1 * number + 0.5 * (session == "post")
+    """The left hand's effect grows from pre to post, and the right's with each ten years.
+
+    The slope is far above the noise, since the prior rightly shrinks a weak one.
+    """
+    return np.array([[1 + 0.5 * (session == "post")], [SLOPE * number]])
 
 
 @pytest.fixture(scope="module")
@@ -102,8 +105,9 @@ def test_prevalence_at_a_new_threshold_comes_from_the_stored_fits(folders):
 def test_a_formula_recovers_the_planted_slope(folders):
     options = "--group-formula", "1 + age", "--group-contrast", "per decade=10 * age"
     succeed(*folders, "group", *QUICK, *PRE, *options, "--group-model", "population")
-    slope = values(folders[1] / "group", "lefthand_term-perdecade_stat-effect_desc-population")[0]
-    assert slope[TRUTH[0] > 1].mean() == pytest.approx(0.1 * TRUTH[0][TRUTH[0] > 1].mean(), rel=0.3)
+    slope = values(folders[1] / "group", "righthand_term-perdecade_stat-effect_desc-population")[0]
+    patch = TRUTH[1] > 1
+    assert slope[patch].mean() == pytest.approx(SLOPE * TRUTH[1, patch].mean(), rel=0.1)
 
 
 def test_paired_is_the_first_visit_minus_the_second_and_too_few_is_said(folders):
