@@ -135,10 +135,11 @@ class BidsTree:
         warnings: list[str] = []
         if not any(self._events(dataset, file, True, []) for dataset, file in series):
             raise NoEventsError(self._no_events(first))
-        form, surfaces = self._choose(forms, notes)
+        form, surfaces = self._choose(forms, notes, warnings)
         alone = len(form.runs) == 1
         runs = tuple(self._run(form, files, alone, warnings) for files in form.runs.values())
         warnings += self._left_out(form, forms)
+        notes += timing.uncorrected_note(runs)
         if len({frozenset(run.series) for run in runs}) > 1:
             warnings.append("Some runs lack a hemisphere, which is fitted from the others.")
         assert form.space is not None
@@ -156,33 +157,52 @@ class BidsTree:
             warnings=tuple(dict.fromkeys(warnings)),
         )
 
-    def _choose(self, forms: list[Form], notes: list[str]) -> tuple[Form, tuple[SurfaceFile, ...]]:
-        obstacles = []
-        for form in in_space(forms, self.selection.space):
-            file = form.files[0]
-            participant = file.entities["sub"]
-            # A precomputed anatomy lies in a dataset of its own, which has no series.
-            anatomical = [
-                dataset
-                for dataset in self.derivatives
-                if not any(other.suffix == "bold" for other in dataset.files(participant))
-            ]
-            surfaces, about = find_surfaces(
-                [form.dataset, *anatomical], participant, file.get("ses"), self.selection
-            )
+    def _choose(
+        self, forms: list[Form], notes: list[str], warnings: list[str]
+    ) -> tuple[Form, tuple[SurfaceFile, ...]]:
+        """The best form that can be used. With none, one whose template can be fetched."""
+        obstacles: list[str] = []
+        unready: list[tuple[Form, tuple[SurfaceFile, ...], list[str]]] = []
+        allowed = in_space(forms, self.selection.space)
+        for form in allowed:
+            surfaces, about = self._surfaces(form)
             if obstacle := form.obstacle(surfaces):
                 obstacles.append(f"the {form} {obstacle}")
-                continue
-            others = [other for other in forms if other is not form]
-            notes.append(f"The series are the {form}, from {form.dataset.root}.")
-            if others:
-                notes.append(f"Also found: {list_forms(others)}. --space chooses another.")
-            notes += [f"Passed over: {reason}." for reason in obstacles] + about
-            return form, surfaces
-        raise DataError(
-            f"No series in {forms[0].files[0].path.parent} can be used: {'; '.join(obstacles)}. "
-            "Run fMRIPrep with --cifti-output, or with a surface or MNI152 output space."
-        )
+            elif len(allowed) > 1 and form.lacks_template(surfaces):
+                unready.append((form, surfaces, about))
+            elif form.fetched_runs or not unready:
+                warnings += [
+                    f"The {form} is used because the template of the {other} is not in "
+                    "TemplateFlow's cache and cannot be downloaded. To fill the cache, run `python "
+                    "-m bids_app.io.templates`. Give --space to keep all participants in one space."
+                    for other, _, _ in unready[:1]
+                ]
+                break
+        else:
+            if not unready:
+                raise DataError(
+                    f"No series in {forms[0].files[0].path.parent} can be used: "
+                    f"{'; '.join(obstacles)}. Run fMRIPrep with --cifti-output, or with a surface "
+                    "or MNI152 output space."
+                )
+            form, surfaces, about = unready[0]
+        notes.append(f"The series are the {form}, from {form.dataset.root}.")
+        if others := [other for other in forms if other is not form]:
+            notes.append(f"Also found: {list_forms(others)}. --space chooses another.")
+        notes += [f"Passed over: {reason}." for reason in obstacles] + about
+        return form, surfaces
+
+    def _surfaces(self, form: Form) -> tuple[tuple[SurfaceFile, ...], list[str]]:
+        file = form.files[0]
+        participant = file.entities["sub"]
+        # A precomputed anatomy lies in a dataset of its own, which has no series.
+        anatomical = [
+            dataset
+            for dataset in self.derivatives
+            if not any(other.suffix == "bold" for other in dataset.files(participant))
+        ]
+        datasets = [form.dataset, *anatomical]
+        return find_surfaces(datasets, participant, file.get("ses"), self.selection)
 
     def _left_out(self, form: Form, forms: list[Form]) -> list[str]:
         """Warnings about the runs, better forms and rival datasets that the choice leaves out."""

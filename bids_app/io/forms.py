@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 
 from bids_app.errors import DataError, NothingSelectedError, UsageError
 from bids_app.io.layout import BidsFile, Dataset, plain_value
+from bids_app.io.own_surfaces import Anatomy
 from bids_app.io.plan import SurfaceFile
 from bids_app.io.selection import Selection
+from bids_app.io.templates import Template
 
 KINDS = {".dtseries.nii": "cifti", ".func.gii": "gifti", ".nii.gz": "volume", ".nii": "volume"}
 # The entities that mark separate acquisitions. Any other marks a version of the same data.
@@ -114,6 +116,16 @@ class Form:
             has_ribbon = {"white", "pial"} <= kinds
             return None if has_ribbon else "needs the participant's white and pial surfaces"
         return None if str(self.space).startswith("MNI152") else "is not aligned with any surface"
+
+    def lacks_template(self, surfaces: Sequence[SurfaceFile]) -> bool:
+        """Whether its mesh must come from a template that cannot be had."""
+        density = self.density or ("164k" if self.space == "fsaverage" else None)
+        template = Template.of(self.space or "", density, self.files[0].get("hemi") or "L")
+        if self.kind == "volume" or not template.n_vertices:
+            return False
+        own = Anatomy(surfaces, template.hemi, self)
+        is_own = own.path("midthickness", template) or own.path("white", template)
+        return not (is_own or template.has_midthickness())
 
 
 def gather_forms(series: Sequence[tuple[Dataset, BidsFile]]) -> list[Form]:

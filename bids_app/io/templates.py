@@ -139,6 +139,14 @@ class Template:
                 return cached
         return installed
 
+    def has_midthickness(self) -> bool:
+        """Whether the files that make it are to hand, or can be fetched."""
+        if self.family == "fsaverage":
+            return bool(self.files("white", "pial"))
+        coarse = Template(self.family, "32k", self.hemi)
+        has_spheres = self == coarse or (self.files("sphere") and coarse.files("sphere"))
+        return bool(has_spheres and coarse.files("midthickness"))
+
     def require(self, *kinds: str) -> list[Path]:
         if found := self.files(*kinds):
             return found

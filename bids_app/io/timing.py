@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from bids_app.errors import DataError
+from bids_app.io.plan import Run
 from bids_app.io.text import read_json
 
 _SHORTEST_TR, _LONGEST_TR = 0.02, 30.0
+_SLOW_TR = 1.0  # above it, half a volume is a lag that a response function notices
 _SAME_TR = 2e-3  # relative; headers hold single precision, and sidecars are often rounded
 
 
@@ -135,3 +137,13 @@ def start_time(
         "their sidecars give no StartTime. If that is wrong, set StartTime there."
     )
     return first_volume + start
+
+
+def uncorrected_note(runs: Iterable[Run]) -> list[str]:
+    """Without slice-timing correction, the average slice is half a volume later than modelled."""
+    return [
+        f"Each volume is modelled at the time when it began. If slice timing was not corrected, "
+        f"the average slice is {tr / 2:g} s later; to model that, set StartTime to {tr / 2:g} in "
+        "the series' sidecars."
+        for tr in sorted({run.tr for run in runs if not run.start_time and run.tr > _SLOW_TR})
+    ]

@@ -12,6 +12,7 @@ from bids_app.errors import (
 )
 from bids_app.io.designs import plan_designs
 from bids_app.io.find import find_analyses
+from bids_app.io.templates import Template
 from bids_app.settings import DataSettings, DesignSettings
 from tests.trees import CIFTI, EVENTS, Tree, motion, only, said, write, write_series
 
@@ -29,7 +30,8 @@ def tree(tmp_path):
     return Tree(tmp_path)
 
 
-def test_forms_are_chosen_in_the_documented_order_and_the_choice_is_said(tree):
+def test_forms_are_chosen_in_the_documented_order_and_the_choice_is_said(tree, monkeypatch):
+    monkeypatch.setattr(Template, "has_midthickness", lambda _: True)
     order = [
         ("fsLR", "91k", [CIFTI]),
         ("fsLR", "170k", ["space-fsLR_den-170k_bold.dtseries.nii"]),
@@ -60,6 +62,20 @@ def test_forms_are_chosen_in_the_documented_order_and_the_choice_is_said(tree):
 def test_the_space_option_overrides_the_order(tree, space, chosen):
     tree.add(forms=[CIFTI, CIFTI.replace("91k", "170k"), *gifti("fsaverage5")])
     assert tree.analysis(space=space).density == chosen
+
+
+def test_offline_a_form_without_its_template_gives_way_unless_it_is_asked_for(tree):
+    analysis = tree.add(forms=[*gifti("fsaverage6"), *gifti("fsaverage5")]).analysis()
+    assert analysis.space == "fsaverage5"
+    assert said(analysis.warnings, "template of the GIFTI in fsaverage6", "--space")
+    assert tree.analysis(space="fsaverage6").space == "fsaverage6"
+    tree.anat("sub-01_hemi-L_space-fsaverage_den-41k_midthickness.surf.gii")
+    assert tree.analysis().space == "fsaverage6"
+
+
+def test_offline_with_no_form_that_works_the_best_is_kept_for_its_error(tree):
+    analysis = tree.add(forms=[*gifti("fsaverage6"), *gifti("fsaverage")]).analysis()
+    assert analysis.space == "fsaverage6" and not analysis.warnings
 
 
 def test_a_space_that_is_not_there_lists_those_that_are(tree):

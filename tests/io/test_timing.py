@@ -72,6 +72,14 @@ def test_the_start_time_follows_the_slice_timing_correction(tmp_path, own, raw, 
     assert said(analysis.warnings, "middle slice") == (start in (0.3, 1.0))
 
 
+def test_slow_runs_with_no_start_time_are_told_of_the_middle_of_the_volume(tmp_path):
+    tree = Tree(tmp_path).add()
+    assert said(tree.analysis().notes, "set StartTime to 1 in")
+    write(tree.prep / "task-a_bold.json", {"StartTime": 1})
+    analysis = tree.analysis()
+    assert analysis.runs[0].start_time == 1 and not said(analysis.notes, "StartTime")
+
+
 def test_the_start_time_is_taken_from_another_spaces_sidecar(tmp_path):
     tree = Tree(tmp_path).add()
     write(tree.func("sub-01_task-a_space-T1w_desc-preproc_bold.json"), {"StartTime": 0.9})
