@@ -17,6 +17,7 @@ from bids_app.io.text import read_json
 
 _TREE, _OUTPUT = Path("rebuilt-bids"), Path("output")
 _REPORT, _PRODUCT = Path("report", "html", "index.html"), Path("product.json")
+_WORK = "--work-dir=work"  # outside the output, which brainlife archives whole
 _SECTIONS = ("design", "model", "activation")
 # brainlife keeps product.json in its database, and asks for no more than a few kB.
 _MOST_MESSAGES, _LONGEST_MESSAGE = 8, 500
@@ -60,7 +61,7 @@ def options_of(config: Mapping[str, Any]) -> Iterator[str]:
 
 def _run(problems: _Problems) -> int:
     config = read_json(Path("config.json"), exact_text=True)
-    words = [str(_TREE), str(_OUTPUT), "participant", *options_of(config)]
+    words = [str(_TREE), str(_OUTPUT), "participant", _WORK, *options_of(config)]
     make_request(build_parser().parse_args(words), "")  # so that a wrong value reaches the product
     label = rebuild_tree(config, _TREE)
     if code := surfbayes.main(words):
