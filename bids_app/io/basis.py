@@ -99,7 +99,9 @@ def choose_basis(analysis: Analysis, hemi: str) -> Basis:
     first, *others = series_paths(analysis, hemi)
     anatomy = Anatomy(analysis.surfaces, hemi, first)
     if analysis.kind == "volume":
-        return _for_volume(anatomy, analysis.space)
+        # Only the HCP warps a participant's surfaces along with the volumes.
+        own = _own_32k(anatomy) if analysis.layout == "hcp" else None
+        return own or _for_volume(anatomy, analysis.space)
     size = vertex_count(first, read_header(first), hemi)
     for path in others:
         if (other := vertex_count(path, read_header(path), hemi)) != size:
@@ -171,16 +173,22 @@ def _for_volume(anatomy: Anatomy, space: str) -> Basis:
     if ribbon := anatomy.ribbon():
         native = replace(_native(anatomy), ribbon=ribbon)
         return on_common_mesh(native) or native
-    template = Template("fsLR", "32k", anatomy.hemi)
-    if ribbon := anatomy.ribbon(template):
-        own = anatomy.surface("midthickness", template) or halfway(*ribbon)
-        own.check_size(template.n_vertices or 0, f"the {template} template")
-        return Basis(anatomy, "fsLR", "32k", template, own, "participant", ribbon=ribbon)
+    if own := _own_32k(anatomy):
+        return own
     raise MissingInputError(
         f"{anatomy.partner} is in the participant's own space, but their anat folder has no "
         f"{SIDES[anatomy.hemi]} white and pial surfaces. Run fMRIPrep with FreeSurfer, or choose "
         "an MNI152 volume with --space."
     )
+
+
+def _own_32k(anatomy: Anatomy) -> Basis | None:
+    template = Template("fsLR", "32k", anatomy.hemi)
+    if not (ribbon := anatomy.ribbon(template)):
+        return None
+    own = anatomy.surface("midthickness", template) or halfway(*ribbon)
+    own.check_size(template.n_vertices or 0, f"the {template} template")
+    return Basis(anatomy, "fsLR", "32k", template, own, "participant", ribbon=ribbon)
 
 
 def _for_mni_volume(anatomy: Anatomy) -> Basis:

@@ -155,7 +155,7 @@ class HcpTree:
         notes = [f"The series are the {best}."]
         if others := [str(version) for version in versions if version != best]:
             notes.append(f"Also found: {'; '.join(others)}. --space chooses another.")
-        surfaces = () if best.is_volume else _surfaces(home, best.registration)
+        surfaces = _surfaces(home, best)
         if surfaces:
             notes.append(f"The participant's surfaces are those in {surfaces[0].path.parent}.")
         warnings = [
@@ -207,10 +207,13 @@ def _run(series: Path, task: str, side: str, warnings: list[str]) -> Run:
     )
 
 
-def _surfaces(home: Path, registration: str) -> tuple[SurfaceFile, ...]:
-    """The 32k surfaces of this registration: at the participant's own size, else warped to MNI."""
-    tag = "_MSMAll" if registration == "MSMAll" else ""
-    for frame in ("T1w", "MNINonLinear"):
+def _surfaces(home: Path, version: _Version) -> tuple[SurfaceFile, ...]:
+    """The 32k surfaces of this registration: at the participant's own size, else warped to MNI.
+
+    Volumes are warped to MNI, so only those surfaces lie in them.
+    """
+    tag = "_MSMAll" if version.registration == "MSMAll" else ""
+    for frame in ("MNINonLinear",) if version.is_volume else ("T1w", "MNINonLinear"):
         folder = home / frame / "fsaverage_LR32k"
         found = tuple(
             SurfaceFile(path, hemi, kind, "fsLR", "32k")

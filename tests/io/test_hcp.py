@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from bids_app.errors import DataError, MissingInputError, NothingSelectedError
+from bids_app.io.basis import choose_basis
 from bids_app.io.designs import plan_designs
 from bids_app.io.find import find_analyses
 from bids_app.io.hcp import CONDITIONS
+from bids_app.io.templates import Template
 from bids_app.settings import DataSettings, DesignSettings
 from tests.trees import motion, only, said, stats_model, step, write, write_hcp_text, write_series
 
@@ -75,6 +77,19 @@ def test_a_task_with_only_volumes_is_taken_as_mni(tmp_path):
     folder = add(tmp_path, versions=(), sides=("LR",))
     write_series(folder / f"{folder.name}.nii.gz", VOLUMES, tr=0.72)
     assert (analysis(tmp_path).kind, analysis(tmp_path).space) == ("volume", "MNI152NLin6Asym")
+
+
+def test_volumes_are_sampled_between_the_participants_own_warped_surfaces(tmp_path):
+    folder = add(tmp_path, versions=(), sides=("LR",))
+    write_series(folder / f"{folder.name}.nii.gz", VOLUMES, tr=0.72)
+    name = "100307/{}/fsaverage_LR32k/100307.L.{}.32k_fs_LR.surf.gii"
+    for kind in ("white", "midthickness", "pial"):
+        write(tmp_path / name.format("T1w", kind), "unread")
+        path = write(tmp_path / name.format("MNINonLinear", kind))
+        path.write_bytes(Template("fsLR", "32k", "L").require(kind)[0].read_bytes())
+    basis = choose_basis(analysis(tmp_path), "L")
+    assert (basis.origin, basis.warnings) == ("participant", ())
+    assert basis.ribbon[1].files == (path,)
 
 
 def test_labels_select_tasks_and_directions_from_a_participants_own_folder(tmp_path):
