@@ -17,6 +17,9 @@ log = logging.getLogger(__name__)
 
 MOST_STEPS = 60
 _LONGEST_STEP = 1.0
+# Solves need only be accurate beside the last step, and at the end beside the tolerance.
+_SHARE_OF_STEP, _SOLVE_ERROR = 0.02, 0.6
+_SAME_CURVATURE = 0.03  # the change in any log value within which the curvature is kept
 _LOCAL = 8.0  # posterior standard deviations, within which the curvature changes little
 # Keeps the curvature invertible where a flat hyperprior meets a field without signal.
 _LEAST_CURVATURE = 1e-2
@@ -50,26 +53,34 @@ def find_mode(
     # Steps that are small beside the probes' own error gain nothing.
     tolerance = 0.5 / np.sqrt(scores[0].probes)
     reach, last = np.full(len(theta), _LONGEST_STEP), np.zeros_like(theta)
-    steps, converged, previous = 0, False, last
+    steps, converged, previous, informed_at = 0, False, last, theta
+    corrections = np.tile(np.eye(2), (len(theta), 1, 1))
+    distance = np.sqrt(domain.size) / 2  # from the mode, in posterior standard deviations
     while not converged and steps < MOST_STEPS:
         steps += 1
-        gradient, curvature = _derivatives(scores, prior, theta)
+        error = max(_SOLVE_ERROR * tolerance, _SHARE_OF_STEP * distance)
+        gradient = sum(score.gradient(theta, error) for score in scores)
+        if steps == 1 or np.abs(theta - informed_at).max() > _SAME_CURVATURE:
+            information, informed_at = sum(score.information(theta) for score in scores), theta
+        gradient, curvature = _with_prior(gradient, information, prior, theta)
         free = ~(((theta <= low) & (gradient < 0)) | ((theta >= high) & (gradient > 0)))
-        corrected = _secant(curvature, last, previous - gradient, tolerance)
+        _learn(corrections, curvature, last, previous - gradient, tolerance / 2)
+        corrected = _corrected(corrections, curvature)
         step = _newton_step(gradient, corrected, free.ravel())
         # A step out of bounds would mislead the other coordinate, so that is solved for again.
         free &= ~(((theta <= low) & (step < 0)) | ((theta >= high) & (step > 0)))
         step = _newton_step(gradient, corrected, free.ravel())
         sizes = np.sqrt(_by_field(step, curvature, step))
-        converged = bool((sizes < tolerance).all())
+        distance = sizes.max()
+        converged = bool(max(distance, error) < tolerance)
         # A field that turns back has overshot, and a field that keeps on may stride again.
         turned = (_by_field(step, curvature, last) < 0) & (_longest(step) > _longest(last) / 2)
         reach = np.where(turned, _longest(last) / 2, np.minimum(1.5 * reach, _LONGEST_STEP))
-        reach = np.maximum(reach, tolerance * _longest(step) / np.maximum(sizes, 1e-12))
+        reach = np.maximum(reach, tolerance / 2 * _longest(step) / np.maximum(sizes, 1e-12))
         step *= np.minimum(1, np.minimum(reach, _LONGEST_STEP) / _longest(step))[:, None]
         moved = (theta + step).clip(low, high)
         theta, last, previous = moved, moved - theta, gradient
-        log.debug("Newton step %d moved by %.2f posterior sd.", steps, sizes.max())
+        log.debug("Newton step %d moved by %.2f posterior sd.", steps, distance)
     if not converged:
         log.warning(
             "The fields' ranges and variances were still changing after %d steps, so the amount "
@@ -79,10 +90,9 @@ def find_mode(
     return Gaussian(theta, curvature), Convergence(converged, steps, scores[0].probes, backend())
 
 
-def _derivatives(
-    scores: list[Score], prior: Gaussian, theta: np.ndarray
+def _with_prior(
+    gradient: np.ndarray, curvature: np.ndarray, prior: Gaussian, theta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    gradient, curvature = (sum(parts) for parts in zip(*(s(theta) for s in scores), strict=True))
     # Without signal the likelihood goes as -sd², whose curvature the average information misses.
     missed = np.maximum(0, -2 * gradient * [0, 1]).ravel()
     missed = np.maximum(missed - np.diag(curvature), 0)
@@ -91,21 +101,31 @@ def _derivatives(
     return gradient + pull, curvature + prior.precision + np.diag(missed + floor)
 
 
-def _secant(curvature: np.ndarray, step: np.ndarray, drop: np.ndarray, least: float) -> np.ndarray:
-    """Correct each field's curvature by the ``drop`` in the gradient over its last ``step``.
+def _corrected(corrections: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """J B J' with a 2 x 2 block of J for each field, which stays positive definite."""
+    whole = block_diag(*corrections)
+    return whole @ curvature @ whole.T
+
+
+def _learn(
+    corrections: np.ndarray, curvature: np.ndarray, step: np.ndarray, drop: np.ndarray, least: float
+) -> None:
+    """Update the corrections by BFGS, from the ``drop`` in the gradient over the last ``step``.
 
     The average information assumes that the model is true, and along the ridge between range and
-    sd it can be several times off. This is the BFGS update, written as J B J' to stay positive.
+    sd it can be many times too small. Steps shorter than ``least`` show only the solver's error.
     """
+    curvature = _corrected(corrections, curvature)
     blocks = np.einsum("kikj->kij", curvature.reshape(*step.shape, *step.shape))
     surprises = drop - (curvature @ step.ravel()).reshape(step.shape)
-    changes = np.tile(np.eye(2), (len(step), 1, 1))
-    for change, block, own, surprise in zip(changes, blocks, step, surprises, strict=True):
+    for correction, block, own, surprise in zip(corrections, blocks, step, surprises, strict=True):
         expected = block @ own
         size, seen = own @ expected, own @ (expected + surprise)
-        if least**2 < size < _LOCAL**2 and size / 4 < seen:
-            change += np.outer(np.sqrt(size / seen) * (expected + surprise) - expected, own) / size
-    return block_diag(*changes) @ curvature @ block_diag(*changes).T
+        if size > _LOCAL**2 or seen < size / 4:
+            correction[:] = np.eye(2)
+        elif seen > least**2:
+            change = np.outer(np.sqrt(size / seen) * (expected + surprise) - expected, own) / size
+            correction += change @ correction
 
 
 def _newton_step(gradient: np.ndarray, curvature: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -20,8 +20,6 @@ _MOST_BLOCKS = 8
 _CHEAP_UNKNOWNS = 12_000  # small problems get more probes, up to the cost of one of this size
 _KAPPA_GRID = 0.5  # in log kappa: one factor of K serves all the values that round together
 _STALE = 6.0
-# A solve's error moves the gradient by less than this share of the probes' own error.
-_ERROR = 0.3
 
 
 class PriorSampler:
@@ -74,14 +72,14 @@ class Score:
         self._white *= np.sqrt(domain.mass, dtype=np.float32)[:, None]
         self._white[0, ..., 0], self._noise[0, ..., 0] = 0, data.score.T
 
-    def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient (K x 2) and the average information (2K x 2K)."""
+    def gradient(self, theta: np.ndarray, error: float) -> np.ndarray:
+        """K x 2, from solves that move it by less than ``error`` standard deviations."""
         domain, precision, rest, spare = self._domain, self._data.precision, self._rest, self._spare
         warm = self._preconditioner is not None
         if self._preconditioner is None or self._preconditioner.staleness(theta) > _STALE:
             self._preconditioner = Preconditioner(domain, precision, theta, quick=True)
         prior, forms = Prior(domain, theta), []
-        operator = posterior_precision(prior, precision)
+        system = posterior_precision(prior, precision), self._preconditioner
         blocks = zip(self._white, self._noise, self._truth, self._means, strict=True)
         for white, noise, truth, means in blocks:
             rest[:] = white
@@ -89,19 +87,10 @@ class Score:
             rescale(1 / prior.tau, truth, spare)
             rest[:] = noise
             mix(precision, spare, rest, True)
-            self.solver.solve(
-                operator,
-                self._preconditioner,
-                rest,
-                means,
-                relative=1e-5,
-                absolute=_ERROR / np.sqrt(self.probes),
-                warm=warm,
-            )
+            self.solver.solve(*system, rest, means, relative=1e-5, absolute=error, warm=warm)
             forms.append(self._forms(prior, means))
         real, simulated = np.split(np.concatenate(forms, axis=2), [1], axis=2)
-        gradient = (simulated.mean(axis=2) - real[..., 0]) / 2
-        return gradient, self._information(theta, self._preconditioner)
+        return (simulated.mean(axis=2) - real[..., 0]) / 2
 
     def _forms(self, prior: Prior, means: np.ndarray) -> np.ndarray:
         """m' dQ m, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2Q; by log sd, -2Q."""
@@ -111,7 +100,9 @@ class Score:
         whole = -2 * products(half, half, 1 / self._domain.mass.astype(np.float32))
         return np.stack([rough + whole, whole], axis=1)
 
-    def _information(self, theta: np.ndarray, precondition: Preconditioner) -> np.ndarray:
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """2K x 2K, at the values of the last gradient."""
+        assert self._preconditioner is not None
         domain, (kappa, tau) = self._domain, kappa_tau(theta[:, None])
         mean, fields = self._means[0, ..., 0].astype(np.float64), len(theta)
         # dQ m = tau K u, so that its product with Q⁻¹ needs no solve: it is u' C u.
@@ -126,7 +117,9 @@ class Score:
             self._rest.fill(0)
             for lane, column in enumerate(columns):
                 self._rest[column // 2, :, lane] = pulls[column // 2, column % 2]
-            self.solver.solve(operator, precondition, self._rest, self._spare, relative=1e-2)
+            self.solver.solve(
+                operator, self._preconditioner, self._rest, self._spare, relative=1e-2
+            )
             solved = (pulls @ self._spare).reshape(2 * fields, WIDTH)
             information[:, columns] -= solved[:, : len(columns)]
         values, vectors = np.linalg.eigh((information + information.T) / 4)
