@@ -11,9 +11,11 @@ from bids_app.errors import DataError, SurfbayesError
 from bids_app.glm.design import RESPONSE_SECONDS
 from bids_app.io.plan import Run
 from bids_app.io.tables import Table, name_lines, read_table
+from bids_app.io.text import read_text
 
 EVENT_COLUMNS = ["onset", "duration", "amplitude", "condition"]
 _EV_COLUMNS = ("onset", "duration", "weight")
+_PLACEHOLDER_BYTES = 512
 _MILLISECONDS = 10  # times this many runs long are in the wrong unit, not from an aborted run
 
 
@@ -102,9 +104,10 @@ def read_conditions(run: Run, task: str, warnings: list[str]) -> pd.DataFrame:
             f"{table.path} has a column of amplitudes, which is not used: every event counts the "
             "same. A Stats Model (--model) can make it a modulator."
         )
-    if not table.has("trial_type"):
+    if not (table.has("trial_type") and any(table.categories("trial_type"))):
         warnings.append(
-            f"{table.path} has no trial_type column, so all events are one condition, {task!r}."
+            f"{table.path} has no trial_type column, or a blank one, so all events are one "
+            f"condition, {task!r}."
         )
         return _frame(timed, 1.0, task)
     events = _frame(timed, 1.0, table.categories("trial_type"))
@@ -142,6 +145,14 @@ def review_events(events: pd.DataFrame, run: Run) -> list[str]:
                 "longer ones, the impulses count for almost nothing."
             )
     return warnings
+
+
+def is_placeholder(path: Path) -> bool:
+    """Whether a table lists no event. Converters write one like that for every run, even rest."""
+    with suppress(SurfbayesError, OSError):
+        if path.stat().st_size <= _PLACEHOLDER_BYTES:
+            return not (read_text(path).strip() and any(read_table(path).text("onset")))
+    return False
 
 
 def levels_anywhere(root: Path | None, column: str) -> set[str]:

@@ -1,6 +1,7 @@
 """Analyses from a BIDS dataset and its derivatives, as fMRIPrep lays them out."""
 
 import filecmp
+import re
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatch
 from functools import partial
@@ -9,6 +10,7 @@ from pathlib import Path
 from bids_app.errors import DataError, MissingInputError, ValidationError
 from bids_app.io import timing
 from bids_app.io.anatomy import find_surfaces
+from bids_app.io.events import is_placeholder
 from bids_app.io.forms import (
     ACQUISITION,
     Form,
@@ -122,6 +124,8 @@ class BidsTree:
         for path in self.raw[0].paths(participant):
             name = f"/{path.relative_to(root).as_posix()}"
             ignored = any(fnmatch(name, f"*{pattern.strip('*/')}*") for pattern in patterns)
+            # Converters copy these entities from the image's name, and such tables are found.
+            name = re.sub(r"_(echo-\d+|part-mag|part-phase)(?=_)", "", name)
             if name.lower().endswith("events.tsv") and not (ignored or BIDSValidator.is_bids(name)):
                 raise ValidationError(
                     f"{path} is not a valid BIDS name for events. Rename it after the pattern "
@@ -133,7 +137,8 @@ class BidsTree:
         forms = gather_forms(series)
         notes: list[str] = []
         warnings: list[str] = []
-        if not any(self._events(dataset, file, True, []) for dataset, file in series):
+        tables = (self._events(dataset, file, True, []) for dataset, file in series)
+        if all(map(is_placeholder, filter(None, tables))):
             raise NoEventsError(self._no_events(first))
         form, surfaces = self._choose(forms, notes, warnings)
         alone = len(form.runs) == 1

@@ -175,7 +175,7 @@ def test_events_that_are_valid_but_seldom_meant_get_a_warning(tree, table, warni
         ("0\t2\ta\n20000\t2\ta\n90000\t2\ta", "lines 3, 4: onsets reach 90000.*milliseconds"),
         ("10\t2000\ta", "line 2: a duration of 2000.*milliseconds"),
         ("10\t-1\ta", "line 2: the duration is negative"),
-        ("", "has no event to model"),
+        ("200\t5\ta", "has no event to model"),
         ("10\t5\ta\n10\t5\tb\n90\t5\tc", "sub-01_task-a: .*collinear: 'a', 'b' cannot"),
         ("-40\t250\ton\n90\t5\tc", "'on' is constant"),
     ],

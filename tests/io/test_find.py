@@ -78,6 +78,28 @@ def test_offline_with_no_form_that_works_the_best_is_kept_for_its_error(tree):
     assert analysis.space == "fsaverage6" and not analysis.warnings
 
 
+@pytest.mark.parametrize(
+    "table",
+    ["", "onset\tduration\ttrial_type\tTODO -- fill in rows\n", "onset\tduration\nn/a\tn/a\n"],
+)
+def test_rest_with_a_converters_blank_events_is_skipped(tree, table):
+    found = tree.add().add("sub-01_task-rest", events=table).find()
+    assert only(found, "analyses").task == "a" and said(found.notes, "rest has no events")
+    with pytest.raises(MissingInputError, match=r"Write them to .*task-rest_events\.tsv"):
+        tree.analysis(tasks=("rest",))
+
+
+def test_events_that_a_converter_named_after_each_echo_are_used(tree):
+    tree.add(events=None)
+    tables = [write(tree.raw(f"{RUN}_echo-{n}_part-mag_events.tsv"), EVENTS) for n in (1, 2)]
+    assert tree.analysis().runs[0].events[0] in tables
+
+
+def test_events_whose_every_trial_type_is_missing_are_one_condition(tree):
+    found = tree.add(events=EVENTS.replace("face", "n/a").replace("house", "n/a")).design()
+    assert found.fields == ("a",) and said(found.warnings, "one condition")
+
+
 def test_a_space_that_is_not_there_lists_those_that_are(tree):
     with pytest.raises(NothingSelectedError, match=r"fsaverage6.*CIFTI in fsLR:den-91k"):
         tree.add().analysis(space="fsaverage6")
