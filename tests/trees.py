@@ -159,3 +159,14 @@ def stats_model(path, instructions, x, *later, **run):
 
 def step(name, inputs, **arguments):
     return {"Name": name, "Input": inputs} | arguments
+
+
+def later_node(level, name, group_by=("contrast",), model=None, **keys):
+    return {"Level": level, "Name": name, "GroupBy": group_by, "Model": model or {"X": [1]}} | keys
+
+
+def linked_model(path, instructions, x, later, edges):
+    """Each edge is a source, a destination and perhaps a filter."""
+    content = json.loads(stats_model(path, instructions, x, *later).read_text())
+    listed = [dict(zip(("Source", "Destination", "Filter"), edge, strict=False)) for edge in edges]
+    return write(path, content | {"Edges": listed})

@@ -6,7 +6,7 @@ the few functions that a formula may use are computed here, so none can run code
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,20 @@ Covariates = Callable[[str, bool], pd.Series]
 
 @dataclass(frozen=True, eq=False)
 class GroupDesign:
+    """One regression across participants, or several ``parts`` that are each fitted alone."""
+
     matrix: pd.DataFrame  # one row a participant
     terms: dict[str | None, np.ndarray]  # weights on the columns; None is the plain mean
     description: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    contrasts: tuple[str, ...] | None = (
+        None  # the participants' contrasts that it is for, if not all
+    )
+    parts: tuple["GroupDesign", ...] = ()
+
+    @property
+    def regressions(self) -> tuple["GroupDesign", ...]:
+        return self.parts or (self,)
 
 
 def describe_design(
@@ -51,6 +61,31 @@ def describe_design(
 
 def mean_design(participants: Sequence[str]) -> GroupDesign:
     return describe_design(pd.DataFrame({INTERCEPT: 1.0}, list(participants)), {None: np.ones(1)})
+
+
+def side_by_side(designs: Mapping[str, GroupDesign], participants: Sequence[str]) -> GroupDesign:
+    """Named designs, each of some participants. Their columns and terms take their names."""
+    parts = [
+        replace(
+            design,
+            matrix=design.matrix.add_prefix(f"{name}: "),
+            terms={f"{name} {term}" if term else name: w for term, w in design.terms.items()},
+        )
+        for name, design in designs.items()
+    ]
+    matrix = pd.concat([part.matrix for part in parts], axis=1).reindex(participants).fillna(0)
+    terms = {
+        term: pd.Series(weights, part.matrix.columns).reindex(matrix.columns).fillna(0).to_numpy()
+        for part in parts
+        for term, weights in part.terms.items()
+    }
+    notes = [
+        f"{name!r} is fitted by itself, to {len(part.matrix)} participants and "
+        f"{'the contrasts ' + ', '.join(part.contrasts) if part.contrasts else 'every contrast'}."
+        for name, part in designs.items()
+    ]
+    notes += dict.fromkeys(note for part in parts for note in part.notes)
+    return replace(describe_design(matrix, terms, notes=notes), parts=tuple(parts))
 
 
 def _refuse(formula: str, problem: str) -> UsageError:

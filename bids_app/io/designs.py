@@ -11,7 +11,7 @@ from bids_app.glm.contrasts import UnknownNameError
 from bids_app.io import hcp
 from bids_app.io.contrasts import Contrast, file_label, merge_contrasts, resolve_contrasts
 from bids_app.io.events import levels_anywhere
-from bids_app.io.plan import Findings
+from bids_app.io.plan import Analysis, Findings
 from bids_app.io.regressors import Design, ReadRun, Recipe, RunDesign, build_design, read_run
 from bids_app.io.statsmodel import INTERCEPT, StatsModel, read_stats_model
 from bids_app.settings import DesignSettings
@@ -65,23 +65,24 @@ def _model_notes(model: StatsModel) -> list[str]:
     notes = []
     if INTERCEPT not in model.run.x:
         notes.append("Each run's baseline is modelled, though X has no 1.")
-    if model.dataset:
-        notes.append(f"Node {model.dataset.name!r} is for the group level: give it --model too.")
+    if names := ", ".join(repr(node.name) for node in model.datasets):
+        notes.append(f"For the Dataset nodes ({names}), give --model to the group level too.")
     return notes
 
 
 def _check_grouping(model: StatsModel, findings: Findings) -> None:
-    """Tasks and visits are always fitted apart, so the model must not ask to pool them."""
-    for entity in ("task", "session"):
-        values = {(a.participant, getattr(a, entity)) for a in findings.analyses}
-        several = [label for label, n in Counter(label for label, _ in values).items() if n > 1]
-        pooling = [node for node in model.later if entity not in node.group_by]
-        if several and pooling:
-            raise UsageError(
-                f"{model.path}, node {pooling[0].name!r}, would pool the {entity}s of "
-                f"sub-{min(several)}, which surfbayes fits apart. Add {entity!r} to its GroupBy, "
-                f"or choose one with --{entity}-label."
-            )
+    """Participants, tasks and visits are always fitted apart, so the model must not pool them."""
+    analyses: dict[str, list[Analysis]] = {}
+    for analysis in findings.analyses:
+        analyses.setdefault(analysis.participant, []).append(analysis)
+    if len(analyses) > 1 and "subject" not in model.run.group_by:
+        raise UsageError(
+            f"{model.path}, node {model.run.name!r}: it would pool participants. Add 'subject' to "
+            "its GroupBy."
+        )
+    for own in analyses.values():
+        model.check_apart("task", {analysis.task for analysis in own})
+        model.check_apart("session", {analysis.session for analysis in own})
 
 
 def _check_levels(model: StatsModel, reads: Sequence[ReadRun], root: Path | None) -> None:
@@ -116,15 +117,18 @@ def _asked(
     return resolve_contrasts(settings.contrasts, sorted(names))
 
 
-def _own_contrasts(design: Design, asked: Sequence[Contrast]) -> list[Contrast]:
+def _own_contrasts(
+    design: Design, asked: Sequence[Contrast], model: StatsModel | None
+) -> list[Contrast]:
     """One for each condition, but for one with an unusable label that the user has renamed."""
+    names = [name for name in design.fields if model is None or model.run.is_contrast(name)]
     labels: dict[str, str] = {}
-    for name in design.fields:
+    for name in names:
         with suppress(UsageError):
             labels[name] = file_label(name)
     counts = Counter(labels.values())
     contrasts = []
-    for name in design.fields:
+    for name in names:
         if counts[labels.get(name, "")] == 1:
             contrasts.append(Contrast(name, name, {name: 1.0}))
         elif not any(contrast.weights == {name: 1} for contrast in asked):
@@ -149,7 +153,7 @@ def _standard_contrasts(design: Design, asked: Sequence[Contrast]) -> list[Contr
 
 
 def _with_contrasts(design: Design, asked: Sequence[Contrast], model: StatsModel | None) -> Design:
-    contrasts = _own_contrasts(design, asked) if model is None or model.run.every_column else []
+    contrasts = _own_contrasts(design, asked, model)
     if design.analysis.layout == "hcp" and model is None:
         contrasts += _standard_contrasts(design, asked)
     notes, warnings = list(design.notes), list(design.warnings)

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from bids_app.errors import UsageError, suggestion
+from bids_app.glm.design import DERIVATIVES
 
 _NUMBER, _NAMES = (int, float), (str, list)
 _ATTRIBUTES = ("amplitude", "value", "onset", "duration")
@@ -107,6 +108,14 @@ def _fits(value: object, expected: Any) -> bool:
     return isinstance(value, expected) and isinstance(value, bool) == (expected is bool)
 
 
+def response_arguments(model: str) -> dict[str, Any]:
+    """Convolve's arguments for a name such as spm, or spm + derivative + dispersion."""
+    name, *rest = (part.strip().casefold() for part in model.split("+"))
+    if not set(rest) <= set(DERIVATIVES):
+        return {"Model": model}
+    return {"Model": name} | {kind.capitalize(): True for kind in rest}
+
+
 def _instruction(raw: object, where: str) -> Instruction:
     typed = str(raw.get("Name")) if isinstance(raw, dict) else ""
     name = next((known for known in _ARGUMENTS if known.casefold() == typed.casefold()), None)
@@ -128,6 +137,8 @@ def _instruction(raw: object, where: str) -> Instruction:
             arguments[key] = checked_names(value, where)
     if arguments.get("Constraint", "none") != "none" and "RefLevel" not in arguments:
         raise refuse(where, "a Constraint needs a RefLevel, so that all runs have the same one.")
+    if name == "Convolve" and "Model" in arguments:
+        arguments |= response_arguments(arguments["Model"])
     if name == "Filter":
         parse_query(arguments["Query"], where)
     inputs, outputs = (checked_names(given.get(key, []), where) for key in ("Input", "Output"))
@@ -138,6 +149,8 @@ def _instruction(raw: object, where: str) -> Instruction:
 
 def read_instructions(raw: object, where: str) -> tuple[Instruction, ...]:
     where = f"{where}, Transformations"
+    # Drafts of the standard gave the list alone.
+    raw = {"Instructions": raw} if isinstance(raw, list) else raw
     given = checked_object(raw, ("Transformer", "Instructions"), where)
     if given.get("Transformer", "pybids-transforms-v1") != "pybids-transforms-v1":
         raise refuse(where, "the only Transformer that is known is pybids-transforms-v1.")

@@ -1,16 +1,17 @@
-"""The group's design, from participants.tsv and a formula or a Stats Model's dataset node."""
+"""The group's design, from participants.tsv and a formula or a Stats Model's Dataset nodes."""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bids_app.errors import DataError, MissingInputError, UsageError, suggestion
+from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError, suggestion
 from bids_app.group.design import (
     INTERCEPT,
     FormulaDesign,
@@ -20,6 +21,7 @@ from bids_app.group.design import (
     formula_design,
     mean_design,
     plain_mean,
+    side_by_side,
 )
 from bids_app.io import statsmodel
 from bids_app.io.contrasts import check_labels
@@ -37,15 +39,15 @@ def group_design(
     stats_model: Path | None = None,
 ) -> GroupDesign:
     """One row for each of ``participants`` (labels with no prefix), in their order."""
-    node = statsmodel.read_stats_model(stats_model).dataset if stats_model else None
+    nodes = statsmodel.read_stats_model(stats_model).datasets if stats_model else ()
     names, path = [f"sub-{label}" for label in participants], Path(bids_dir) / "participants.tsv"
-    if node and (group.formula or group.contrasts):
+    if nodes and (group.formula or group.contrasts):
         raise UsageError(
             f"--group-formula and --group-contrast cannot be given with {stats_model}, whose "
             "Dataset node is the group's design. Use one or the other."
         )
-    if node:
-        design = _from_node(node, path, names)
+    if nodes:
+        design = _from_nodes(nodes, path, names)
     elif group.formula:
         check_labels(name for name, _ in group.contrasts)
         is_mean = group.formula.strip("~ ") == "1"
@@ -132,6 +134,70 @@ def _covariate(table: Table, names: Sequence[str], column: str, as_categories: b
     return _complete(values, column, table.path)
 
 
+def _from_nodes(nodes: Sequence[statsmodel.Node], path: Path, names: Sequence[str]) -> GroupDesign:
+    """A regression for each node, and for each level of the covariates that it is grouped by."""
+    designs = []
+    for node in nodes:
+        try:
+            for levels, members in _subgroups(node, path, _passing(node, path, names)).items():
+                design = _from_node(node, path, members)
+                if taken := node.takes.get("contrast"):
+                    design = replace(design, contrasts=tuple(sorted(taken)))
+                design = replace(design, notes=design.notes + _absent(node, names))
+                designs.append((" ".join((node.name, *levels)), design))
+        except SurfbayesError as error:
+            raise type(error)(f"Node {node.name!r}: {error}") from error
+    first = designs[0][1]
+    if len(designs) == 1 and len(first.matrix) == len(names):
+        return first
+    check_labels(name for name, _ in designs)
+    whole = side_by_side(dict(designs), names)
+    check_labels(str(term) for part in whole.parts for term in part.terms)
+    return whole
+
+
+def _absent(node: statsmodel.Node, names: Sequence[str]) -> tuple[str, ...]:
+    asked = {f"sub-{label}" for label in node.takes.get("subject", ())}
+    absent = ", ".join(sorted(asked - set(names)))
+    return (f"Node {node.name!r} asks for {absent}, not in this group.",) if absent else ()
+
+
+def _levels(path: Path, names: Sequence[str], column: str) -> pd.Series:
+    table = _rows_of(path, names)
+    _check_spelling(table, column)
+    return pd.Series(table.categories(column), list(names), dtype=object)
+
+
+def _passing(node: statsmodel.Node, path: Path, names: Sequence[str]) -> list[str]:
+    """The participants that the edges' filters let through."""
+    passing = list(names)
+    for key, values in node.takes.items():
+        if key == "subject":
+            passing = [name for name in passing if name.removeprefix("sub-") in values]
+        elif key != "contrast":
+            levels = _levels(path, names, key)
+            known = set(read_table(path).categories(key)) - {None}
+            for value in sorted(values - known):
+                choices = suggestion(value, sorted(map(str, known)))
+                raise DataError(f"Nobody in {path} has the {key} {value!r}. {choices}")
+            _complete(levels[passing], key, path)
+            passing = [name for name in passing if levels[name] in values]
+    if not passing:
+        raise DataError("The Filters on the way to it let no participant of this group pass.")
+    return passing
+
+
+def _subgroups(
+    node: statsmodel.Node, path: Path, names: Sequence[str]
+) -> dict[tuple[str, ...], list[str]]:
+    columns = {key: _complete(_levels(path, names, key), key, path) for key in node.split_by}
+    groups: dict[tuple[str, ...], list[str]] = {}
+    for name in names:
+        levels = tuple(f"{key} {column[name]}" for key, column in columns.items())
+        groups.setdefault(levels, []).append(name)
+    return dict(sorted(groups.items()))
+
+
 def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.DataFrame:
     """The node's columns exactly as it defines them: nothing is centred for it."""
     if not (node.formula or node.instructions) and node.x == (statsmodel.INTERCEPT,):
@@ -162,7 +228,7 @@ def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.
         matrix = FormulaDesign(node.formula, names, covariate, centre=False).matrix
     else:
         if unmatched := [pattern for pattern in node.x if not variables.expand([pattern])]:
-            raise UsageError(f"Node {node.name!r}: no variable matches {unmatched[0]!r} in X.")
+            raise UsageError(f"No variable matches {unmatched[0]!r} in X.")
         x = variables.expand(node.x)
         columns = {name: 1.0 if name == statsmodel.INTERCEPT else covariate(name) for name in x}
         matrix = pd.DataFrame(columns, list(names))
@@ -178,7 +244,7 @@ def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.
 def _from_node(node: statsmodel.Node, path: Path, names: Sequence[str]) -> GroupDesign:
     matrix = _node_matrix(node, path, names)
     units = dict(zip(matrix.columns, np.eye(matrix.shape[1]), strict=True))
-    named = dict(units) if node.every_column else {}
+    named = {name: unit for name, unit in units.items() if node.is_contrast(name)}
     # Published models write a level as C(group)[T.a] even with no reference level.
     units = {name.replace("[", "[T."): unit for name, unit in units.items()} | units
     if INTERCEPT in units:
@@ -186,8 +252,8 @@ def _from_node(node: statsmodel.Node, path: Path, names: Sequence[str]) -> Group
     for contrast in node.contrasts:
         if unknown := [name for name in contrast.weights if name not in units]:
             raise UsageError(
-                f"Node {node.name!r}: the contrast {contrast.name!r} names {unknown[0]!r}, which "
-                f"is not in the design. {suggestion(unknown[0], matrix.columns)}"
+                f"The contrast {contrast.name!r} names {unknown[0]!r}, which is not in the design. "
+                + suggestion(unknown[0], matrix.columns)
             )
         named[contrast.name] = np.sum([w * units[name] for name, w in contrast.weights.items()], 0)
     # The intercept is the plain mean only if the covariates are centred.
@@ -195,5 +261,5 @@ def _from_node(node: statsmodel.Node, path: Path, names: Sequence[str]) -> Group
     for name, weights in named.items():
         is_mean = name.casefold() == "intercept" and mean is not None and np.allclose(weights, mean)
         terms[None if is_mean else name] = weights
-    notes = [f"The group's design is the model's node {node.name!r}, with nothing centred for it."]
+    notes = [f"Nothing is centred for the model's node {node.name!r} unless it does so itself."]
     return describe_design(matrix, terms, node.formula, notes=notes if matrix.shape[1] > 1 else ())

@@ -264,6 +264,12 @@ def build_design(analysis: Analysis, reads: Sequence[ReadRun], recipe: Recipe) -
     peaks = {str(name): model_terms.event_peak(own, recipe.hrf) for name, own in durations.items()}
     runs = [_run_design(read, peaks, recipe) for read in reads]
     warnings = [warning for read in reads for warning in read.warnings]
+    warnings += [
+        f"{name!r} is in the model's X, but is zero or n/a throughout {analysis.name}; left out."
+        for read in reads
+        for name in read.terms.empty
+        if name not in peaks
+    ]
     fields = _review(analysis, runs, warnings)
     peaks = {name: peaks[name] for name in fields}
     description = _describe(reads, peaks, recipe)

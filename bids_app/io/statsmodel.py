@@ -3,7 +3,8 @@
 import hashlib
 import json
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from fractions import Fraction
 from itertools import pairwise
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_app.errors import DataError, UsageError, suggestion
+from bids_app.glm.design import DERIVATIVES
 from bids_app.io.contrasts import Contrast, merge_contrasts
 from bids_app.io.instructions import (
     Instruction,
@@ -19,6 +21,7 @@ from bids_app.io.instructions import (
     checked_object,
     read_instructions,
     refuse,
+    response_arguments,
 )
 from bids_app.io.selection import Query, parse_query
 from bids_app.io.text import read_json
@@ -28,13 +31,17 @@ INTERCEPT = "1"
 _LEVELS = ("run", "session", "subject", "dataset")
 _NODE_KEYS = ("Level", "Name", "GroupBy", "Transformations", "Model", "Contrasts", "DummyContrasts")
 _MODEL_KEYS = ("Type", "X", "Formula", "HRF", "Options", "Software")
-# For each level, what it must be grouped by, and what it may also be grouped by.
+_DUMMY_LISTS = ("Contrasts", "Conditions", "ConditionList")  # the last two are from drafts
+_ENTITIES = frozenset({"subject", "session", "task", "run", "acquisition", "direction", "space"})
+# A Dataset node may also be grouped by columns of participants.tsv.
 _GROUPS = {
-    "run": ({"subject"}, {"run", "session", "task", "acquisition", "direction"}),
-    "session": ({"subject"}, {"contrast", "session", "task"}),
-    "subject": ({"subject"}, {"contrast", "session", "task"}),
-    "dataset": (set(), {"contrast", "session", "task"}),
+    "run": _ENTITIES,
+    "session": {"subject", "contrast", "session", "task", "space"},
+    "subject": {"subject", "contrast", "session", "task", "space"},
+    "dataset": {"contrast", "session", "task", "space"},
 }
+
+Filter = dict[str, frozenset[str]]  # the contrasts, subjects or covariates' values that may pass
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,16 @@ class Node:
     formula: str | None
     high_pass: float | None  # seconds
     contrasts: tuple[Contrast, ...]
-    every_column: bool  # DummyContrasts without a list: each column is a contrast
+    each: tuple[str, ...]  # patterns: each column that matches one is a contrast too
+    takes: Filter = field(default_factory=dict)  # of all the edges that lead to it
+
+    def is_contrast(self, column: str) -> bool:
+        return _is_among(column, self.each)
+
+    @property
+    def split_by(self) -> list[str]:
+        """The columns of participants.tsv whose every level is fitted by itself."""
+        return sorted(self.group_by - _ENTITIES - {"contrast"})
 
 
 @dataclass(frozen=True)
@@ -60,8 +76,19 @@ class StatsModel:
     digest: str  # of the run node's regressors, which must be the same for a whole group
 
     @property
-    def dataset(self) -> Node | None:
-        return next((node for node in self.later if node.level == "dataset"), None)
+    def datasets(self) -> tuple[Node, ...]:
+        return tuple(node for node in self.later if node.level == "dataset")
+
+    def check_apart(self, entity: str, labels: Collection[str | None]) -> None:
+        """Refuse to pool these tasks or sessions, which are always fitted apart."""
+        pooling = [node for node in self.later if entity not in node.group_by]
+        if pooling and len(labels) > 1:
+            raise refuse(
+                f"{self.path}, node {pooling[0].name!r}",
+                f"it would pool the {entity}s {', '.join(sorted(map(str, labels)))}, which "
+                f"surfbayes fits apart. Add {entity!r} to its GroupBy, or choose one with "
+                f"--{entity}-label.",
+            )
 
 
 def read_stats_model(path: Path) -> StatsModel:
@@ -74,44 +101,88 @@ def read_stats_model(path: Path) -> StatsModel:
     if not str(top.get("BIDSModelVersion", "1.0.0")).startswith("1"):
         raise refuse(where, "only BIDSModelVersion 1 is known.")
     raw_nodes = checked_list(top.get("Nodes", []), f"{where}, Nodes")
-    nodes = _chain([_node(raw, where) for raw in raw_nodes], top.get("Edges"), where)
-    run = nodes[0]
-    for node in nodes[1:]:
-        if "contrast" not in node.group_by and (run.every_column or len(run.contrasts) > 1):
-            problem = "it would pool different contrasts. Add 'contrast' to its GroupBy."
-            raise refuse(f"{where}, node {node.name!r}", problem)
+    run, *later = _linked([_node(raw, where) for raw in raw_nodes], top.get("Edges"), where)
+    for node in later:
+        _check_inputs(node, run, f"{where}, node {node.name!r}")
     regressors = json.dumps([[vars(step) for step in run.instructions], run.x], sort_keys=True)
     return StatsModel(
         path=path,
         input=parse_query(top.get("Input", {}), f"{where}, Input,"),
         run=run,
-        later=tuple(nodes[1:]),
+        later=tuple(later),
         hrf=_one_hrf(run, where),
         digest=hashlib.sha256(regressors.encode()).hexdigest()[:16],
     )
 
 
-def _chain(nodes: list[Node], edges: object, where: str) -> list[Node]:
-    """The nodes in order, if they form one chain up the levels."""
-    ordered = sorted(nodes, key=lambda node: _LEVELS.index(node.level)) if edges else nodes
-    levels = [_LEVELS.index(node.level) for node in ordered]
-    if levels[:1] != [0] or any(low >= high for low, high in pairwise(levels)):
-        raise refuse(
-            where,
-            "the Nodes must be one Run node, then at most one each of Session, Subject and "
-            "Dataset. Give each further Dataset node a model file, and run the group level for it.",
-        )
-    if edges:
-        where = f"{where}, Edges"
-        given = [
-            checked_object(e, ("Source", "Destination"), where) for e in checked_list(edges, where)
-        ]
-        links = sorted((str(edge.get("Source")), str(edge.get("Destination"))) for edge in given)
-        if links != sorted(pairwise(node.name for node in ordered)):
+def _linked(nodes: list[Node], edges: object, where: str) -> list[Node]:
+    """The nodes from the lowest level up, each with the filters on the way to it."""
+    ordered = sorted(nodes, key=lambda node: _LEVELS.index(node.level))
+    linked = {node.name: node for node in ordered}
+    if [node.level for node in nodes].count("run") != 1 or len(linked) < len(nodes):
+        raise refuse(where, "the Nodes must have different names, and exactly one be a Run node.")
+    where = f"{where}, Edges"
+    chain = [{"Source": one.name, "Destination": other.name} for one, other in pairwise(nodes)]
+    sources: dict[str, list[tuple[Node, Filter]]] = {name: [] for name in linked}
+    for raw in checked_list(edges or chain, where):
+        edge = checked_object(raw, ("Source", "Destination", "Filter"), where)
+        ends = [str(edge.get(key)) for key in ("Source", "Destination")]
+        if unknown := [name for name in ends if name not in linked]:
             raise refuse(
-                where, "each node must lead to the one at the next level, and to no other."
+                where, f"no node is named {unknown[0]!r}. {suggestion(unknown[0], linked)}"
             )
-    return ordered
+        source, destination = (linked[name] for name in ends)
+        if _LEVELS.index(source.level) >= _LEVELS.index(destination.level):
+            raise refuse(
+                where,
+                f"{ends[0]!r} leads to {ends[1]!r}, which is not at a higher level. Without Edges, "
+                "each node leads to the next: list Edges to give one node several successors.",
+            )
+        sources[destination.name].append((source, _filter(edge.get("Filter", {}), where)))
+    for node in ordered[1:]:
+        if len(sources[node.name]) != 1:
+            raise refuse(where, f"exactly one edge must lead to {node.name!r}.")
+        ((source, own),) = sources[node.name]
+        earlier = linked[source.name].takes
+        takes = earlier | {key: values & earlier.get(key, values) for key, values in own.items()}
+        linked[node.name] = replace(node, takes=takes)
+    return list(linked.values())
+
+
+def _filter(raw: object, where: str) -> Filter:
+    where = f"{where}, Filter"
+    takes = {}
+    for key, value in checked_object(raw, raw if isinstance(raw, dict) else (), where).items():
+        if key in _ENTITIES - {"subject"}:
+            raise refuse(where, f"it cannot select by {key}. Do that in the model's Input.")
+        values = value if isinstance(value, list) else [value]
+        prefix = "sub-" if key == "subject" else ""
+        takes[key] = frozenset(str(item).removeprefix(prefix) for item in values)
+    return takes
+
+
+def _check_inputs(node: Node, run: Node, where: str) -> None:
+    """A later node must get something, and must keep the Run node's contrasts apart."""
+    if "subject" not in run.group_by:
+        raise refuse(where, "the Run node before it needs 'subject' in its GroupBy.")
+    if empty := [key for key, values in node.takes.items() if not values]:
+        raise refuse(where, f"the Filters on the way to it let no {empty[0]} pass.")
+    names, taken = [contrast.name for contrast in run.contrasts], node.takes.get("contrast")
+    columns = [name for name in run.x if name != INTERCEPT] if run.each else []
+    for name in sorted(taken or ()):
+        if name not in names and not (_is_among(name, columns) and run.is_contrast(name)):
+            raise refuse(
+                where,
+                f"a Filter on the way to it names {name!r}, which is no contrast of the Run node. "
+                + suggestion(name, names + columns),
+            )
+    several = len(taken) > 1 if taken else run.each or len(names) > 1
+    if "contrast" not in node.group_by and several:
+        raise refuse(where, "it would pool different contrasts. Add 'contrast' to its GroupBy.")
+
+
+def _is_among(name: str, patterns: Collection[str]) -> bool:
+    return name in patterns or any(fnmatchcase(name, pattern) for pattern in patterns)
 
 
 def _node(raw: object, source: str) -> Node:
@@ -120,14 +191,8 @@ def _node(raw: object, source: str) -> Node:
     where = f"{source}, node {name!r}"
     if level not in _LEVELS:
         raise refuse(where, f"Level must be Run, Session, Subject or Dataset; got {level!r}.")
-    needed, optional = _GROUPS[level]
     group_by = frozenset(checked_names(given.get("GroupBy", []), f"{where}, GroupBy"))
-    if not needed <= group_by <= needed | optional:
-        raise refuse(
-            where,
-            f"GroupBy must {'have subject, and may ' if needed else ''}have only "
-            f"{', '.join(sorted(optional))}; got {sorted(group_by)}.",
-        )
+    _check_groups(group_by, level, where)
     model = checked_object(given.get("Model", {}), _MODEL_KEYS, f"{where}, Model")
     _check_model(model, level, where)
     x = checked_names(model.get("X", []), f"{where}, X")
@@ -136,8 +201,12 @@ def _node(raw: object, source: str) -> Node:
         raise refuse(where, "its Model needs X, the list of regressors.")
     instructions = read_instructions(given.get("Transformations", {}), where)
     if "HRF" in model:
-        instructions += (_convolution(model["HRF"], f"{where}, HRF"),)
-    contrasts, every_column = _contrasts(given, x if "Formula" not in model else ("*",), where)
+        step = _convolution(model["HRF"], f"{where}, HRF")
+        instructions += (step,)
+        kinds = [kind for kind in DERIVATIVES if step.arguments.get(kind.capitalize())]
+        both = [n for n in (*x, *step.inputs) if _is_among(n, x) and _is_among(n, step.inputs)]
+        x += tuple(f"{name}_{kind}" for name in dict.fromkeys(both) for kind in kinds)
+    contrasts, each = _contrasts(given, x if "Formula" not in model else ("*",), where)
     node = Node(
         level=level,
         name=name,
@@ -147,7 +216,7 @@ def _node(raw: object, source: str) -> Node:
         formula=model.get("Formula"),
         high_pass=_high_pass(model.get("Options", {}), level, f"{where}, Options"),
         contrasts=contrasts,
-        every_column=every_column,
+        each=each,
     )
     if level != "run" and any(step.name == "Convolve" for step in instructions):
         raise refuse(where, "only a Run node can convolve.")
@@ -161,9 +230,17 @@ def _node(raw: object, source: str) -> Node:
     return node
 
 
+def _check_groups(group_by: frozenset[str], level: str, where: str) -> None:
+    known = group_by & _ENTITIES if level == "dataset" else group_by
+    if unknown := sorted(known - _GROUPS[level]):
+        raise refuse(where, f"a {level.capitalize()} node cannot have {unknown[0]!r} in GroupBy.")
+    if level in ("session", "subject") and "subject" not in group_by:
+        raise refuse(where, "it would pool participants. Add 'subject' to its GroupBy.")
+
+
 def _check_model(model: dict[str, Any], level: str, where: str) -> None:
     types = ("glm", "meta") if level in ("session", "subject") else ("glm",)
-    if model.get("Type", "glm") not in types:
+    if str(model.get("Type", "glm")).casefold() not in types:
         raise refuse(where, f"Type must be {' or '.join(types)}; got {model['Type']!r}.")
     if "Formula" in model and (level != "dataset" or not isinstance(model["Formula"], str)):
         raise refuse(
@@ -188,12 +265,13 @@ def _high_pass(raw: object, level: str, where: str) -> float | None:
 
 
 def _convolution(raw: object, where: str) -> Instruction:
-    """Model.HRF, as the transformation that does the same."""
+    """Model.HRF, as a Convolve step that passes over what has been convolved in the same way."""
     given = checked_object({} if raw is None else raw, ("Variables", "Model", "Parameters"), where)
     if given.get("Parameters") or not given.get("Variables"):
         raise refuse(where, "it takes Variables and a Model, and no Parameters.")
     variables = checked_names(given["Variables"], where)
-    return Instruction("Convolve", variables, (), {"Model": str(given.get("Model", "spm"))})
+    arguments = response_arguments(str(given.get("Model", "spm")))
+    return Instruction("Convolve", variables, (), arguments | {"Once": True})
 
 
 def _one_hrf(run: Node, where: str) -> str | None:
@@ -203,17 +281,18 @@ def _one_hrf(run: Node, where: str) -> str | None:
         raise refuse(
             where,
             f"the response function must be {' or '.join(HRFS)}, and the same for all regressors; "
-            f"got {', '.join(used)}. For derivatives, give Convolve Derivative or Dispersion.",
+            f"got {', '.join(used)}.",
         )
     return used[0] if used else None
 
 
 def _check_test(given: dict[str, Any], where: str) -> None:
-    if given.get("Test", "t") not in ("t", "pass"):
+    # Type is the name that drafts of the standard gave to Test.
+    if (test := given.get("Test", given.get("Type", "t"))) not in ("t", "pass"):
         raise refuse(
             where,
-            f"a Test of {given['Test']!r} cannot be honoured, as each map is of one weighted sum. "
-            "Use t contrasts.",
+            f"a Test of {test!r} cannot be honoured, as each map is of one weighted sum. Remove "
+            "it, or give each of its rows as a t contrast.",
         )
 
 
@@ -229,11 +308,13 @@ def _weight(raw: object, where: str) -> float:
 
 
 def _contrast(raw: object, where: str) -> Contrast:
-    given = checked_object(raw, ("Name", "ConditionList", "Weights", "Test"), where)
+    given = checked_object(raw, ("Name", "ConditionList", "Weights", "Test", "Type"), where)
     where = f"{where}, {given.get('Name')!r}"
     _check_test(given, where)
     names = checked_names(given.get("ConditionList", []), where)
-    values = [_weight(item, where) for item in checked_list(given.get("Weights", []), where)]
+    listed = checked_list(given.get("Weights", []), where)
+    is_one_row = len(listed) == 1 and isinstance(listed[0], list)
+    values = [_weight(item, where) for item in (listed[0] if is_one_row else listed)]
     if "Name" not in given or not any(values) or not len(set(names)) == len(names) == len(values):
         raise refuse(where, "it needs a Name, and one weight for each name in its ConditionList.")
     weights = {
@@ -245,30 +326,27 @@ def _contrast(raw: object, where: str) -> Contrast:
 
 def _contrasts(
     node: dict[str, Any], x: tuple[str, ...], where: str
-) -> tuple[tuple[Contrast, ...], bool]:
+) -> tuple[tuple[Contrast, ...], tuple[str, ...]]:
     listed = checked_list(node.get("Contrasts", []), f"{where}, Contrasts")
     contrasts = [_contrast(raw, f"{where}, contrast") for raw in listed]
-    every_column = not contrasts
+    each = [] if contrasts else ["*"]
     if "DummyContrasts" in node:
         at = f"{where}, DummyContrasts"
-        dummy = checked_object(node["DummyContrasts"], ("Test", "Contrasts", "Conditions"), at)
+        dummy = checked_object(node["DummyContrasts"], ("Test", "Type", *_DUMMY_LISTS), at)
         _check_test(dummy, at)
-        # Conditions is the name that drafts of the standard gave to the list.
-        names = checked_names(dummy.get("Contrasts", []), at) + checked_names(
-            dummy.get("Conditions", []), at
-        )
-        every_column = not names
-        for name in names:
+        names = [name for key in _DUMMY_LISTS for name in checked_names(dummy.get(key, []), at)]
+        each = [name for name in names or ["*"] if "*" in name or "?" in name]
+        for name in (name for name in names if name not in each):
             column = INTERCEPT if name == "intercept" else name
             contrasts.append(
                 Contrast("intercept" if column == INTERCEPT else name, name, {column: 1.0})
             )
     for contrast in contrasts:
         for name in contrast.weights:
-            if name not in x and not any(fnmatchcase(name, pattern) for pattern in x):
+            if not _is_among(name, x):
                 raise refuse(
                     where,
                     f"the contrast {contrast.name!r} names {name!r}, which is not in X. "
                     + suggestion(name, x),
                 )
-    return merge_contrasts(contrasts), every_column
+    return merge_contrasts(contrasts), tuple(each)

@@ -25,6 +25,7 @@ class RunTerms:
     # As in Variables, for telling a level that this run lacks from a mistyped one.
     levels: set[str] = field(default_factory=set)
     presumed: dict[str, tuple[str, str]] = field(default_factory=dict)
+    empty: tuple[str, ...] = ()  # the convolved regressors of X that have no event
 
 
 def terms_from_options(
@@ -90,7 +91,7 @@ def _regressors(variables: Variables, model: StatsModel, warnings: list[str]) ->
     weighed = [name for contrast in model.run.contrasts for name in contrast.weights]
     if INTERCEPT in weighed:
         raise UsageError("The baseline is a nuisance term, and cannot be in a contrast.")
-    frames, confounds, derivatives = [], {}, {}
+    frames, confounds, derivatives, empty = [], {}, {}, []
     for name in variables.expand([*x, *weighed]):
         variable = variables[name]
         variable.check_numeric(name)
@@ -104,6 +105,8 @@ def _regressors(variables: Variables, model: StatsModel, warnings: list[str]) ->
             raise UsageError(f"{name!r} is in X but is not convolved. Add it to a Convolve step.")
         elif len(events):
             frames.append(events.assign(condition=name))
+        elif variable.derivative == 0:
+            empty.append(name)
         if name in weighed and (name in confounds or name in derivatives):
             raise UsageError(f"{name!r} is a nuisance term, and cannot be in a contrast.")
     if not frames:
@@ -117,4 +120,6 @@ def _regressors(variables: Variables, model: StatsModel, warnings: list[str]) ->
             "<name>_derivative and <name>_dispersion or with a *, or do not ask for them."
         )
     events = pd.concat(frames, ignore_index=True)[EVENT_COLUMNS]
-    return RunTerms(events, confounds, derivatives, variables.levels, variables.presumed)
+    return RunTerms(
+        events, confounds, derivatives, variables.levels, variables.presumed, tuple(empty)
+    )

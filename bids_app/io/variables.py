@@ -4,6 +4,7 @@ pybids does the arithmetic. Rows are matched here, by their place in the table, 
 matches them by position once missing values are gone.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -20,6 +21,7 @@ from bids_app.io.tables import Table
 
 # Demeaning a convolved regressor changes nothing but the baseline, which is not reported.
 _AFTER_CONVOLVE = ("Copy", "Rename", "Demean")
+_DERIVED = re.compile(f"_({'|'.join(DERIVATIVES)})$")
 _TAKE_TEXT = ("Assign", "Copy", "DropNA", "Factor", "Filter", "Rename", "Replace", "Split")
 
 
@@ -98,7 +100,17 @@ class Variables:
     def _key(self, name: str) -> str:
         return name if name in self._held else self._spelling.get(current_name(name), name)
 
+    def _imply_factor(self, name: str) -> None:
+        """Published models often name trial_type.go with no Factor step before it."""
+        column, dot, _ = name.partition(".")
+        if not dot or column not in self._held or f"{column}." in self._factors:
+            return
+        is_known = any(fnmatchcase(other, name) for other in self._held)
+        if not is_known and (column == "trial_type" or self[column].is_text):
+            self._held |= self._factor(column, self[column], {})
+
     def __getitem__(self, name: str) -> Variable:
+        self._imply_factor(name)
         key = self._key(name)
         if key in self._held:
             held = self._held[key]
@@ -106,7 +118,10 @@ class Variables:
             return variable
         for prefix, (column, blank) in self._factors.items():
             if name.startswith(prefix) and name not in self.levels:
-                self.presumed[name] = column, name.removeprefix(prefix)
+                # The derivative of a level that this run lacks is lacking with it.
+                own = _DERIVED.sub("", name)
+                own = name if own in self.levels else own
+                self.presumed[own] = column, own.removeprefix(prefix)
                 return blank
         names = [name for name in self._held if "_comp_cor_" not in name]
         raise DataError(f"There is no variable {name!r}. {suggestion(name, names)}")
@@ -114,6 +129,7 @@ class Variables:
     def expand(self, patterns: Sequence[str]) -> list[str]:
         names = []
         for pattern in patterns:
+            self._imply_factor(pattern)
             is_level = pattern.endswith("]") and pattern.startswith(tuple(self._factors))
             if pattern in self._held or not is_glob(pattern) or (is_level and "*" not in pattern):
                 names.append(pattern)
@@ -130,6 +146,8 @@ class Variables:
             raise DataError(f"{step.name} of {', '.join(step.inputs)} failed: {error}") from error
 
     def _apply(self, step: Instruction, names: list[str]) -> None:
+        if step.arguments.get("Once"):
+            names = self._not_convolved(names, step.arguments)
         variables = [self[name] for name in names]
         if step.name in ("Select", "Delete"):
             keys, keeps = set(map(self._key, names)), step.name == "Select"
@@ -156,6 +174,13 @@ class Variables:
                 self._held.pop(self._key(output), None)
             self._held |= self._transform(step, name, variable, output)
 
+    def _not_convolved(self, names: list[str], arguments: dict[str, Any]) -> list[str]:
+        """Those that Model.HRF has yet to act on, when a Convolve step says the same."""
+        kinds = [kind for kind in DERIVATIVES if arguments.get(kind.capitalize())]
+        done = {name for name in names if self[name].derivative == 0}
+        done = {name for name in done if all(f"{name}_{kind}" in self._held for kind in kinds)}
+        return [name for name in names if name not in done and not self[name].derivative]
+
     def _transform(
         self, step: Instruction, name: str, variable: Variable, output: str
     ) -> dict[str, Variable]:
@@ -177,7 +202,10 @@ class Variables:
                 return {output: _replace(variable, arguments)}
             case "Copy" | "Rename" | "DropNA":
                 return {output: variable}
-        return {output: self._compute(step, variable)}
+        made = self._compute(step, variable)
+        if arguments.get("ReplaceNa", "off") != "off":
+            made = made.holding(made.rows["amplitude"].fillna(0))
+        return {output: made}
 
     def _beside(self, name: str, variable: Variable) -> pd.Series:
         """Another variable's values in the rows of this one."""

@@ -298,4 +298,9 @@ def _group_design(record: Record) -> str:
         )
     if record["Formula"]:
         text += f", and the design {record['Formula']}"
+    elif record["Terms"] or len(record["Design"]["Columns"]) > 1:
+        columns = "; ".join(record["Design"]["Columns"])
+        text += f", and the design of the BIDS Stats Model, with the columns {columns}"
+        if (count := record["Design"].get("Regressions", 1)) > 1:
+            text += f", fitted as {count} separate regressions"
     return f"{text}."

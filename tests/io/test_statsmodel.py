@@ -71,6 +71,13 @@ def test_a_model_gives_the_design_that_the_same_options_give(tree):
             [step("Scale", "rt", Rescale=False, ReplaceNA="before", Output="v")],
             [0, -0.5, 0.2, 0.7, -0.5, 0.1],
         ),
+        (
+            [
+                step("Scale", "rt", Demean=False, Rescale=False, ReplaceNa="after"),
+                step("Demean", "rt", Output="v"),
+            ],
+            [0, -0.5, 0.2, 0.7, -0.5, 0.1],
+        ),
         ([step("Threshold", "gain", Threshold=30, Binarize=True, Output="v")], [0, 0, 1, 1, 1, 1]),
         ([step("Threshold", "gain", Threshold=25, Above=False, Output="v")], [10, 20, 0, 0, 0, 0]),
         ([step("Product", ["gain", "rt"], Output="v")], [5, 0, 21, 48, 0, 54]),
@@ -158,6 +165,56 @@ def test_a_level_that_a_participant_lacks_is_no_error_but_a_mistyped_one_is(tree
         design(tree, x=[1, "trial_type.go", "trial_type.stp"])
 
 
+@pytest.mark.parametrize("steps", [[], [FACTOR], [FACTOR, step("Convolve", "trial_type.go")]])
+def test_the_hrf_of_a_model_needs_no_factor_and_convolves_once(tree, steps):
+    own = {"X": [1, "trial_type.*"], "HRF": {"Variables": ["trial_type.*"], "Model": "spm"}}
+    np.testing.assert_allclose(
+        design(tree, steps, Model=own).runs[0].fields, tree.design().runs[0].fields
+    )
+
+
+def test_a_response_functions_name_may_bring_derivatives_also_of_a_level_that_a_run_lacks(tree):
+    tree.add("sub-02_task-a", events=TRIALS.assign(trial_type="go"))
+    hrf = {"Variables": ["trial_type.*"], "Model": "glover + derivative + dispersion"}
+    own = {"X": [1, "trial_type.go", "trial_type.stop"], "HRF": hrf}
+    found = tree.plan(stats_model=model(tree, [], Model=own), high_pass=128).designs
+    plain = tree.plan(hrf="glover", hrf_derivatives=2, confounds=("none",)).designs
+    assert len(found) == 2
+    for ours, theirs in zip(found, plain, strict=True):
+        np.testing.assert_allclose(ours.runs[0].fields, theirs.runs[0].fields)
+        np.testing.assert_allclose(ours.runs[0].nuisance, theirs.runs[0].nuisance)
+
+
+def test_the_spellings_of_the_standards_drafts_are_read(tree):
+    listed = [{"Name": "d", "ConditionList": ["trial_type.go"], "Weights": [[-1]], "Type": "t"}]
+    dummy = {"ConditionList": ["trial_type.stop"], "Type": "t"}
+    found = design(tree, Transformations=[FACTOR, CONVOLVE], Contrasts=listed, DummyContrasts=dummy)
+    assert [c.weights for c in found.contrasts] == [{"trial_type.go": -1}, {"trial_type.stop": 1}]
+    with pytest.raises(UsageError, match="Test of 'F'"):
+        design(tree, DummyContrasts={"Type": "F"})
+
+
+def test_a_run_node_needs_subject_in_its_groups_only_with_several_participants(tree):
+    assert len(design(tree, GroupBy=["run"]).fields) == 2
+    with pytest.raises(UsageError, match="would pool participants"):
+        design(tree.add("sub-02_task-a", events=TRIALS), GroupBy=["run"])
+
+
+def test_a_regressor_that_is_empty_in_every_run_is_left_out_with_a_warning(tree):
+    steps = [
+        step("Threshold", "gain", Threshold=100, Output="big"),
+        step("Convolve", ["hit", "big"]),
+    ]
+    found = design(tree, steps, [1, "hit", "big"])
+    assert found.fields == ("hit",) and said(found.warnings, "'big'", "zero or n/a")
+
+
+def test_dummy_contrasts_may_be_listed_by_a_pattern(tree):
+    steps, dummy = [step("Convolve", ["trial_type.*", "gain"])], {"Contrasts": ["trial_type.*"]}
+    found = design(tree, steps, [1, "gain", "trial_type.*"], DummyContrasts=dummy)
+    assert [c.name for c in found.contrasts] == ["trial_type.go", "trial_type.stop"]
+
+
 def test_the_models_input_selects_series(tree):
     tree.add("sub-01_task-b")
     content = json.loads(model(tree).read_text())
@@ -169,7 +226,7 @@ def test_the_models_input_selects_series(tree):
 
 def test_a_model_that_would_pool_tasks_is_refused(tree):
     tree.add("sub-01_task-b")
-    with pytest.raises(UsageError, match="would pool the tasks of sub-01"):
+    with pytest.raises(UsageError, match="would pool the tasks a, b"):
         design(tree, [FACTOR, CONVOLVE], [1, "trial_type.*"], SUBJECT)
 
 
@@ -187,7 +244,7 @@ def test_options_that_the_model_decides_are_refused(tree):
         ({"Contrasts": contrast(["gain"], [1])}, "'gain', which is not in X"),
         ({"Contrast": []}, "cannot honour 'Contrast'. Did you mean 'Contrasts'"),
         ({"Level": "Subject", "GroupBy": ["subject", "contrast"]}, "cannot honour 'HighPass"),
-        ({"GroupBy": ["run"]}, "GroupBy must have subject"),
+        ({"GroupBy": ["subject", "contrast"]}, "cannot have 'contrast' in GroupBy"),
         ({"Model": {"X": [1], "Options": {"Mask": {"suffix": "mask"}}}}, "cannot honour 'Mask'"),
         ({"Model": {"X": [1], "Formula": "1 + gain"}}, "only a Dataset node can have a Formula"),
         ({"Model": {"X": [1], "Type": "meta"}}, "Type must be glm"),
@@ -199,27 +256,6 @@ def test_options_that_the_model_decides_are_refused(tree):
 def test_a_node_that_cannot_be_honoured_is_refused(tree, run, message):
     with pytest.raises(UsageError, match=f"model.json.*{message}"):
         read_stats_model(model(tree, **run))
-
-
-@pytest.mark.parametrize(
-    ("later", "edges", "message"),
-    [
-        ([SUBJECT | {"Model": {"X": [1, "run"]}}], None, "can only combine runs"),
-        ([SUBJECT | {"GroupBy": ["subject"]}], None, "would pool different contrasts"),
-        ([SUBJECT, SUBJECT], None, "at most one each"),
-        (
-            [SUBJECT],
-            [{"Source": "subject", "Destination": "run"}],
-            "must lead to the one at the next",
-        ),
-        ([SUBJECT], [{"Source": "run", "Destination": "subject", "Filter": {}}], "'Filter'"),
-    ],
-    ids=range(5),
-)
-def test_a_graph_that_cannot_be_honoured_is_refused(tree, later, edges, message):
-    path = model(tree, [FACTOR, CONVOLVE], ["trial_type.*"], *later)
-    with pytest.raises(UsageError, match=message):
-        read_stats_model(write(path, json.loads(path.read_text()) | {"Edges": edges}))
 
 
 @pytest.mark.parametrize(
@@ -267,7 +303,7 @@ def test_the_manuals_example_is_a_model_that_is_honoured(tmp_path, pytestconfig)
         write(tmp_path / "m.json", manual.split("```")[1].removeprefix("json"))
     )
     assert [contrast.name for contrast in example.run.contrasts] == ["trials", "gain", "loss"]
-    assert example.dataset.x == ("1", "age")
+    assert example.datasets[0].x == ("1", "age")
 
 
 def test_modulators_on_real_events_agree_with_nilearn(tmp_path, real_data):

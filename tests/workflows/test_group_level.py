@@ -8,7 +8,7 @@ from bids_app.io.results import find_results
 from tests import study
 from tests.commands import Command, attempt, succeed
 from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values
-from tests.trees import stats_model, step
+from tests.trees import later_node, stats_model, step
 
 PARTICIPANTS, SLOPE = 8, 0.5
 PRE = ("--session-label", "pre")
@@ -188,6 +188,12 @@ def test_options_that_the_stored_fits_cannot_meet_are_refused(fitted, options, c
     attempt(fitted / "bids", fitted / "out", "group", "--dry-run", *PRE, *options).fails(
         code, phrase
     )
+
+
+def test_a_stats_model_that_would_pool_the_stored_visits_is_refused(fitted, tmp_path):
+    model = stats_model(tmp_path / "model.json", [], ["a"], later_node("Dataset", "all"))
+    outcome = attempt(fitted / "bids", fitted / "out", "group", "--dry-run", "--model", model)
+    outcome.fails(64, "would pool the sessions post, pre")
 
 
 def test_classical_group_maps_need_classical_participant_fits(copy):

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from bids_app.group.classical import ClassicalResult, ClassicalVisit, fit_classical_group
+from bids_app.group.design import GroupDesign
 from bids_app.group.models import GroupResult, fit_group_model
-from bids_app.group.study import Member, Visit, survey
+from bids_app.group.study import Member, Study, Visit, survey
 from bids_app.io.arrays import write_arrays
 from bids_app.io.classical import load_classical
 from bids_app.io.statmaps import Subject
@@ -58,19 +60,22 @@ def survey_members(job: GroupJob, hemi: str, upstream: Sequence[Receipt]) -> Rec
 def fit_model(job: GroupJob, hemi: str, model: str, upstream: Sequence[Receipt]) -> Receipt:
     request, geometry = job.request, read_geometry(job.surface_file(hemi))
     contrasts = {contrast.name: contrast for contrast in job.contrasts}
-    weights = {name: contrast.weights for name, contrast in contrasts.items()}
-    matrix, terms = job.design.matrix, job.design.terms
+    study = None if model == "classical" else survey([member(job, n, hemi) for n in job.members])
+
+    def fit(design: GroupDesign) -> Iterator[ClassicalResult | GroupResult]:
+        taken = design.contrasts or contrasts
+        weights = {name: one.weights for name, one in contrasts.items() if name in taken}
+        matrix, terms, names = design.matrix, design.terms, list(design.matrix.index)
+        if study:
+            return fit_group_model(
+                _among(study, names), model, weights, matrix, terms, request.model
+            )
+        peaks, seed = upstream[0].facts["peaks"], request.model.seed
+        members = _classical_members(job, names, hemi)
+        return fit_classical_group(members, weights, matrix, terms, peaks=peaks, seed=seed)
 
     def made() -> Iterator[Made]:
-        results: Iterator[ClassicalResult | GroupResult]
-        if model == "classical":
-            peaks, seed = upstream[0].facts["peaks"], request.model.seed
-            members = _classical_members(job, hemi)
-            results = fit_classical_group(members, weights, matrix, terms, peaks=peaks, seed=seed)
-        else:
-            study = survey([member(job, name, hemi) for name in job.members])
-            results = fit_group_model(study, model, weights, matrix, terms, request.model)
-        for result in results:
+        for result in chain.from_iterable(map(fit, job.design.regressions)):
             one = contrasts[result.contrast]
             subject = Subject(one.name, one.expression, one.weights, model, term=result.term)
             yield made_from(result.effect, subject, result.summary, geometry, request.activation)
@@ -78,11 +83,23 @@ def fit_model(job: GroupJob, hemi: str, model: str, upstream: Sequence[Receipt])
     return save_made(job.folder / f"hemi-{hemi}_{model}.npz", hemi, made())
 
 
-def _classical_members(job: GroupJob, hemi: str) -> dict[str, Sequence[ClassicalVisit]]:
+def _among(study: Study, names: Sequence[str]) -> Study:
+    """Some of the members, with the mesh, mask and scale of all, so that the maps compare."""
+    pairs = zip(study.members, study.entries, strict=True)
+    members, entries = zip(*(pair for pair in pairs if pair[0].name in names), strict=True)
+    held = {field for visits in entries for entry in visits for field in entry.fields}
+    fields = tuple(field for field in study.fields if field in held)
+    return replace(study, members=members, entries=entries, fields=fields)
+
+
+def _classical_members(
+    job: GroupJob, names: Sequence[str], hemi: str
+) -> dict[str, Sequence[ClassicalVisit]]:
     return {
         name: [
             ClassicalVisit(partial(load_classical, one.classical_fits[hemi]), one.peaks, one.weight)
             for one in visits
         ]
         for name, visits in job.members.items()
+        if name in names
     }

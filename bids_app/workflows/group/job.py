@@ -69,8 +69,11 @@ class GroupJob:
     @property
     def folder(self) -> Path:
         """For its intermediate files."""
-        terms = list(self.design.terms.items())
-        return self.work / fingerprint(self.basis_key, self.contrasts, terms)
+        asked = [
+            (list(one.terms.items()), list(one.matrix.index), one.contrasts)
+            for one in self.design.regressions
+        ]
+        return self.work / fingerprint(self.basis_key, self.contrasts, asked)
 
     def surface_file(self, hemi: str) -> Path:
         return self.folder / self.names.file("surface.npz", hemi=hemi)
@@ -89,12 +92,19 @@ def plan_group(cohort: Cohort, request: Request, asked: Sequence[Contrast]) -> G
     design = group_design(
         request.bids_dir, list(cohort.results), request.group, request.design.stats_model
     )
-    models, too_few = _models(request, *design.matrix.shape)
+    shapes = (one.matrix.shape for one in design.regressions)
+    models, too_few = _models(request, *min(shapes, key=lambda shape: shape[0] - shape[1]))
     usable = [contrast for contrast in asked if contrast.weights.keys() <= set(fields)]
     warnings += too_few + [
         f"The contrast {contrast.name!r} is left out, since nobody has all its conditions."
         for contrast in asked
         if contrast not in usable and contrast.weights.keys() & set(fields)
+    ]
+    contrasts = _contrasts(results, usable, fields)
+    taken = {name for one in design.regressions for name in one.contrasts or ()}
+    warnings += [
+        f"A Filter of the model names the contrast {name!r}, which this group does not have."
+        for name in sorted(taken - {contrast.name for contrast in contrasts})
     ]
     sides = group_view(first)["Hemispheres"]
     return GroupJob(
@@ -105,7 +115,7 @@ def plan_group(cohort: Cohort, request: Request, asked: Sequence[Contrast]) -> G
             for participant, visits in cohort.results.items()
         },
         design=design,
-        contrasts=_contrasts(results, usable, fields),
+        contrasts=contrasts,
         fields=fields,
         models=models,
         vertices={hemi: side["Mesh"]["Vertices"] for hemi, side in sides.items()},

@@ -69,7 +69,11 @@ def _plan(request: Request) -> tuple[list[GroupJob], list[Failure]]:
     census = Census(request, model)
     cohorts: list[Cohort] = []
     failures: list[Failure] = []
-    for sessions, task in census.topics():
+    topics = census.topics()
+    if model:
+        model.check_apart("task", {task for _, task in topics})
+        model.check_apart("session", {session_label(sessions) for sessions, _ in topics})
+    for sessions, task in topics:
         names = Names(None, session_label(sessions), task, "", None)
         with noting_failure(_title(names), failures):
             cohorts += census.cohorts(sessions, task)

@@ -61,6 +61,7 @@ def _record(job: GroupJob, upstream: Sequence[Receipt]) -> dict[str, Any]:
             "Columns": list(design.matrix.columns),
             "Rows": design.matrix.to_numpy(),
             "Centred": design.description["Centred"],
+            "Regressions": len(design.regressions),
         },
         "Terms": {name: list(terms) for name, terms in design.terms.items() if name is not None},
         "Fingerprints": {"Basis": job.basis_key, "Fits": job.fit_keys},
