@@ -10,6 +10,7 @@ from bids_app.io.hcp import HcpTree, is_hcp
 from bids_app.io.plan import Analysis, Findings, NoEventsError, Offer
 from bids_app.io.selection import Selection, make_selection
 from bids_app.io.statsmodel import read_stats_model
+from bids_app.io.tables import first_few
 from bids_app.settings import DataSettings
 
 _LABELS_SHOWN = 10
@@ -84,15 +85,11 @@ def _build(
     )
 
 
-def _listed(labels: Sequence[str]) -> str:
-    more = len(labels) - _LABELS_SHOWN
-    return ", ".join(labels[:_LABELS_SHOWN]) + (f" and {more} more" if more > 0 else "")
-
-
 def _no_participant(label: str, known: Sequence[str], root: Path) -> str:
     near = get_close_matches(label, known, n=1)
     guess = f"Did you mean {near[0]!r}? " if near else ""
-    return f"There is no participant {label!r} in {root}. {guess}The labels are: {_listed(known)}."
+    labels = first_few(known, _LABELS_SHOWN)
+    return f"There is no participant {label!r} in {root}. {guess}The labels are: {labels}."
 
 
 def _labels(offers: Sequence[Offer]) -> dict[str, set[str]]:
@@ -105,7 +102,9 @@ def _labels(offers: Sequence[Offer]) -> dict[str, set[str]]:
 
 def _nothing_selected(offers: Sequence[Offer], participants: Sequence[str]) -> str:
     labels = {"sub": set(participants)} | _labels(offers)
-    held = "; ".join(f"{key} {_listed(sorted(own))}" for key, own in labels.items() if own)
+    held = "; ".join(
+        f"{key} {first_few(sorted(own), _LABELS_SHOWN)}" for key, own in labels.items() if own
+    )
     return (
         "The labels, the filter file or the model's Input select no series. "
         f"The dataset has: {held}."

@@ -69,6 +69,11 @@ class Instruction:
     outputs: tuple[str, ...]
     arguments: dict[str, Any]
 
+    @property
+    def derivatives(self) -> list[str]:
+        """The kinds that a Convolve step asks for."""
+        return [kind for kind in DERIVATIVES if self.arguments.get(kind.capitalize())]
+
 
 def refuse(where: str, problem: str) -> UsageError:
     return UsageError(f"{where}: {problem}")

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from bids_app.errors import DataError, UsageError, suggestion
-from bids_app.glm.design import DERIVATIVES
 from bids_app.io.contrasts import Contrast, merge_contrasts
 from bids_app.io.instructions import (
     Instruction,
@@ -203,9 +202,8 @@ def _node(raw: object, source: str) -> Node:
     if "HRF" in model:
         step = _convolution(model["HRF"], f"{where}, HRF")
         instructions += (step,)
-        kinds = [kind for kind in DERIVATIVES if step.arguments.get(kind.capitalize())]
         both = [n for n in (*x, *step.inputs) if _is_among(n, x) and _is_among(n, step.inputs)]
-        x += tuple(f"{name}_{kind}" for name in dict.fromkeys(both) for kind in kinds)
+        x += tuple(f"{name}_{kind}" for name in dict.fromkeys(both) for kind in step.derivatives)
     contrasts, each = _contrasts(given, x if "Formula" not in model else ("*",), where)
     node = Node(
         level=level,

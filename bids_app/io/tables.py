@@ -37,12 +37,15 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip()).casefold()
 
 
+def first_few(items: Sequence[str], most: int) -> str:
+    """Such as ``4, 5, 6 and 12 more``."""
+    more = len(items) - most
+    return ", ".join(items[:most]) + (f" and {more} more" if more > 0 else "")
+
+
 def name_lines(lines: Iterable[int]) -> str:
-    """Such as ``line 4`` or ``lines 4, 5, 6, 7, 8 and 12 more``."""
     numbers = [str(line) for line in lines]
-    more = len(numbers) - _LINES_SHOWN
-    listing = ", ".join(numbers[:_LINES_SHOWN]) + (f" and {more} more" if more > 0 else "")
-    return f"line {listing}" if len(numbers) == 1 else f"lines {listing}"
+    return f"{'line' if len(numbers) == 1 else 'lines'} {first_few(numbers, _LINES_SHOWN)}"
 
 
 def _signed(cell: str) -> str:

@@ -111,10 +111,7 @@ def _regressors(variables: Variables, model: StatsModel, warnings: list[str]) ->
             raise UsageError(f"{name!r} is a nuisance term, and cannot be in a contrast.")
     if not frames:
         raise DataError("No regressor in X has a convolved event in this run.")
-    asked = any(
-        s.arguments.get(k) for s in model.run.instructions for k in ("Derivative", "Dispersion")
-    )
-    if asked and not derivatives:
+    if not derivatives and any(step.derivatives for step in model.run.instructions):
         raise UsageError(
             "Convolve makes derivatives, but X has none of them. Add them to X, as "
             "<name>_derivative and <name>_dispersion or with a *, or do not ask for them."

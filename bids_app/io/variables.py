@@ -147,7 +147,7 @@ class Variables:
 
     def _apply(self, step: Instruction, names: list[str]) -> None:
         if step.arguments.get("Once"):
-            names = self._not_convolved(names, step.arguments)
+            names = self._not_convolved(names, step.derivatives)
         variables = [self[name] for name in names]
         if step.name in ("Select", "Delete"):
             keys, keeps = set(map(self._key, names)), step.name == "Select"
@@ -174,9 +174,8 @@ class Variables:
                 self._held.pop(self._key(output), None)
             self._held |= self._transform(step, name, variable, output)
 
-    def _not_convolved(self, names: list[str], arguments: dict[str, Any]) -> list[str]:
+    def _not_convolved(self, names: list[str], kinds: list[str]) -> list[str]:
         """Those that Model.HRF has yet to act on, when a Convolve step says the same."""
-        kinds = [kind for kind in DERIVATIVES if arguments.get(kind.capitalize())]
         done = {name for name in names if self[name].derivative == 0}
         done = {name for name in done if all(f"{name}_{kind}" in self._held for kind in kinds)}
         return [name for name in names if name not in done and not self[name].derivative]
@@ -191,7 +190,7 @@ class Variables:
             case "Split":
                 return self._split(name, variable, arguments["By"])
             case "Convolve":
-                return _convolve(output, variable, arguments)
+                return _convolve(output, variable, step.derivatives)
             case "Assign":
                 return {output: _assign(variable, self[arguments["Target"]], arguments)}
             case "Filter":
@@ -322,11 +321,11 @@ def _replace(variable: Variable, arguments: dict[str, Any]) -> Variable:
     return replace(variable, rows=variable.rows.assign(**{attribute: changed}))
 
 
-def _convolve(name: str, variable: Variable, arguments: dict[str, Any]) -> dict[str, Variable]:
+def _convolve(name: str, variable: Variable, kinds: list[str]) -> dict[str, Variable]:
     if variable.kind != "events":
         raise DataError(f"{name!r} is a confound, and only events can be convolved.")
     made = {name: replace(variable, derivative=0)}
     for order, kind in enumerate(DERIVATIVES, start=1):
-        if arguments.get(kind.capitalize()):
+        if kind in kinds:
             made[f"{name}_{kind}"] = replace(variable, derivative=order)
     return made
