@@ -94,7 +94,8 @@ def _arrays(run: RunEvidence, prefix: str) -> dict[str, np.ndarray]:
 
 
 def _run(fields: tuple[str, ...], facts: dict, arrays: NpzFile, prefix: str) -> RunEvidence:
-    run = RunEvidence(fields, **(facts | {name: arrays[prefix + name] for name in _RUN_ARRAYS}))
+    parts: dict[str, Any] = {name: arrays[prefix + name] for name in _RUN_ARRAYS}
+    run = RunEvidence(fields, **facts, **parts)
     size = len(run.mask)
     _expect(run.precision, size, len(fields), len(fields))
     _expect(run.score, size, len(fields))

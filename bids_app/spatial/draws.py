@@ -121,7 +121,8 @@ def draw(
     size, fields = data.score.shape
     precondition = Preconditioner(domain, data.precision, mode, quick=False)
     solver = Solver(fields, size)
-    observed = data.precision.any(axis=(1, 2)).astype(np.float32)  # no map shows the others
+    # No map shows the other vertices, where the iteration is slowest.
+    observed = np.array(data.precision.any(axis=(1, 2)), np.float32)
     solve = partial(solver.solve, relative=TOLERANCE, watched=observed)
     mean = solver.mean(domain, mode, data.precision, precondition, data.score.T)
     parts = [values[:, n : n + WIDTH] for n in range(0, values.shape[1], WIDTH)]

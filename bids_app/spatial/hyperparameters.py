@@ -59,9 +59,10 @@ def find_mode(
     while not converged and steps < MOST_STEPS:
         steps += 1
         error = max(_SOLVE_ERROR * tolerance, _SHARE_OF_STEP * distance)
-        gradient = sum(score.gradient(theta, error) for score in scores)
+        gradient = np.sum([score.gradient(theta, error) for score in scores], axis=0)
         if steps == 1 or np.abs(theta - informed_at).max() > _SAME_CURVATURE:
-            information, informed_at = sum(score.information(theta) for score in scores), theta
+            information = np.sum([score.information(theta) for score in scores], axis=0)
+            informed_at = theta
         gradient, curvature = _with_prior(gradient, information, prior, theta)
         free = ~(((theta <= low) & (gradient < 0)) | ((theta >= high) & (gradient > 0)))
         _learn(corrections, curvature, last, previous - gradient, tolerance / 2)
