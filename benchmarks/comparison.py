@@ -10,9 +10,9 @@ import pandas as pd
 
 from bids_app.glm.classical import combine_runs, fit_classical_run
 from bids_app.glm.evidence import reduce_run
-from bids_app.io.designs import plan_designs
-from bids_app.io.find import find_analyses
-from bids_app.io.projection import build_projector, load_geometry, load_series
+from bids_app.io.design.designs import plan_designs
+from bids_app.io.finding.find import find_analyses
+from bids_app.io.geometry.projection import build_projector, load_geometry, load_series
 from bids_app.settings import (
     DataSettings,
     DesignSettings,

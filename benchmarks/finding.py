@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from bids_app.io.designs import plan_designs
+from bids_app.io.design.designs import plan_designs
 from bids_app.settings import DesignSettings
 from tests.trees import Tree
 

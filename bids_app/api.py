@@ -17,7 +17,8 @@ from bids_app.glm.evidence import reduce_run
 from bids_app.group.joint import joint_posteriors
 from bids_app.group.models import fewest_participants, pose, second_level
 from bids_app.group.study import Member, Study, Visit, survey
-from bids_app.io import limits, store
+from bids_app.io.formats import limits
+from bids_app.io.outputs import store
 from bids_app.settings import GROUP_MODELS, ModelSettings, NoiseSettings, check_choice
 from bids_app.spatial import effect
 from bids_app.spatial.model import SpatialFit, fit_spatial

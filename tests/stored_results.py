@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import ConvexHull
 
-from bids_app.io.maps import gifti_bytes
-from bids_app.io.names import Names
-from bids_app.io.results import map_entities
+from bids_app.io.outputs.maps import gifti_bytes
+from bids_app.io.outputs.names import Names
+from bids_app.io.outputs.results import map_entities
 from bids_app.surface.mesh import Mesh
 
 SETTINGS = {

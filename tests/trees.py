@@ -7,10 +7,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from bids_app.io.confounds import MOTION
-from bids_app.io.designs import plan_designs
-from bids_app.io.find import find_analyses
-from bids_app.io.hcp import CONDITIONS
+from bids_app.io.design.confounds import MOTION
+from bids_app.io.design.designs import plan_designs
+from bids_app.io.finding.find import find_analyses
+from bids_app.io.finding.hcp import CONDITIONS
 from bids_app.settings import DataSettings, DesignSettings
 from tests import brains
 

@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 
-from bids_app.io.images import read_series, read_voxels
+from bids_app.io.formats.images import read_series, read_voxels
 from bids_app.io.templates import Template
 from bids_app.surface.mapping import good_voxels
 from bids_app.surface.mesh import Mesh

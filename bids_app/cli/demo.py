@@ -10,7 +10,7 @@ from bids_app.cli import main as surfbayes
 from bids_app.cli.environment import job_environment
 from bids_app.cli.parser import Parser, absolute_path
 from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
-from bids_app.io.dataset import DEMO_NAME
+from bids_app.io.outputs.dataset import DEMO_NAME
 
 PARTICIPANTS = 5
 _OPTIONS = ("--contrast", "rightVsLeft=right hand - left hand", "--classical")

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from bids_app.errors import DataError, MissingInputError, UsageError
-from bids_app.io.atomic import write_bytes, write_error
-from bids_app.io.dataset import json_bytes
+from bids_app.io.formats.atomic import write_bytes, write_error
+from bids_app.io.outputs.dataset import json_bytes
 
 # Each key of config.json that names series, with their hemisphere and the end of their BIDS name.
 _SERIES = {

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bids_app.glm.design import design_from_events
-from bids_app.io.atomic import write_bytes, write_text
-from bids_app.io.dataset import DEMO_NAME, json_bytes
-from bids_app.io.maps import gifti_bytes
+from bids_app.io.formats.atomic import write_bytes, write_text
+from bids_app.io.outputs.dataset import DEMO_NAME, json_bytes
+from bids_app.io.outputs.maps import gifti_bytes
 from bids_app.io.templates import Template
 from bids_app.surface.mesh import Mesh
 from bids_app.surface.smoothing import smoothing_operator

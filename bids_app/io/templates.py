@@ -18,9 +18,9 @@ import numpy as np
 from platformdirs import user_cache_dir
 
 from bids_app.errors import MissingInputError, SurfbayesError
-from bids_app.io.atomic import atomic_path
-from bids_app.io.images import read_mesh, read_series
-from bids_app.io.surfaces import Surface, halfway
+from bids_app.io.formats.atomic import atomic_path
+from bids_app.io.formats.images import read_mesh, read_series
+from bids_app.io.geometry.surfaces import Surface, halfway
 from bids_app.surface.mesh import Mesh
 from bids_app.surface.resampling import resample_surface
 

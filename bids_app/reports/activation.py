@@ -5,7 +5,7 @@ from itertools import groupby
 
 from markupsafe import Markup
 
-from bids_app.io.results import MapSet
+from bids_app.io.outputs.results import MapSet
 from bids_app.reports.cortex import sets_figure, values_figure
 from bids_app.reports.page import Guard, render, short
 from bids_app.reports.regions import Region, write_regions

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bids_app.io.atomic import write_text
+from bids_app.io.formats.atomic import write_text
 from bids_app.reports.cortex import Level
 from bids_app.surface.mesh import Mesh, edges, vertex_areas
 

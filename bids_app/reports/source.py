@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_app.io.results import Anatomy, MapSet, Result
+from bids_app.io.outputs.results import Anatomy, MapSet, Result
 from bids_app.reports.colours import Scale, effect_scale
 from bids_app.reports.cortex import Level, Tile, make_tiles
 from bids_app.reports.regions import Patchwork, Region

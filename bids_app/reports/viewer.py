@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from bids_app.io.results import Anatomy, MapSet
+from bids_app.io.outputs.results import Anatomy, MapSet
 from bids_app.reports import colours
 from bids_app.reports.activation import heading
 from bids_app.reports.cortex import gradient, shading

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bids_app.glm import classical_tests
-from bids_app.io.arrays import read_arrays, write_arrays
-from bids_app.io.names import Names
-from bids_app.io.projection import Geometry
-from bids_app.io.results import RECORD_VERSION
-from bids_app.io.statmaps import MapWriter, Subject
+from bids_app.io.formats.arrays import read_arrays, write_arrays
+from bids_app.io.geometry.projection import Geometry
+from bids_app.io.outputs.names import Names
+from bids_app.io.outputs.results import RECORD_VERSION
+from bids_app.io.outputs.statmaps import MapWriter, Subject
 from bids_app.settings import ActivationSettings
 from bids_app.spatial.effect import Effect, map_names
 from bids_app.version import __version__

@@ -12,7 +12,7 @@ import requests
 
 from bids_app.errors import DataError, MissingInputError
 from bids_app.io import templates
-from bids_app.io.images import read_series
+from bids_app.io.formats.images import read_series
 from bids_app.io.templates import Template, fetch_templates
 from bids_app.surface.mesh import face_areas
 from tests.brains import ball, write_gifti, write_mesh

@@ -10,7 +10,7 @@ from bids_app.cli.parser import build_parser
 from bids_app.errors import DataError, MissingInputError, UsageError
 from bids_app.io import simulate
 from bids_app.io.brainlife import rebuild_tree
-from bids_app.io.find import find_analyses
+from bids_app.io.finding.find import find_analyses
 from bids_app.settings import DataSettings
 from tests import brains, study
 from tests.commands import attempt, succeed

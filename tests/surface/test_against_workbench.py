@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_app.io.images import read_mesh, read_series, read_voxels
-from bids_app.io.projection import build_projector
+from bids_app.io.formats.images import read_mesh, read_series, read_voxels
+from bids_app.io.geometry.projection import build_projector
 from bids_app.surface.mapping import quiet_voxels
 from bids_app.surface.resampling import area_operator, resample_surface
 from bids_app.surface.smoothing import smoothing_operator

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
-from bids_app.io.classical import read_classical_record
-from bids_app.io.results import Result
-from bids_app.io.statsmodel import read_stats_model
-from bids_app.io.store import read_record
+from bids_app.io.design.statsmodel import read_stats_model
+from bids_app.io.outputs.classical import read_classical_record
+from bids_app.io.outputs.results import Result
+from bids_app.io.outputs.store import read_record
 from bids_app.workflows.group.cohorts import Cohort, group_view, listed
 from bids_app.workflows.request import Request
 

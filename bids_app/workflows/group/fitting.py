@@ -11,10 +11,10 @@ from bids_app.group.classical import ClassicalResult, ClassicalVisit, fit_classi
 from bids_app.group.design import GroupDesign
 from bids_app.group.models import GroupResult, fit_group_model
 from bids_app.group.study import Member, Study, Visit, survey
-from bids_app.io.arrays import write_arrays
-from bids_app.io.classical import load_classical
-from bids_app.io.statmaps import Subject
-from bids_app.io.store import load_fit
+from bids_app.io.formats.arrays import write_arrays
+from bids_app.io.outputs.classical import load_classical
+from bids_app.io.outputs.statmaps import Subject
+from bids_app.io.outputs.store import load_fit
 from bids_app.surface.mesh import Mesh
 from bids_app.surface.weights import restrict
 from bids_app.workflows.group.job import GroupJob

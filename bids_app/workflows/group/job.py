@@ -9,11 +9,11 @@ from bids_app.errors import DataError
 from bids_app.group.classical import fewest_classical
 from bids_app.group.design import GroupDesign
 from bids_app.group.models import fewest_participants
-from bids_app.io.contrasts import Contrast
-from bids_app.io.fingerprint import fingerprint
-from bids_app.io.names import Names
-from bids_app.io.participants import group_design
-from bids_app.io.results import Result
+from bids_app.io.design.contrasts import Contrast
+from bids_app.io.design.participants import group_design
+from bids_app.io.outputs.fingerprint import fingerprint
+from bids_app.io.outputs.names import Names
+from bids_app.io.outputs.results import Result
 from bids_app.workflows.group.cohorts import Cohort, group_view
 from bids_app.workflows.group.compatibility import check_cohort
 from bids_app.workflows.request import Request

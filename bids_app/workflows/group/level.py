@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bids_app.io.contrasts import merge_contrasts, resolve_contrasts
-from bids_app.io.dataset import describe_dataset
-from bids_app.io.names import Names
-from bids_app.io.publish import mark_outdated
-from bids_app.io.statsmodel import read_stats_model
+from bids_app.io.design.contrasts import merge_contrasts, resolve_contrasts
+from bids_app.io.design.statsmodel import read_stats_model
+from bids_app.io.outputs.dataset import describe_dataset
+from bids_app.io.outputs.names import Names
+from bids_app.io.outputs.publish import mark_outdated
 from bids_app.workflows import memory
 from bids_app.workflows.failures import Failure, noting_failure
 from bids_app.workflows.group.cohorts import Census, Cohort, session_label

@@ -10,10 +10,10 @@ from bids_app.errors import SurfbayesError
 from bids_app.group.models import fit_group_model
 from bids_app.group.prevalence import prevalence
 from bids_app.group.study import survey
-from bids_app.io.contrasts import Contrast
-from bids_app.io.results import Result, read_result
-from bids_app.io.statmaps import Subject
-from bids_app.io.store import load_fit
+from bids_app.io.design.contrasts import Contrast
+from bids_app.io.outputs.results import Result, read_result
+from bids_app.io.outputs.statmaps import Subject
+from bids_app.io.outputs.store import load_fit
 from bids_app.spatial.effect import Effect
 from bids_app.spatial.posterior import draw_posterior
 from bids_app.workflows.group.fitting import member

@@ -8,17 +8,17 @@ from pathlib import Path
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.glm.checks import check_design
 from bids_app.glm.noise import default_ar_order
-from bids_app.io.arrays import is_intact
-from bids_app.io.classical import read_classical_record
-from bids_app.io.contrasts import Contrast
-from bids_app.io.designs import Design
-from bids_app.io.fingerprint import file_state, fingerprint, large_contents
-from bids_app.io.images import read_header
-from bids_app.io.names import Names
-from bids_app.io.plan import Analysis
-from bids_app.io.projection import GeometryCheck, check_geometry
-from bids_app.io.results import Result, read_result
-from bids_app.io.store import read_record
+from bids_app.io.design.contrasts import Contrast
+from bids_app.io.design.designs import Design
+from bids_app.io.finding.plan import Analysis
+from bids_app.io.formats.arrays import is_intact
+from bids_app.io.formats.images import read_header
+from bids_app.io.geometry.projection import GeometryCheck, check_geometry
+from bids_app.io.outputs.classical import read_classical_record
+from bids_app.io.outputs.fingerprint import file_state, fingerprint, large_contents
+from bids_app.io.outputs.names import Names
+from bids_app.io.outputs.results import Result, read_result
+from bids_app.io.outputs.store import read_record
 from bids_app.settings import MAX_AR_ORDER
 from bids_app.workflows.request import Request
 from bids_app.workflows.steps import unique

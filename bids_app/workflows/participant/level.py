@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from bids_app.errors import SurfbayesError
-from bids_app.io.dataset import describe_dataset
-from bids_app.io.designs import plan_designs
-from bids_app.io.find import find_analyses
-from bids_app.io.fingerprint import file_state
-from bids_app.io.publish import mark_outdated
-from bids_app.io.results import find_results
+from bids_app.io.design.designs import plan_designs
+from bids_app.io.finding.find import find_analyses
+from bids_app.io.outputs.dataset import describe_dataset
+from bids_app.io.outputs.fingerprint import file_state
+from bids_app.io.outputs.publish import mark_outdated
+from bids_app.io.outputs.results import find_results
 from bids_app.workflows.failures import Failure, noting_failure, reported
 from bids_app.workflows.participant.graph import add_analysis
 from bids_app.workflows.participant.job import Job, plan_job

@@ -9,10 +9,10 @@ import numpy as np
 
 from bids_app.errors import TemporaryError
 from bids_app.glm.classical import ClassicalFit
-from bids_app.io.arrays import write_arrays
-from bids_app.io.classical import load_classical, read_classical_record
-from bids_app.io.statmaps import Subject
-from bids_app.io.store import load_fit, read_record
+from bids_app.io.formats.arrays import write_arrays
+from bids_app.io.outputs.classical import load_classical, read_classical_record
+from bids_app.io.outputs.statmaps import Subject
+from bids_app.io.outputs.store import load_fit, read_record
 from bids_app.spatial.model import SpatialFit
 from bids_app.spatial.posterior import draw_posterior
 from bids_app.workflows.maps import Made, made_from, save_made

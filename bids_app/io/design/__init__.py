@@ -1,0 +1,1 @@
+"""From events, confounds, participants and Stats Models to designs and contrasts."""

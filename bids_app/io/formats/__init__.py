@@ -1,0 +1,1 @@
+"""File formats: text, tables, images and arrays, and the limits on them."""

@@ -1,0 +1,1 @@
+"""Choosing each hemisphere's mesh, and bringing series to it."""

@@ -1,0 +1,1 @@
+"""What OUTPUT_DIR holds: names, maps, sidecars and stored fits."""
