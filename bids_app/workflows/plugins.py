@@ -45,11 +45,18 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
+def _leave(*_: object) -> None:
+    """Unwind, so that partial files are removed. A second signal must not cut that short."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: None)
+    sys.exit(1)
+
+
 def _serve(connection: Connection, parent: int) -> None:
     """A worker's life: run each node sent to it, and send back its traceback, if any."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process decides what Ctrl-C does
     for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: sys.exit(1))  # so that partial files are removed
+        signal.signal(number, _leave)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     for name in ("nipype", None):  # the main process shows what the steps log
         logging.getLogger(name).handlers = [logging.NullHandler()]

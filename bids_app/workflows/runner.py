@@ -7,6 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import chdir
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -96,7 +97,9 @@ def run_graphs(
     watcher = _Watcher(graphs, show)
     plugin_class = type("WatchedPlugin", (_Reporting, *choice.bases), {})
     plugin = plugin_class(choice.arguments | {"status_callback": watcher})
-    for rank, node in enumerate(node for graph in graphs for node in graph.nodes):
+    # Within a graph the hemispheres advance together, so that they also finish together.
+    ranked = (node for graph in graphs for node in sorted(graph.nodes, key=attrgetter("depth")))
+    for rank, node in enumerate(ranked):
         node.rank = rank
         plugin.prepare(node)
     folder = work_dir / f"job-{uuid.uuid4().hex[:12]}"  # nipype's bookkeeping, ours alone

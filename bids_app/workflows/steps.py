@@ -162,6 +162,7 @@ class Graph:
         interface = StepInterface(step, len(after))
         node = Node(interface, _identifier(step.name), mem_gb=step.mem_gb, n_procs=1)
         node.owner, node.title = self.name, step.name
+        node.depth = 1 + max((source.depth for source in after), default=0)
         self.workflow.add_nodes([node])
         for source, port in zip(after, interface.ports, strict=True):
             self.workflow.connect(source, "receipt", node, port)

@@ -134,7 +134,8 @@ def test_a_home_that_cannot_be_written_falls_back_on_installed_copies(tmp_path):
     environment = {key: value for key, value in os.environ.items() if key not in unset}
     script = (
         "import requests, sys; requests.get = None\n"
-        "from bids_app.io import projection, templates\n"
+        "from bids_app.io import templates\n"
+        "from bids_app.io.geometry import projection\n"
         "assert 'templateflow' not in sys.modules\n"
         "print(*templates.Template('fsLR', '32k', 'L').files('sphere'))"
     )
