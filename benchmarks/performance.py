@@ -15,6 +15,7 @@ from benchmarks.measuring import SURFBAYES, Targets, measure, module
 from benchmarks.problems import standard_problem
 from bids_app.spatial.cholesky import backend
 
+RUNS = 3
 GROWTH = {
     "24 fields": ({"fields": 24}, 6),
     "163,842 vertices": ({"vertices": 163_842}, 9),
@@ -24,16 +25,18 @@ GROWTH = {
 
 
 @cache
-def one_hemisphere(folder, method, **change):
-    """CPU seconds, and peak gigabytes."""
+def one_hemisphere(folder, method, runs=1, **change):
+    """CPU seconds and peak gigabytes, of the fastest run: a shared machine only ever adds time."""
     hemisphere.save(folder / "problem.npz", standard_problem(**change))
-    cost = module("hemisphere", method, folder / "problem.npz")
-    print(f"{method} {change or ''}: {float(cost.output):.1f} s of CPU, {cost.gigabytes:.2f} GB")
-    return float(cost.output), cost.gigabytes
+    costs = [module("hemisphere", method, folder / "problem.npz") for _ in range(runs)]
+    seconds, gigabytes = min((float(cost.output), cost.gigabytes) for cost in costs)
+    print(f"{method} {change or ''}: {seconds:.1f} s of CPU, {gigabytes:.2f} GB")
+    return seconds, gigabytes
 
 
 def standard(folder, targets):
-    (ours, memory), (peer, _) = (one_hemisphere(folder, name) for name in ("surfbayes", "nilearn"))
+    ours, memory = one_hemisphere(folder, "surfbayes", RUNS)
+    peer = one_hemisphere(folder, "nilearn", RUNS)[0]
     if backend() == "CHOLMOD":
         one_hemisphere(folder, "joint-factor")
     targets.check("standard problem / nilearn", ours / peer, most=2)
@@ -41,11 +44,12 @@ def standard(folder, targets):
 
 
 def growth(folder, targets):
-    base = one_hemisphere(folder, "surfbayes")[0]
+    base = one_hemisphere(folder, "surfbayes", RUNS)[0]
     for name, (change, limit) in GROWTH.items():
         seconds = one_hemisphere(folder, "surfbayes", **change)[0]
         targets.check(f"{name} / standard", seconds / base, most=limit)
-    targets.check(f"SciPy / {backend()}", one_hemisphere(folder, "scipy")[0] / base, most=1.5)
+    seconds = one_hemisphere(folder, "scipy", RUNS)[0]
+    targets.check(f"SciPy / {backend()}", seconds / base, most=1.5)
 
 
 def participant(folder, targets):

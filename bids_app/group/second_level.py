@@ -10,14 +10,16 @@ from bids_app.errors import DataError
 from bids_app.glm.evidence import spread
 from bids_app.glm.residuals import unit_rows
 from bids_app.settings import ModelSettings
-from bids_app.spatial.draws import draw, hyperparameter_values
+from bids_app.spatial.draws import TOLERANCE, draw, hyperparameter_values
 from bids_app.spatial.effect import Effect
 from bids_app.spatial.hyperparameters import find_mode
 from bids_app.spatial.hyperprior import hyperprior
-from bids_app.spatial.lanes import WIDTH
+from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.model import hyperparameter_table
-from bids_app.spatial.observations import Noise, Observation, generator, residual_noise, white_noise
-from bids_app.spatial.prior import Domain
+from bids_app.spatial.observations import Observation, generator, residual_noise, white_noise
+from bids_app.spatial.preconditioner import Preconditioner
+from bids_app.spatial.prior import Domain, Prior
+from bids_app.spatial.solver import Solver, posterior_precision
 from bids_app.surface.diffusion import diffuse
 from bids_app.surface.mesh import Mesh
 
@@ -68,26 +70,32 @@ class Regression:
         )
 
 
-def student_noise(maps: np.ndarray | None, dof: int, sizes: np.ndarray) -> Noise:
-    """``sizes`` (V x 1) times t values, correlated as ``maps`` (V x J, unit rows) or not at all.
+def student_fields(
+    maps: np.ndarray, dof: int, random: np.random.Generator, count: int
+) -> np.ndarray:
+    """V x count errors: t values times the lengths of the rows of ``maps``, and as correlated.
 
     Each region's variance is estimated with its own error, and a set is wrong if any region is.
     So one random direction among the residuals plays the error, and all the others its estimated
     size, at each vertex separately.
     """
+    direction = random.standard_normal((maps.shape[1], count), np.float32)
+    whole = np.sum(direction**2, axis=0) + random.chisquare(dof + 1 - maps.shape[1], count)
+    others = whole.astype(np.float32) - (unit_rows(maps) @ direction) ** 2
+    return maps @ direction * np.sqrt(dof / np.maximum(others, 1e-6))
 
-    def fill(random: np.random.Generator, out: np.ndarray) -> None:
-        if maps is None:
-            out[:] = sizes * random.standard_t(dof, out.shape)
-            return
-        direction = random.standard_normal((maps.shape[1], WIDTH), np.float32)
-        whole = np.sum(direction**2, axis=0) + random.chisquare(dof + 1 - maps.shape[1], WIDTH)
-        error = maps @ direction
-        out[0] = (
-            sizes * error * np.sqrt(dof / np.maximum(whole.astype(np.float32) - error**2, 1e-6))
-        )
 
-    return fill
+def _smoothed(domain: Domain, data: Observation, theta: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """What the model makes of each column of ``maps`` (V x J) as noise: A⁻¹ H^(1/2) maps."""
+    operator = posterior_precision(Prior(domain, theta), data.precision)
+    precondition = Preconditioner(domain, data.precision, theta, quick=True)
+    solver, x, smoothed = Solver(1, domain.size), new_block(1, domain.size), np.empty_like(maps)
+    for start in range(0, maps.shape[1], WIDTH):
+        part, rest = maps[:, start : start + WIDTH], new_block(1, domain.size)
+        rest[0, :, : part.shape[1]] = np.sqrt(data.precision[:, 0]) * part
+        solver.solve(operator, precondition, rest, x, relative=TOLERANCE / 10)
+        smoothed[:, start : start + WIDTH] = x[0, :, : part.shape[1]]
+    return smoothed
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +116,18 @@ class SecondLevel:
     def fit(
         self, regression: Regression, weights: np.ndarray, name: str, stream: str
     ) -> tuple[Effect, dict[str, Any]]:
-        data, settings = self._observation(regression, weights, stream), self.settings
+        (data, maps), settings = self._observation(regression, weights, stream), self.settings
         # The prior expects a slope or difference to be as large, beside its error, as a mean.
         unit = self.unit * np.sqrt(len(weights) * weights @ weights)
         prior = hyperprior(settings.hyperprior, 1, unit)
         theta, convergence = find_mode(self.domain, [data], prior, settings.seed)
         values = hyperparameter_values(theta, settings)
         draws = draw(self.domain, [data], theta.mean, values, settings)
+        if maps is not None:
+            # Smoothing comes first, since it would average the t values' long tails away.
+            smoothed = _smoothed(self.domain, data, theta.mean, maps)
+            random, count = generator(settings.seed, stream, "noise"), draws.spreads.shape[2]
+            draws.spreads[0] += student_fields(smoothed, regression.dof, random, count)
         summary = {
             "Hyperparameters": hyperparameter_table(theta, [name]).to_dict("index"),
             "Convergence": convergence.summary(),
@@ -122,19 +135,25 @@ class SecondLevel:
         }
         return Effect(*draws.combine(np.ones(1)), self.mask), summary | draws.summary()
 
-    def _observation(self, regression: Regression, weights: np.ndarray, stream: str) -> Observation:
+    def _observation(
+        self, regression: Regression, weights: np.ndarray, stream: str
+    ) -> tuple[Observation, np.ndarray | None]:
+        """The data, and the residual maps if their noise is still to be added to the draws."""
         own, dof = regression.variance * (weights @ weights), regression.dof
-        maps = None
-        if self.settings.uncertainty == "robust":
-            maps = spread(unit_rows(regression.residuals.T), self.mask)
+        robust = self.settings.uncertainty == "robust"
+        maps, later = spread(unit_rows(regression.residuals.T), self.mask), None
         if self.pooled:
             variance = np.full_like(own, own.mean())
-            noise = white_noise if maps is None else residual_noise(maps, dof * len(own))
+            noise = residual_noise(maps, dof * len(own)) if robust else white_noise
         else:
             around = diffuse(own, self.mesh, self.mask, _SURROUNDINGS_MM)
             variance = np.average([own, around], axis=0, weights=[dof, _SURROUNDINGS_DOF])
-            sizes = spread(np.sqrt(own / variance, dtype=np.float32), self.mask)
-            noise = student_noise(maps, dof, sizes[:, None])
+            sizes = spread(np.sqrt(own / variance, dtype=np.float32), self.mask)[:, None]
+            later = sizes * maps if robust else None
+
+            def noise(random: np.random.Generator, out: np.ndarray, /) -> None:
+                out[:] = 0 if robust else sizes * random.standard_t(dof, out.shape)
+
         precision = spread(1 / variance, self.mask).astype(np.float32)
         score = precision * spread(weights @ regression.basis @ regression.fitted, self.mask)
-        return Observation(precision[:, None, None], score[:, None], stream, noise)
+        return Observation(precision[:, None, None], score[:, None], stream, noise), later

@@ -31,9 +31,14 @@ def test_the_exit_codes_are_those_of_the_errors():
     assert listed == {0, *(kind.exit_code for kind in kinds)}
 
 
-def test_every_example_passes_a_dry_run_on_the_demo(demo_output, tmp_path, monkeypatch):
+def test_every_example_runs_on_the_demo(demo_output, tmp_path, monkeypatch):
     shutil.copytree(demo_output.parents[1], tmp_path / "demo")
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"^    surfbayes (demo .*)", PAGE, re.MULTILINE)
-    said = [succeed(*shlex.split(example), "--dry-run") for example in examples]
+    said = []
+    for words in map(shlex.split, examples):
+        # One participant shows as much as five.
+        said.append(succeed(*words, *["--participant-label", "01"] * (words[2] == "participant")))
+    assert list(Path("results").rglob("*contrast-both_stat-active*"))
+    assert list(Path("demo").rglob("*term-decade_stat-effect*"))
     assert len(said) == 5 and "it is not fitted again" in said[2]

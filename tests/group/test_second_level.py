@@ -10,8 +10,8 @@ from benchmarks.studies import Matern, ball, fit_participants, patches
 from bids_app import fit_group
 from bids_app.glm.residuals import unit_rows
 from bids_app.group.prevalence import prevalence
-from bids_app.group.second_level import Regression, student_noise
-from bids_app.spatial.lanes import new_block
+from bids_app.group.second_level import Regression, SecondLevel, student_fields
+from bids_app.settings import UNCERTAINTIES, ModelSettings
 
 MESH = ball(500)
 PATCHES = patches(MESH, 1.0)
@@ -31,17 +31,26 @@ def test_the_streamed_regression_is_least_squares(seed, count):
     assert len(regression.residuals) == min(8, count - 2)
 
 
-@pytest.mark.parametrize(("count", "dof"), [(4, 4), (8, 30), (None, 5)])
+@pytest.mark.parametrize(("count", "dof"), [(4, 4), (8, 30)])
 def test_the_noise_of_the_draws_is_students_t(count, dof):
-    random, blocks = np.random.default_rng(0), new_block(600, 1, 1)
-    maps = count and unit_rows(random.standard_normal((1, count), np.float32))
-    for block in blocks:
-        student_noise(maps, dof, 1)(random, block)
-    assert stats.kstest(blocks.ravel(), stats.t(dof).cdf).statistic < 0.02
+    random = np.random.default_rng(0)
+    maps = 3 * unit_rows(random.standard_normal((1, count), np.float32))
+    errors = student_fields(maps, dof, random, 10_000)[0]
+    assert stats.kstest(errors, stats.t(dof, scale=3).cdf).statistic < 0.02
+
+
+def test_robust_and_independent_draws_agree_when_participants_differ_by_white_noise():
+    random, regression = np.random.default_rng(0), Regression(np.ones((40, 1)), 500, 64)
+    for row in range(40):
+        regression.add(row, PATCHES + random.standard_normal(500))
+    levels = (SecondLevel(MESH, PATCHES > -1, 1, ModelSettings(u), False) for u in UNCERTAINTIES)
+    robust, white = (level.fit(regression, np.ones(40) / 40, "a", "")[0] for level in levels)
+    np.testing.assert_allclose(robust.mean, white.mean)
+    assert np.mean(robust.sd / white.sd) == pytest.approx(1, abs=0.03)
 
 
 def test_population_intervals_cover_the_population_map():
-    table = group_calibration.population(30, vertices=500).drop(("patches", 0))
+    table = group_calibration.population(30).drop(("patches", 0))
     assert table.coverage.between(0.93, 0.97).all()
     assert table["wholly right"].mean() >= 0.95
     assert (table["set size"] > 10).all()
