@@ -5,8 +5,6 @@
 The report's time is that of a whole --reports-only command, start-up included, so it errs high.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -14,17 +12,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.hcp_study import PARTICIPANT, write_study
+from benchmarks.measuring import SURFBAYES, measure
 
 MOST_BYTES, MOST_ADDED = 15e6, 1 / 3
 
 
 def timed(*arguments: object) -> np.ndarray:
     """The wall and CPU seconds of one surfbayes command."""
-    command = [Path(sys.executable).with_name("surfbayes"), *map(str, arguments)]
-    before = np.array(os.times())
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    spent = np.array(os.times()) - before
-    return np.array([spent[4], spent[:4].sum()])
+    cost = measure(SURFBAYES, *arguments)
+    return np.array([cost.wall, cost.cpu])
 
 
 def main() -> int:
