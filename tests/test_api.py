@@ -40,6 +40,14 @@ def test_without_scaling_the_result_follows_the_datas_units(unit):
     np.testing.assert_allclose(other.sd / unit, plain.sd, rtol=5e-3)
 
 
+def test_a_vertex_that_is_constant_but_for_rounding_does_not_upset_the_rest(fits, caplog):
+    bold = series()
+    bold[:, 3] = 100 + 1e-5 * np.random.default_rng(0).standard_normal(len(bold))
+    fit = fit_glm(bold, DESIGN, MESH, draws=200)
+    assert not caplog.text
+    assert np.median(np.abs(fit.contrast("a").mean - fits[0].contrast("a").mean)) < 0.02
+
+
 def test_a_constant_column_gives_the_baseline_a_spatial_prior():
     design = (DESIGN - DESIGN.mean()).assign(baseline=1.0)
     fit = fit_glm(series(), design, MESH, intercept=False, scale=False, ar_order=1)

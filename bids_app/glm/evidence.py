@@ -14,6 +14,7 @@ from bids_app.settings import NoiseSettings
 from bids_app.surface.mesh import Mesh
 
 _CHUNK_VALUES = 2**18
+_LEAST_VARIANCE = 1e-4  # of the median vertex's
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +68,9 @@ def reduce_run(
         ar[given] = stationary(ar_map[mask][given])
     fit = refit(residuals, regressors, ar)
     variance = fit.squares / regressors.dof
-    # Series that the design fits exactly would otherwise weigh infinitely.
-    variance = np.maximum(variance, 1e-12 * np.mean(estimate**2) + np.finfo(np.float32).tiny)
+    # A series that is constant but for rounding, or that fits exactly, must not swamp the rest.
+    least = max(_LEAST_VARIANCE * np.median(variance), 1e-12 * np.mean(estimate**2))
+    variance = np.maximum(variance, least + np.finfo(np.float32).tiny)
     if pooled:
         variance = np.full_like(variance, variance.mean())
     precision = (fit.precision / variance[:, None, None]).astype(np.float32)
