@@ -6,7 +6,6 @@ python -m benchmarks.performance [standard] [growth] [participant] [start]
 import argparse
 import sys
 import tempfile
-from functools import cache
 from pathlib import Path
 
 from benchmarks import finding, hemisphere
@@ -21,10 +20,10 @@ GROWTH = {
     "163,842 vertices": ({"vertices": 163_842}, 9),
     "2,840 volumes": ({"repeats": 10}, 4),
     "regressors correlated at 0.95": ({"correlation": 0.95}, 3),
+    "the SciPy back end": ({"method": "scipy"}, 1.5),
 }
 
 
-@cache
 def one_hemisphere(folder, method, runs=1, **change):
     """CPU seconds and peak gigabytes, of the fastest run: a shared machine only ever adds time."""
     hemisphere.save(folder / "problem.npz", standard_problem(**change))
@@ -44,12 +43,13 @@ def standard(folder, targets):
 
 
 def growth(folder, targets):
-    base = one_hemisphere(folder, "surfbayes", RUNS)[0]
+    """Each change is set against the standard runs on either side of it, since speed drifts."""
+    before = one_hemisphere(folder, "surfbayes")[0]
     for name, (change, limit) in GROWTH.items():
-        seconds = one_hemisphere(folder, "surfbayes", **change)[0]
-        targets.check(f"{name} / standard", seconds / base, most=limit)
-    seconds = one_hemisphere(folder, "scipy", RUNS)[0]
-    targets.check(f"SciPy / {backend()}", seconds / base, most=1.5)
+        seconds = one_hemisphere(folder, **{"method": "surfbayes"} | change)[0]
+        after = one_hemisphere(folder, "surfbayes")[0]
+        targets.check(f"{name} / standard", 2 * seconds / (before + after), most=limit)
+        before = after
 
 
 def participant(folder, targets):
