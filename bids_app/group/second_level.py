@@ -26,6 +26,9 @@ from bids_app.surface.mesh import Mesh
 # A vertex's weight rests on its own variance, and on that of its surroundings as if from this many
 # more participants. Otherwise vertices whose few participants agree by chance outweigh the rest.
 _SURROUNDINGS_MM, _SURROUNDINGS_DOF = 15.0, 20
+# With four or five participants, a draw whose estimated variance is below this share of the true
+# one is rare, but would alone decide a vertex's posterior variance.
+_LEAST_VARIANCE = 0.005
 
 
 class Regression:
@@ -82,7 +85,7 @@ def student_fields(
     direction = random.standard_normal((maps.shape[1], count), np.float32)
     whole = np.sum(direction**2, axis=0) + random.chisquare(dof + 1 - maps.shape[1], count)
     others = whole.astype(np.float32) - (unit_rows(maps) @ direction) ** 2
-    return maps @ direction * np.sqrt(dof / np.maximum(others, 1e-6))
+    return maps @ direction * np.sqrt(dof / np.maximum(others, _LEAST_VARIANCE * dof))
 
 
 def _smoothed(domain: Domain, data: Observation, theta: np.ndarray, maps: np.ndarray) -> np.ndarray:
