@@ -1,4 +1,6 @@
-"""Against TMB and the excursions package."""
+"""Against TMB and the excursions package, on the problem that tests/data/README.md describes."""
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,8 @@ from tests.dense import relative_error
 
 
 @pytest.fixture(scope="module")
-def reference(real_data):
-    with np.load(real_data / "reference" / "two-fields.npz") as file:
+def reference():
+    with np.load(Path(__file__).parents[1] / "data" / "two-fields.npz") as file:
         return dict(file)
 
 
