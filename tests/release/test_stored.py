@@ -1,0 +1,53 @@
+"""What users stored with the release opens, whole."""
+
+import numpy as np
+import pytest
+
+from bids_app import fit_group, load_fit
+from tests.commands import succeed
+from tests.release.study import NEW_CONTRAST, OPTIONS, write_inputs
+from tests.study import one, values
+
+WHERE = "hemi-L_space-fsLR_den-300"
+
+
+def assert_same(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=2e-3, atol=2e-4)
+
+
+def test_a_stored_fit_gives_the_maps_that_lie_beside_it(released):
+    folder = released / "out" / "sub-01"
+    effect = load_fit(one(folder, f"*{WHERE}_fit.npz")).contrast("left hand - right hand")
+    assert_same(effect.mean, values(folder, f"{WHERE}_contrast-difference_stat-effect")[0])
+    assert_same(effect.sd**2, values(folder, f"{WHERE}_contrast-difference_stat-variance")[0])
+
+
+def test_stored_fits_make_a_group_in_python(released):
+    paths = sorted((released / "out").glob(f"sub-*/func/*{WHERE}_fit.npz"))
+    effect = fit_group(paths, model="joint").contrast("left hand")
+    expected = values(released / "expected", f"{WHERE}_contrast-lefthand_stat-effect_desc-joint")
+    assert_same(effect.mean, expected[0])
+
+
+def test_the_group_level_takes_stored_fits_for_a_new_contrast(released):
+    succeed(write_inputs(released / "bids"), released / "out", "group", *OPTIONS, *NEW_CONTRAST)
+    for contrast in ("difference", "both"):
+        for model in ("joint", "population", "classical"):
+            name = f"{WHERE}_contrast-{contrast}_stat-effect_desc-{model}"
+            assert_same(*(values(released / n / "group", name) for n in ("out", "expected")))
+
+
+def test_the_participant_level_adds_a_contrast_to_a_stored_folder(released):
+    folder, bids = released / "out" / "sub-01", write_inputs(released / "bids")
+    hands = [values(folder, f"{WHERE}_contrast-{h}hand_stat-effect") for h in ("left", "right")]
+    options = (*OPTIONS, *NEW_CONTRAST, "--participant-label", "01")
+    succeed(bids, released / "out", "participant", *options)
+    assert_same(values(folder, f"{WHERE}_contrast-both_stat-effect"), np.mean(hands, axis=0))
+
+
+@pytest.mark.parametrize(("level", "page"), [("participant", "sub-01"), ("group", "group")])
+def test_reports_are_drawn_from_a_stored_folder(released, level, page):
+    succeed(write_inputs(released / "bids"), released / "out", level, "--reports-only")
+    text = (released / "out" / f"{page}.html").read_text()
+    assert "difference" in text
+    assert "could not show" not in text
