@@ -11,12 +11,12 @@ from nilearn.glm.first_level import run_glm
 
 from benchmarks.comparison import MSC, Recording, data_folder, print_table, real_recordings
 from benchmarks.studies import ball, blocks, simulate
+from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.glm.classical import combine_runs
-from bids_app.glm.design import drift
 from bids_app.glm.evidence import spread
+from bids_app.glm.regressors import drift
 from bids_app.group.classical import ClassicalVisit, fit_classical_group
 from bids_app.settings import ActivationSettings, NoiseSettings
-from bids_app.surface.smoothing import smoothing_operator
 
 ALPHAS, PARTICIPANTS = (0.05, 0.01), 6
 

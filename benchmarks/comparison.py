@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bids_app.design.designs import plan_designs
+from bids_app.geometry.mesh import Mesh
 from bids_app.glm.classical import combine_runs, fit_classical_run
 from bids_app.glm.evidence import reduce_run
-from bids_app.io.design.designs import plan_designs
-from bids_app.io.finding.find import find_analyses
-from bids_app.io.geometry.projection import build_projector, load_geometry, load_series
+from bids_app.inputs.discovery.find import find_analyses
+from bids_app.inputs.structures.series import build_projector, load_geometry, load_series
 from bids_app.settings import (
     DataSettings,
     DesignSettings,
@@ -21,7 +22,6 @@ from bids_app.settings import (
     SurfaceSettings,
 )
 from bids_app.spatial.model import fit_spatial
-from bids_app.surface.mesh import Mesh
 
 MSC, FORREST = "msc01-motor", "forrest-localizer"
 FWHM = 6.0

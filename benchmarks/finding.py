@@ -5,7 +5,7 @@ import shutil
 import time
 from pathlib import Path
 
-from bids_app.io.design.designs import plan_designs
+from bids_app.design.designs import plan_designs
 from bids_app.settings import DesignSettings
 from tests.trees import Tree
 

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.measuring import SURFBAYES, Targets, measure
-from bids_app.io.simulate import write_study
+from bids_app.cli.simulate import write_study
 
 FEW, MANY = 20, 200
 

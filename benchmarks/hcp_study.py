@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.cifti2 import BrainModelAxis, Cifti2Image, SeriesAxis
 
 from benchmarks import problems
-from bids_app.glm.design import design_from_events
+from bids_app.glm.regressors import design_from_events
 
 PARTICIPANT = "01"
 _GRAYORDINATES = 91_282

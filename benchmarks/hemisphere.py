@@ -14,10 +14,10 @@ from scipy import sparse
 from benchmarks.problems import Problem
 from benchmarks.studies import ball, blocks, simulate
 from bids_app import Mesh, fit_glm
+from bids_app.geometry.fem import finite_elements
 from bids_app.glm.evidence import reduce_run
 from bids_app.settings import NoiseSettings
 from bids_app.spatial import cholesky
-from bids_app.surface.fem import finite_elements
 
 THRESHOLDS = (0, 0.5, 1)
 

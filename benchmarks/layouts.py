@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from bids_app.io.finding.hcp import CONDITIONS
+from bids_app.inputs.discovery.hcp import CONDITIONS
 from tests import planted
 
 

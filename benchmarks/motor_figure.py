@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
-from bids_app.io.outputs.results import find_results
+from bids_app.derivatives.results import find_results
 from bids_app.reports import colours, cortex
 from bids_app.reports.source import Source
 

@@ -7,7 +7,7 @@ from nilearn.datasets import load_mni152_gm_template
 from scipy.ndimage import distance_transform_edt, map_coordinates, uniform_filter
 from scipy.spatial import Delaunay
 
-from bids_app.surface.mesh import Mesh
+from bids_app.geometry.mesh import Mesh
 
 SHAPE, VOXELS = (46, 55), 1256
 VOXEL_MM = 192 / max(SHAPE)  # the paper's field of view

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from bids_app.io.geometry.projection import build_projector, load_geometry, load_series
+from bids_app.inputs.structures.series import build_projector, load_geometry, load_series
 from bids_app.settings import SurfaceSettings
 from tests import workbench
 

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.spatial import KDTree
 
-from bids_app.glm.design import design_from_events, drift
-from bids_app.io.templates import load_template
-from bids_app.surface.diffusion import diffuse
-from bids_app.surface.mesh import Mesh
-from bids_app.surface.resampling import coarse_sphere
+from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.resampling import coarse_sphere
+from bids_app.glm.regressors import design_from_events, drift
+from bids_app.inputs.anatomy.templates import load_template
 
 TR, VOLUMES = 0.72, 284
 _ONSETS = np.array([11, 26, 41, 56, 71, 101, 116, 131, 161, 176])

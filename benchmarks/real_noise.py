@@ -11,10 +11,10 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from benchmarks.comparison import FORREST, MSC, covered, data_folder, print_table, real_recordings
-from bids_app.glm.design import design_from_events
+from bids_app.geometry.geodesic import distances_within
+from bids_app.glm.regressors import design_from_events
 from bids_app.settings import ActivationSettings
 from bids_app.spatial.posterior import draw_posterior
-from bids_app.surface.geodesic import distances_within
 
 PATCHES, RADIUS_MM, PERCENT = 4, 10.0, 1.5  # flat discs, for each field
 KINDS, FIELDS = ("block", "event"), (1, 3)

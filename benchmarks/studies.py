@@ -7,9 +7,9 @@ from scipy.signal import lfilter
 from scipy.sparse.linalg import splu
 
 from bids_app import Mesh, fit_glm
-from bids_app.glm.design import design_from_events
-from bids_app.surface.fem import finite_elements
-from bids_app.surface.resampling import coarse_sphere
+from bids_app.geometry.fem import finite_elements
+from bids_app.geometry.resampling import coarse_sphere
+from bids_app.glm.regressors import design_from_events
 
 
 def ball(vertices, spacing=3.0):

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bids_app.derivatives import store
 from bids_app.errors import DataError, UsageError
+from bids_app.formats import limits
+from bids_app.geometry.fem import check_triangles
+from bids_app.geometry.mesh import Mesh
 from bids_app.glm.contrasts import parse_contrast
 from bids_app.glm.evidence import reduce_run
 from bids_app.group.joint import joint_posteriors
 from bids_app.group.models import fewest_participants, pose, second_level
 from bids_app.group.study import Member, Study, Visit, survey
-from bids_app.io.formats import limits
-from bids_app.io.outputs import store
+from bids_app.inference import excursions as effect
 from bids_app.settings import GROUP_MODELS, ModelSettings, NoiseSettings, check_choice
-from bids_app.spatial import effect
 from bids_app.spatial.model import SpatialFit, fit_spatial
 from bids_app.spatial.posterior import Posterior, draw_posterior
-from bids_app.surface.fem import check_triangles
-from bids_app.surface.mesh import Mesh
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

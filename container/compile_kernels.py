@@ -22,7 +22,7 @@ _VARIANTS = (
 
 
 def run_small_study(folder: Path) -> None:
-    from bids_app.io.simulate import write_study
+    from bids_app.cli.simulate import write_study
     from bids_app.settings import GROUP_MODELS
     from bids_app.spatial.cholesky import backend
 

@@ -8,9 +8,9 @@ from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
 from scipy.spatial.transform import Rotation
 
-from bids_app.io.finding.plan import Analysis, Run, SurfaceFile
-from bids_app.surface.mesh import Mesh
-from bids_app.surface.resampling import coarse_sphere
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.resampling import coarse_sphere
+from bids_app.inputs.analysis import Analysis, Run, SurfaceFile
 
 STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 

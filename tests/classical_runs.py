@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from bids_app.glm.classical import combine_runs, fit_classical_run
-from bids_app.glm.design import design_from_events, drift
+from bids_app.glm.regressors import design_from_events, drift
 from bids_app.settings import NoiseSettings
 from tests.brains import sheet
 

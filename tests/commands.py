@@ -35,7 +35,7 @@ def _load_once():
     import bids_app.reports.participant
     import bids_app.workflows.group.level
     import bids_app.workflows.participant.level
-    from bids_app.surface.resampling import coarse_sphere
+    from bids_app.geometry.resampling import coarse_sphere
 
     rng = np.random.default_rng(0)
     design = pd.DataFrame(rng.normal(size=(40, 2)), columns=["a", "b"])

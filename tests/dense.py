@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from bids_app.surface.fem import finite_elements
+from bids_app.geometry.fem import finite_elements
 
 
 class Dense:

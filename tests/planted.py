@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import compute_regressor
 
-from bids_app.io.finding.hcp import CONDITIONS
-from bids_app.io.outputs.results import find_results
-from bids_app.io.templates import load_template
+from bids_app.derivatives.results import find_results
+from bids_app.inputs.anatomy.templates import load_template
+from bids_app.inputs.discovery.hcp import CONDITIONS
 from tests import brains
 from tests.trees import Tree, motion, write, write_hcp_text, write_series
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import ConvexHull
 
-from bids_app.io.outputs.maps import gifti_bytes
-from bids_app.io.outputs.names import Names
-from bids_app.io.outputs.results import map_entities
-from bids_app.surface.mesh import Mesh
+from bids_app.derivatives.names import Names
+from bids_app.derivatives.results import map_entities
+from bids_app.formats.maps import gifti_bytes
+from bids_app.geometry.mesh import Mesh
 
 SETTINGS = {
     "HRF": "spm", "HRFDerivatives": 0, "Confounds": ["motion12"], "HighPass": 128.0,

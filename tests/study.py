@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from bids_app.io import simulate
-from bids_app.surface.mesh import Mesh
-from bids_app.surface.resampling import coarse_sphere
+from bids_app.cli import simulate
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.resampling import coarse_sphere
 from tests.brains import write_mesh
 
 VERTICES = 300
@@ -53,11 +53,11 @@ def anatomy(folder, name):
 
 
 def write_run(folder, name, hemispheres, effects, session=None, run=None, space=SPACE):
-    visit = [f"ses-{session}"] if session else []
-    stem = "_".join([name, *visit, "task-motor", *([f"run-{run}"] if run else [])])
+    folder_of_session = [f"ses-{session}"] if session else []
+    stem = "_".join([name, *folder_of_session, "task-motor", *([f"run-{run}"] if run else [])])
     rng = np.random.default_rng(zlib.crc32(stem.encode()))
     series = {hemi: simulate.simulate_series(cortex(hemi), effects, rng) for hemi in hemispheres}
-    simulate.write_run(folder, Path(name, *visit, "func", stem), space, series, rng)
+    simulate.write_run(folder, Path(name, *folder_of_session, "func", stem), space, series, rng)
 
 
 def one(folder, pattern):

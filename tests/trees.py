@@ -7,10 +7,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from bids_app.io.design.confounds import MOTION
-from bids_app.io.design.designs import plan_designs
-from bids_app.io.finding.find import find_analyses
-from bids_app.io.finding.hcp import CONDITIONS
+from bids_app.design.confounds import MOTION
+from bids_app.design.designs import plan_designs
+from bids_app.design.statsmodel import read_stats_model
+from bids_app.inputs.discovery.find import find_analyses
+from bids_app.inputs.discovery.hcp import CONDITIONS
 from bids_app.settings import DataSettings, DesignSettings
 from tests import brains
 
@@ -107,11 +108,11 @@ class Tree:
     def analysis(self, **options):
         return only(self.find(**options), "analyses")
 
-    def plan(self, **options):
+    def plan(self, participants=(), **options):
         settings = DesignSettings(**options)
-        return plan_designs(
-            find_analyses(self.root, DataSettings(), settings.stats_model), settings
-        )
+        model = settings.stats_model and read_stats_model(settings.stats_model)
+        found = find_analyses(self.root, DataSettings(participants), model and model.input)
+        return plan_designs(found, settings, model)
 
     def design(self, **options):
         return only(self.plan(**options), "designs")

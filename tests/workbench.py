@@ -4,11 +4,11 @@ import subprocess
 
 import numpy as np
 
-from bids_app.io.formats.images import read_series, read_voxels
-from bids_app.io.templates import Template
-from bids_app.surface.mapping import good_voxels
-from bids_app.surface.mesh import Mesh
-from bids_app.surface.resampling import resample_surface
+from bids_app.formats.images import read_series, read_voxels
+from bids_app.geometry.mapping import good_voxels
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.resampling import resample_surface
+from bids_app.inputs.anatomy.templates import Template
 from tests.brains import analysis_of, ball, own, write_gifti, write_mesh, write_volume
 
 REAL_VOLUME = (

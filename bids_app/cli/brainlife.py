@@ -8,12 +8,11 @@ from typing import Any
 
 from bids_app.cli import main as surfbayes
 from bids_app.cli.arguments import make_request
+from bids_app.cli.brainlife_tree import INPUT_KEYS, rebuild_tree
 from bids_app.cli.parser import Parser, build_parser
 from bids_app.errors import SurfbayesError, UsageError, suggestion
-from bids_app.io.brainlife import INPUT_KEYS, rebuild_tree
-from bids_app.io.formats.atomic import write_bytes
-from bids_app.io.formats.text import read_json
-from bids_app.io.outputs.dataset import json_bytes
+from bids_app.formats.atomic import write_bytes
+from bids_app.formats.text import json_bytes, read_json
 
 _TREE, _OUTPUT = Path("rebuilt-bids"), Path("output")
 _REPORT, _PRODUCT = Path("report", "html", "index.html"), Path("product.json")
@@ -73,7 +72,7 @@ def _run(problems: _Problems) -> int:
 
 
 def _summary(label: str) -> Iterator[_Message]:
-    from bids_app.io.outputs.results import find_results
+    from bids_app.derivatives.results import find_results
 
     for result in find_results(_OUTPUT, label):
         contrasts = dict.fromkeys(maps.contrast for maps in result.maps)

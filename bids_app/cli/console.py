@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from rich.text import Text
 
-from bids_app.io.formats.atomic import write_error
+from bids_app.formats.atomic import write_error
 
 _STYLES = {logging.WARNING: ("Warning: ", "yellow"), logging.ERROR: ("Error: ", "bold red")}
 _CONTROL = dict.fromkeys([*range(9), *range(11, 32), 127], "?")

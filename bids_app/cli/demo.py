@@ -9,8 +9,8 @@ from pathlib import Path
 from bids_app.cli import main as surfbayes
 from bids_app.cli.environment import job_environment
 from bids_app.cli.parser import Parser, absolute_path
+from bids_app.derivatives.dataset import DEMO_NAME
 from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
-from bids_app.io.outputs.dataset import DEMO_NAME
 
 PARTICIPANTS = 5
 _OPTIONS = ("--contrast", "rightVsLeft=right hand - left hand", "--classical")
@@ -47,7 +47,7 @@ def _simulate(folder: Path, output_dir: Path) -> None:
     if folder.exists() and any(folder.iterdir()) and _name_of(folder) != DEMO_NAME:
         raise UsageError(f"{folder} holds other files. Name a new or empty folder.")
     with job_environment(output_dir / "work"):
-        from bids_app.io.simulate import write_study
+        from bids_app.cli.simulate import write_study
 
         print(f"Simulating {PARTICIPANTS} participants in {folder} ...", flush=True)
         write_study(folder, PARTICIPANTS)

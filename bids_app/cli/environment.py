@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bids_app.io.formats.atomic import write_error
+from bids_app.formats.atomic import write_error
 from bids_app.version import __version__
 
 _FIXED = {

@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(
     level: str, request: Request, execution: Execution, terminal: "Terminal"
 ) -> Sequence[Failure]:
-    from bids_app.io.outputs.dataset import check_folders
+    from bids_app.derivatives.dataset import check_folders
 
     check_folders(request.bids_dir, request.output_dir, execution.work_dir)
     if not execution.dry_run:

@@ -1,1 +1,1 @@
-"""Time: design, contrasts, autoregressive noise, per-vertex evidence, the classical tests."""
+"""One run in time: regressors, AR noise, and the evidence at each location, for both methods."""

@@ -11,16 +11,16 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bids_app.errors import DataError
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.glm import classical_null as null
 from bids_app.glm.checks import check_design
-from bids_app.glm.classical_tests import ClassicalEffect
 from bids_app.glm.contrasts import parse_contrast
 from bids_app.glm.evidence import ar_order_for, least_squares, spread, usable_mask
 from bids_app.glm.gls import refit
 from bids_app.glm.noise import estimate_ar, stationary
+from bids_app.inference.t_tests import ClassicalEffect
 from bids_app.settings import NoiseSettings, check_not_negative
-from bids_app.surface.mesh import Mesh
-from bids_app.surface.smoothing import smoothing_operator
 
 PERMUTATIONS = 1000
 STORED_PERMUTATIONS = 100

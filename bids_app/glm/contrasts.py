@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,30 @@ _OPERATORS = {symbol: symbol for symbol in "+-*/()"} | {"\u2212": "-", "\u2013":
 _DEEPEST = 50
 
 _Value = float | np.ndarray
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A named matrix of weights. Each row holds its weights other than zero, by field."""
+
+    name: str
+    expression: str
+    rows: tuple[dict[str, float], ...]
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """The one row of a t contrast."""
+        (row,) = self.rows
+        return row
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The fields that some row weighs."""
+        return tuple(dict.fromkeys(name for row in self.rows for name in row))
+
+    def matrix(self, fields: Sequence[str]) -> np.ndarray:
+        """The weights as rows x ``fields``."""
+        return np.array([[row.get(name, 0.0) for name in fields] for row in self.rows])
 
 
 class UnknownNameError(UsageError):

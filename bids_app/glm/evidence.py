@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bids_app.errors import DataError
+from bids_app.geometry.mesh import Mesh
 from bids_app.glm import residuals as summaries
 from bids_app.glm.checks import Regressors, check_design, usable_vertices
 from bids_app.glm.gls import refit
 from bids_app.glm.noise import default_ar_order, estimate_ar, stationary
 from bids_app.settings import NoiseSettings
-from bids_app.surface.mesh import Mesh
 
 _CHUNK_VALUES = 2**18
 _LEAST_VARIANCE = 1e-4  # of the median vertex's

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.mesh import Mesh
 from bids_app.glm.checks import Regressors
-from bids_app.surface.diffusion import diffuse
-from bids_app.surface.mesh import Mesh
 
 _MEMORY_SECONDS = 4.32  # six lags at HCP's repetition time
 _SMOOTHING_MM = 6.0

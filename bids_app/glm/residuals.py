@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bids_app.geometry.mesh import Mesh, edges
 from bids_app.glm.checks import Regressors
 from bids_app.glm.noise import whiten
-from bids_app.surface.mesh import Mesh, edges
 
 _HALF_BAND_HZ = 0.015
 _FEWEST_BINS = 4

@@ -12,8 +12,8 @@ from scipy.special import stdtr
 from bids_app.errors import DataError, SurfbayesError, UsageError
 from bids_app.glm.classical import ClassicalFit
 from bids_app.glm.classical_null import generator
-from bids_app.glm.classical_tests import ClassicalEffect
 from bids_app.glm.evidence import spread
+from bids_app.inference.t_tests import ClassicalEffect
 
 MEANING = (
     "A t test at each vertex on the participants' smoothed classical estimates, each weighted by "

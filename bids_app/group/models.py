@@ -12,8 +12,8 @@ from bids_app.errors import DataError
 from bids_app.group.joint import joint_posteriors, pooled_hyperparameters
 from bids_app.group.second_level import Regression, SecondLevel
 from bids_app.group.study import Study
+from bids_app.inference.excursions import Effect, Mixture
 from bids_app.settings import GROUP_MODELS, ModelSettings, check_choice
-from bids_app.spatial.effect import Effect, Mixture
 from bids_app.spatial.model import hyperparameter_table
 from bids_app.spatial.posterior import draw_posterior
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from bids_app.errors import DataError
+from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.mesh import Mesh
 from bids_app.glm.evidence import spread
 from bids_app.glm.residuals import unit_rows
+from bids_app.inference.excursions import Effect
 from bids_app.settings import ModelSettings
 from bids_app.spatial.draws import TOLERANCE, draw, hyperparameter_values
-from bids_app.spatial.effect import Effect
 from bids_app.spatial.hyperparameters import find_mode
 from bids_app.spatial.hyperprior import hyperprior
 from bids_app.spatial.lanes import WIDTH, new_block
@@ -20,8 +22,6 @@ from bids_app.spatial.observations import Observation, generator, residual_noise
 from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior
 from bids_app.spatial.solver import Solver, posterior_precision
-from bids_app.surface.diffusion import diffuse
-from bids_app.surface.mesh import Mesh
 
 # A vertex's weight rests on its own variance, and on that of its surroundings as if from this many
 # more participants. Otherwise vertices whose few participants agree by chance outweigh the rest.

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
 from bids_app.errors import DataError, SurfbayesError
+from bids_app.geometry.mesh import Mesh, edges, face_areas
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.model import SpatialFit
-from bids_app.surface.mesh import Mesh, edges, face_areas
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Finding and reading inputs, templates, stored fits, writing derivatives."""
+"""Only the command ``python -m bids_app.io.templates``, whose name users' scripts depend on."""

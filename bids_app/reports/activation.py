@@ -5,10 +5,10 @@ from itertools import groupby
 
 from markupsafe import Markup
 
-from bids_app.io.outputs.results import MapSet
+from bids_app.derivatives.results import MapSet
+from bids_app.inference.regions import Region, write_regions
 from bids_app.reports.cortex import sets_figure, values_figure
 from bids_app.reports.page import Guard, render, short
-from bids_app.reports.regions import Region, write_regions
 from bids_app.reports.source import Source
 
 _REGIONS_SHOWN = 3  # at each threshold

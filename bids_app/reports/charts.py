@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bids_app.io.outputs.results import RunTable
+from bids_app.derivatives.results import RunTable
 from bids_app.reports.colours import css, round_up
 from bids_app.reports.page import render
 

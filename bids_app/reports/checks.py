@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_app.io.outputs.results import Result, RunTable
+from bids_app.derivatives.results import Result, RunTable
 from bids_app.reports.charts import correlations
 from bids_app.reports.page import SIDES, number
 

@@ -9,7 +9,7 @@ import numpy as np
 from markupsafe import Markup
 from PIL import Image
 
-from bids_app.io.outputs.results import Anatomy
+from bids_app.derivatives.results import Anatomy
 from bids_app.reports import colours
 from bids_app.reports.colours import Scale
 from bids_app.reports.page import SIDES, render

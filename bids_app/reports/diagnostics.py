@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from bids_app.io.outputs.results import MapSet, RunTable
+from bids_app.derivatives.results import MapSet, RunTable
 from bids_app.reports import charts, checks
 from bids_app.reports.colours import Scale, covering_scale, ratio_scale
 from bids_app.reports.cortex import mask_figure, values_figure

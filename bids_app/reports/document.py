@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_app.io.formats.atomic import write_text
-from bids_app.io.outputs.results import Result
+from bids_app.derivatives.results import Result
+from bids_app.formats.atomic import write_text
 from bids_app.reports.page import SIDES, Guard, render
 from bids_app.reports.source import Source, sources_of
 from bids_app.reports.viewer import viewer

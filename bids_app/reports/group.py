@@ -6,8 +6,8 @@ from typing import Any
 
 from markupsafe import Markup
 
+from bids_app.derivatives.results import MapSet, find_results
 from bids_app.errors import MissingInputError
-from bids_app.io.outputs.results import MapSet, find_results
 from bids_app.reports import activation, checks, diagnostics, members
 from bids_app.reports.colours import share_scale
 from bids_app.reports.cortex import values_figure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from bids_app.io.outputs.results import find_results
+from bids_app.derivatives.results import find_results
 from bids_app.reports.activation import weighted_sum
 from bids_app.reports.methods import Record
 from bids_app.reports.page import listed, render

@@ -6,7 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from bids_app.glm.design import DERIVATIVES
+from bids_app.glm.regressors import DERIVATIVES
 from bids_app.reports import references as ref
 from bids_app.reports.page import counted, listed, render
 
@@ -110,7 +110,7 @@ def _data(records: Sequence[Record]) -> str:
         f"The data were {count} run{'' if count == '1' else 's'} of "
         f"{_span(run['Volumes'] for run in runs)} volumes "
         f"(TR {_span(run['RepetitionTime'] for run in runs)} s)"
-        + (" for each participant and visit" if len(records) > 1 else "")
+        + (" for each participant and session" if len(records) > 1 else "")
         + (f"; {censored:,} of the {total:,} volumes were left out." if censored else ".")
     )
 

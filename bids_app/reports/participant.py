@@ -5,8 +5,8 @@ from typing import Any
 
 from markupsafe import Markup
 
+from bids_app.derivatives.results import MapSet, find_results
 from bids_app.errors import MissingInputError
-from bids_app.io.outputs.results import MapSet, find_results
 from bids_app.reports import activation, checks, diagnostics
 from bids_app.reports.document import write_report
 from bids_app.reports.methods import methods_html, participant_methods

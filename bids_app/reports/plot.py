@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bids_app.errors import DataError
+from bids_app.geometry.mesh import Mesh
 from bids_app.reports import colours
 from bids_app.reports.raster import FROM_ABOVE, FROM_FRONT, FROM_LEFT, FROM_RIGHT, View, rasterise
-from bids_app.surface.mesh import Mesh
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bids_app.surface.mesh import Mesh
+from bids_app.geometry.mesh import Mesh
 
 # Rows: the directions, in RAS coordinates, of the picture's right, its top, and the viewer.
 FROM_LEFT = np.array([[0.0, -1, 0], [0, 0, 1], [-1, 0, 0]])

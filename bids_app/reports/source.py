@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_app.io.outputs.results import Anatomy, MapSet, Result
+from bids_app.derivatives.results import Anatomy, MapSet, Result
+from bids_app.inference.regions import Patchwork, Region
 from bids_app.reports.colours import Scale, effect_scale
 from bids_app.reports.cortex import Level, Tile, make_tiles
-from bids_app.reports.regions import Patchwork, Region
 
 
 class Source:

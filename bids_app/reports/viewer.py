@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from bids_app.io.outputs.results import Anatomy, MapSet
+from bids_app.derivatives.results import Anatomy, MapSet
+from bids_app.geometry.mesh import Mesh, face_areas
 from bids_app.reports import colours
 from bids_app.reports.activation import heading
 from bids_app.reports.cortex import gradient, shading
 from bids_app.reports.page import Guard, counted, render
 from bids_app.reports.source import Source
-from bids_app.surface.mesh import Mesh, face_areas
 
 # A hemisphere. Finer meshes are thinned, to keep the page small and the turning smooth.
 MOST_VERTICES = 45_000

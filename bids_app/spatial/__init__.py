@@ -1,1 +1,1 @@
-"""Space: prior, solver, hyperparameters, draws, excursions."""
+"""The priors, the solver, hyperparameters and draws."""

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bids_app.errors import DataError
+from bids_app.geometry.mesh import Mesh
 from bids_app.glm.evidence import RunEvidence
 from bids_app.settings import ModelSettings
 from bids_app.spatial.hyperparameters import Convergence, find_mode
 from bids_app.spatial.hyperprior import Gaussian, hyperprior, pairs
 from bids_app.spatial.observations import Observation, residual_noise, total, white_noise
 from bids_app.spatial.prior import LOG_ROOT_4PI, Domain
-from bids_app.surface.mesh import Mesh
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.glm.contrasts import parse_contrast
+from bids_app.inference.excursions import Effect
 from bids_app.spatial.draws import Draws, draw, hyperparameter_values
-from bids_app.spatial.effect import Effect
 from bids_app.spatial.model import SpatialFit
 from bids_app.spatial.prior import Domain
 

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from bids_app.geometry.fem import finite_elements
+from bids_app.geometry.mesh import Mesh
 from bids_app.spatial.cholesky import Family
 from bids_app.spatial.kernels import helmholtz
 from bids_app.spatial.lanes import WIDTH, new_block
-from bids_app.surface.fem import finite_elements
-from bids_app.surface.mesh import Mesh
 
 LOG_ROOT_4PI = np.log(4 * np.pi) / 2
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from bids_app import errors
 from bids_app.errors import MissingInputError, SurfbayesError, TemporaryError
-from bids_app.io.formats.atomic import write_error
+from bids_app.formats.atomic import write_error
 
 logger = logging.getLogger(__name__)
 

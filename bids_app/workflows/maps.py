@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bids_app.glm import classical_tests
-from bids_app.io.formats.arrays import read_arrays, write_arrays
-from bids_app.io.geometry.projection import Geometry
-from bids_app.io.outputs.names import Names
-from bids_app.io.outputs.results import RECORD_VERSION
-from bids_app.io.outputs.statmaps import MapWriter, Subject
+from bids_app.derivatives.names import Names
+from bids_app.derivatives.results import RECORD_VERSION
+from bids_app.derivatives.statmaps import MapWriter, Subject
+from bids_app.formats.arrays import read_arrays, write_arrays
+from bids_app.inference import t_tests as classical_tests
+from bids_app.inference.excursions import Effect, map_names
+from bids_app.inputs.structures.series import Geometry
 from bids_app.settings import ActivationSettings
-from bids_app.spatial.effect import Effect, map_names
 from bids_app.version import __version__
 from bids_app.workflows.request import Request
 from bids_app.workflows.steps import Receipt

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from bids_app.io.design.designs import Design
-from bids_app.io.formats.images import read_header
-from bids_app.io.geometry.projection import GeometryCheck
+from bids_app.design.designs import Design
+from bids_app.formats.images import read_header
+from bids_app.inputs.structures.series import GeometryCheck
 
 BASE_GB = 0.4  # the interpreter, the libraries and the compiled kernels
 RIBBON_GB = 1.5

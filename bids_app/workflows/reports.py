@@ -4,8 +4,8 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from bids_app.derivatives.results import participants_in, record_paths
 from bids_app.errors import MissingInputError
-from bids_app.io.outputs.results import participants_in, record_paths
 from bids_app.workflows.failures import Failure, reported
 from bids_app.workflows.plugins import PluginChoice, choose_plugin
 from bids_app.workflows.request import Execution, Request

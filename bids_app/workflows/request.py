@@ -1,7 +1,9 @@
 """What one job was asked to do. Only the standard library is imported here."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bids_app.settings import (
     ActivationSettings,
@@ -12,6 +14,9 @@ from bids_app.settings import (
     NoiseSettings,
     SurfaceSettings,
 )
+
+if TYPE_CHECKING:
+    from bids_app.design.statsmodel import StatsModel
 
 _CLASSICAL_FWHM = 6.0
 
@@ -35,6 +40,13 @@ class Request:
     classical_fwhm: float | None = None  # mm; None if the user did not choose
     command: str = ""  # as typed, for the record
     given: tuple[str, ...] = ()  # the options that the user gave, such as --hrf
+
+    @cached_property
+    def stats_model(self) -> "StatsModel | None":
+        """The file that --model names, read once for both levels."""
+        from bids_app.design.statsmodel import read_stats_model
+
+        return read_stats_model(self.design.stats_model) if self.design.stats_model else None
 
     @property
     def fwhm(self) -> float:

@@ -14,7 +14,7 @@ from typing import Any
 from nipype.pipeline.engine import Node, Workflow
 
 from bids_app.errors import StorageError
-from bids_app.io.formats.atomic import write_error
+from bids_app.formats.atomic import write_error
 from bids_app.workflows.failures import Failure, decode, reported
 from bids_app.workflows.plugins import PluginChoice
 from bids_app.workflows.steps import Graph

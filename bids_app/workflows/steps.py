@@ -19,8 +19,8 @@ from nipype.interfaces.io import add_traits
 from nipype.pipeline.engine import Node, Workflow
 from threadpoolctl import threadpool_limits
 
-from bids_app.io.formats.atomic import write_bytes
-from bids_app.io.outputs.dataset import json_bytes
+from bids_app.formats.atomic import write_bytes
+from bids_app.formats.text import json_bytes
 from bids_app.workflows.failures import encode
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bids_app.io.finding.plan import SurfaceFile
-from bids_app.io.formats.arrays import read_arrays
-from bids_app.io.geometry.display import display_surface
-from bids_app.io.geometry.projection import Geometry
-from bids_app.io.outputs.publish import Publication
+from bids_app.derivatives.publish import Publication
+from bids_app.formats.arrays import read_arrays
+from bids_app.inputs.analysis import SurfaceFile
+from bids_app.inputs.anatomy.display import display_surface
+from bids_app.inputs.structures.series import Geometry
 
 _GEOMETRY = "geometry_"
 

@@ -11,7 +11,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from bids_app.io.formats.atomic import write_error
+from bids_app.formats.atomic import write_error
 from bids_app.workflows.request import Execution
 
 _WHOLE = ""

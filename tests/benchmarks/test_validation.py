@@ -6,7 +6,7 @@ import pytest
 from benchmarks import classical, group_models, paper, real_noise, retest
 from benchmarks.comparison import FORREST, MSC, real_recordings
 from benchmarks.phantom import VOXELS, make_phantom
-from bids_app.surface.mesh import face_areas
+from bids_app.geometry.mesh import face_areas
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 import numpy as np
 
 from bids_app.cli.demo import PARTICIPANTS, main
-from bids_app.io.simulate import true_effects
-from bids_app.io.templates import load_template
+from bids_app.cli.simulate import true_effects
+from bids_app.inputs.anatomy.templates import load_template
 from tests.commands import attempt
 from tests.study import values
 

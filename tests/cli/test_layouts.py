@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from bids_app.cli.main import main
-from bids_app.io.finding.hcp import CONDITIONS
-from bids_app.io.outputs.results import find_results
+from bids_app.derivatives.results import find_results
+from bids_app.inputs.discovery.hcp import CONDITIONS
 from tests import brains, planted
 from tests.trees import CIFTI, Tree, stats_model, step, write
 

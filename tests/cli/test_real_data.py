@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_app.io.outputs.results import find_results
-from bids_app.io.outputs.store import load_fit
+from bids_app.derivatives.results import find_results
+from bids_app.derivatives.store import load_fit
 from tests.commands import succeed
 from tests.study import one
 

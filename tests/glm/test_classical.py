@@ -6,11 +6,11 @@ from scipy import stats
 from scipy.linalg import toeplitz
 
 from bids_app.errors import DataError, UsageError
+from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.glm.classical import ClassicalFit, ClassicalRun, combine_runs
-from bids_app.glm.classical_tests import MEANING, benjamini_yekutieli
+from bids_app.inference.excursions import map_names
+from bids_app.inference.t_tests import MEANING, benjamini_yekutieli
 from bids_app.settings import ActivationSettings
-from bids_app.spatial.effect import map_names
-from bids_app.surface.smoothing import smoothing_operator
 from tests.classical_runs import DESIGN, DRIFT, MESH, TIMES, fit_of, run_of, series
 
 KNOWN_AR = np.full((MESH.n_vertices, 1), 0.3)

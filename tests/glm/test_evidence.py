@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 
 from benchmarks.studies import ball, blocks, simulate
 from bids_app.errors import DataError
-from bids_app.glm.design import drift
 from bids_app.glm.evidence import reduce_run
 from bids_app.glm.noise import default_ar_order, stationary
+from bids_app.glm.regressors import drift
 from bids_app.settings import NoiseSettings
 
 MESH, DESIGN = ball(100), blocks(("a", "b"))

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from bids_app.errors import DataError, MissingInputError
+from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.glm.residuals import unit_rows
 from bids_app.group.classical import ClassicalVisit, fit_classical_group
 from bids_app.settings import ActivationSettings
-from bids_app.surface.smoothing import smoothing_operator
 from tests.classical_runs import DESIGN, MESH, fit_of, series
 
 DIFFERENCE = {"a-b": {"a": 1.0, "b": -1.0}}

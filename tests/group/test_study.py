@@ -7,11 +7,11 @@ import pytest
 
 from benchmarks.studies import ball
 from bids_app.errors import DataError
+from bids_app.geometry.mesh import Mesh, face_areas
 from bids_app.group.models import fit_group_model
 from bids_app.group.study import Member, Visit, survey
 from bids_app.settings import GROUP_MODELS, ModelSettings
 from bids_app.spatial.model import fit_spatial
-from bids_app.surface.mesh import Mesh, face_areas
 from tests.small_fits import DESIGN, MESH, evidence, fields, member, small_fit, study_of
 
 SETTINGS = ModelSettings(draws=128)

@@ -6,8 +6,8 @@ from matplotlib import pyplot
 from scipy.spatial import ConvexHull, Delaunay
 
 from bids_app.errors import DataError
+from bids_app.geometry.mesh import Mesh
 from bids_app.reports.plot import plot_effect
-from bids_app.surface.mesh import Mesh
 
 GRID = np.mgrid[:12, :12].reshape(2, -1).T
 PLANE = Mesh(GRID, Delaunay(GRID).simplices)

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull, Delaunay
 
+from bids_app.geometry.mesh import Mesh
 from bids_app.reports.raster import FROM_ABOVE, FROM_FRONT, FROM_LEFT, FROM_RIGHT, rasterise
-from bids_app.surface.mesh import Mesh
 
 CAMERAS = [FROM_LEFT, FROM_RIGHT, FROM_FRONT, FROM_ABOVE]
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from bids_app.geometry.mesh import Mesh
+from bids_app.inference.regions import Patchwork, text_cell, write_regions
 from bids_app.reports.cortex import Level
-from bids_app.reports.regions import Patchwork, text_cell, write_regions
-from bids_app.surface.mesh import Mesh
 
 SIDE = 12
 CORNERS = np.arange(SIDE**2).reshape(SIDE, SIDE)[:-1, :-1].reshape(-1, 1)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from bids_app.geometry.mesh import Mesh, face_areas
 from bids_app.reports import viewer
 from bids_app.reports.participant import write_participant_report
-from bids_app.surface.mesh import Mesh, face_areas
 from tests.browser import complaints, open_page
 from tests.reports.pages import warm
 from tests.stored_results import hemisphere, make_record, store

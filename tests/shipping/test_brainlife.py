@@ -5,12 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bids_app.cli import brainlife
+from bids_app.cli import brainlife, simulate
+from bids_app.cli.brainlife_tree import rebuild_tree
 from bids_app.cli.parser import build_parser
 from bids_app.errors import DataError, MissingInputError, UsageError
-from bids_app.io import simulate
-from bids_app.io.brainlife import rebuild_tree
-from bids_app.io.finding.find import find_analyses
+from bids_app.inputs.discovery.find import find_analyses
 from bids_app.settings import DataSettings
 from tests import brains, study
 from tests.commands import attempt, succeed

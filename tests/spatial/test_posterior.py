@@ -9,10 +9,10 @@ from benchmarks import calibration
 from benchmarks.problems import correlate
 from benchmarks.studies import ball, simulate
 from bids_app import fit_glm
+from bids_app.geometry.diffusion import diffuse
 from bids_app.settings import ModelSettings
 from bids_app.spatial.model import fit_spatial
 from bids_app.spatial.posterior import draw_posterior
-from bids_app.surface.diffusion import diffuse
 from tests.dense import Dense, log_hyperprior, mixture, relative_error
 from tests.small_fits import DESIGN, MESH, evidence, fields, small_fit
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bids_app.io.outputs.results import find_results
+from bids_app.derivatives.results import find_results
 from tests import study
 from tests.commands import succeed
 from tests.study import QUICK, TOP, sidecar, values

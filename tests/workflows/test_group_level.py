@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bids_app.io.outputs.results import find_results
+from bids_app.derivatives.results import find_results
 from tests import study
 from tests.commands import Command, attempt, succeed
 from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bids_app import load_fit
-from bids_app.io.outputs.results import find_results
+from bids_app.derivatives.results import find_results
 from tests import study
 from tests.brains import write_gifti, write_mesh
 from tests.commands import attempt, succeed

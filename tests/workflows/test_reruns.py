@@ -27,7 +27,7 @@ def test_new_contrasts_and_thresholds_do_not_refit_and_match_a_fresh_job(copy, t
 
 
 def test_large_series_are_refitted_when_changed_and_not_when_touched(tmp_path, monkeypatch):
-    monkeypatch.setattr("bids_app.io.outputs.fingerprint._READ_WHOLE", 1000)
+    monkeypatch.setattr("bids_app.derivatives.fingerprint._READ_WHOLE", 1000)
     bids, out = study.write_study(tmp_path / "bids"), tmp_path / "out"
     command = bids, out, "participant", *QUICK, "-w", tmp_path / "work"
     succeed(*command, "--contrast", "old=2 * left hand")

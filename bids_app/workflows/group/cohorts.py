@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bids_app.derivatives.names import Names
+from bids_app.derivatives.results import Result, participants_in, read_result, record_paths
+from bids_app.design.statsmodel import StatsModel
 from bids_app.errors import DataError, MissingInputError, NothingSelectedError, SurfbayesError
-from bids_app.io.design.statsmodel import StatsModel
-from bids_app.io.finding.roster import Attendance, attendances, parse_attendance
-from bids_app.io.finding.selection import Selection, make_selection
-from bids_app.io.outputs.names import Names
-from bids_app.io.outputs.results import Result, participants_in, read_result, record_paths
+from bids_app.inputs.discovery.roster import Attendance, attendances, parse_attendance
+from bids_app.inputs.discovery.selection import Selection, make_selection
 from bids_app.workflows.request import Request
 
 _CHOOSE = "or choose the group with --participant-label"

@@ -5,11 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from bids_app.derivatives.classical import read_classical_record
+from bids_app.derivatives.results import Result
+from bids_app.derivatives.store import read_record
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
-from bids_app.io.design.statsmodel import read_stats_model
-from bids_app.io.outputs.classical import read_classical_record
-from bids_app.io.outputs.results import Result
-from bids_app.io.outputs.store import read_record
 from bids_app.workflows.group.cohorts import Cohort, group_view, listed
 from bids_app.workflows.request import Request
 
@@ -51,7 +50,7 @@ def _check_stats_model(cohort: Cohort, request: Request) -> list[str]:
     """The fits all have one design by now, so the first speaks for all."""
     first, path = next(iter(cohort.results.values()))[0], request.design.stats_model
     digest = first.record["SharedDesign"]["StatsModel"]
-    if path and read_stats_model(path).digest != digest:
+    if request.stats_model and request.stats_model.digest != digest:
         raise UsageError(
             f"{listed(cohort.results)} were not fitted with the Run node of {path}. Give the same "
             "--model to the participant level first."

@@ -7,16 +7,16 @@ from itertools import chain
 
 import numpy as np
 
+from bids_app.derivatives.classical import load_classical
+from bids_app.derivatives.statmaps import Subject
+from bids_app.derivatives.store import load_fit
+from bids_app.design.formulas import GroupDesign
+from bids_app.formats.arrays import write_arrays
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.weights import restrict
 from bids_app.group.classical import ClassicalResult, ClassicalVisit, fit_classical_group
-from bids_app.group.design import GroupDesign
 from bids_app.group.models import GroupResult, fit_group_model
 from bids_app.group.study import Member, Study, Visit, survey
-from bids_app.io.formats.arrays import write_arrays
-from bids_app.io.outputs.classical import load_classical
-from bids_app.io.outputs.statmaps import Subject
-from bids_app.io.outputs.store import load_fit
-from bids_app.surface.mesh import Mesh
-from bids_app.surface.weights import restrict
 from bids_app.workflows.group.job import GroupJob
 from bids_app.workflows.maps import Made, made_from, save_made
 from bids_app.workflows.steps import Receipt

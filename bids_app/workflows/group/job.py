@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from bids_app.derivatives.fingerprint import fingerprint
+from bids_app.derivatives.names import Names
+from bids_app.derivatives.results import Result
+from bids_app.design.contrasts import file_label
+from bids_app.design.formulas import GroupDesign
+from bids_app.design.participants import group_design
 from bids_app.errors import DataError
+from bids_app.glm.contrasts import Contrast
 from bids_app.group.classical import fewest_classical
-from bids_app.group.design import GroupDesign
 from bids_app.group.models import fewest_participants
-from bids_app.io.design.contrasts import Contrast
-from bids_app.io.design.participants import group_design
-from bids_app.io.outputs.fingerprint import fingerprint
-from bids_app.io.outputs.names import Names
-from bids_app.io.outputs.results import Result
 from bids_app.workflows.group.cohorts import Cohort, group_view
 from bids_app.workflows.group.compatibility import check_cohort
 from bids_app.workflows.request import Request
@@ -90,7 +91,7 @@ def plan_group(cohort: Cohort, request: Request, asked: Sequence[Contrast]) -> G
     settings = first.record["Settings"]
     model = replace(request.model, hyperprior=settings["Hyperprior"])
     design = group_design(
-        request.bids_dir, list(cohort.results), request.group, request.design.stats_model
+        request.bids_dir, list(cohort.results), request.group, request.stats_model
     )
     shapes = (one.matrix.shape for one in design.regressions)
     models, too_few = _models(request, *min(shapes, key=lambda shape: shape[0] - shape[1]))
@@ -154,13 +155,13 @@ def _contrasts(
     results: Sequence[Result], asked: Sequence[Contrast], fields: Sequence[str]
 ) -> tuple[Contrast, ...]:
     """Those asked for now, and every one that a participant has maps of."""
-    given = {contrast.label: contrast for contrast in asked}
+    given = {file_label(contrast.name): contrast for contrast in asked}
     found: dict[str, tuple[Contrast, Result]] = {}
     for result in results:
         for entry in result.record["Maps"]:
-            contrast = Contrast(entry["Contrast"], entry["Expression"], entry["Weights"])
-            other, owner = found.setdefault(contrast.label, (contrast, result))
-            if other.weights != contrast.weights and contrast.label not in given:
+            contrast = Contrast(entry["Contrast"], entry["Expression"], (entry["Weights"],))
+            other, owner = found.setdefault(file_label(contrast.name), (contrast, result))
+            if other.weights != contrast.weights and file_label(contrast.name) not in given:
                 raise DataError(
                     f"The contrast {contrast.name!r} is {contrast.expression!r} for "
                     f"{result.names.prefix}, but {other.expression!r} for {owner.names.prefix}. "

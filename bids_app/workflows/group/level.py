@@ -6,11 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bids_app.io.design.contrasts import merge_contrasts, resolve_contrasts
-from bids_app.io.design.statsmodel import read_stats_model
-from bids_app.io.outputs.dataset import describe_dataset
-from bids_app.io.outputs.names import Names
-from bids_app.io.outputs.publish import mark_outdated
+from bids_app.derivatives.dataset import describe_dataset
+from bids_app.derivatives.names import Names
+from bids_app.derivatives.publish import mark_outdated
+from bids_app.design.contrasts import merge_contrasts, resolve_contrasts
 from bids_app.workflows import memory
 from bids_app.workflows.failures import Failure, noting_failure
 from bids_app.workflows.group.cohorts import Census, Cohort, session_label
@@ -64,8 +63,7 @@ def _plan(request: Request) -> tuple[list[GroupJob], list[Failure]]:
             "stored, with each participant's runs combined.",
             " and ".join(unused),
         )
-    path = request.design.stats_model
-    model = read_stats_model(path) if path else None
+    model = request.stats_model
     census = Census(request, model)
     cohorts: list[Cohort] = []
     failures: list[Failure] = []

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_app.derivatives.results import Result, read_result
+from bids_app.derivatives.statmaps import Subject
+from bids_app.derivatives.store import load_fit
 from bids_app.errors import SurfbayesError
+from bids_app.glm.contrasts import Contrast
 from bids_app.group.models import fit_group_model
 from bids_app.group.prevalence import prevalence
 from bids_app.group.study import survey
-from bids_app.io.design.contrasts import Contrast
-from bids_app.io.outputs.results import Result, read_result
-from bids_app.io.outputs.statmaps import Subject
-from bids_app.io.outputs.store import load_fit
-from bids_app.spatial.effect import Effect
+from bids_app.inference.excursions import Effect
 from bids_app.spatial.posterior import draw_posterior
 from bids_app.workflows.group.fitting import member
 from bids_app.workflows.group.job import GroupJob
@@ -97,5 +97,5 @@ def _effects(
     fit = load_fit(first.fits[hemi])
     posterior = draw_posterior(fit)
     for contrast in contrasts:
-        if not (vector := contrast.vector(fit.fields))[~fit.present].any():
+        if not (vector := contrast.matrix(fit.fields)[0])[~fit.present].any():
             yield contrast.name, posterior.combine(vector)

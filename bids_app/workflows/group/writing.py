@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+from bids_app.derivatives.publish import Publication, publishing
+from bids_app.derivatives.results import Result, read_result
+from bids_app.derivatives.statmaps import MapWriter
+from bids_app.design.contrasts import file_label
 from bids_app.errors import SurfbayesError
+from bids_app.formats.arrays import read_arrays
 from bids_app.group import classical, models
-from bids_app.io.design.contrasts import file_label
-from bids_app.io.formats.arrays import read_arrays
-from bids_app.io.outputs.publish import Publication, publishing
-from bids_app.io.outputs.results import Result, read_result
-from bids_app.io.outputs.statmaps import MapWriter
 from bids_app.workflows.group.job import GroupJob
 from bids_app.workflows.maps import begin_record, write_made
 from bids_app.workflows.steps import Receipt, inherited_warnings, unique

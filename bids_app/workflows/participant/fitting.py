@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from bids_app.derivatives.classical import save_classical
+from bids_app.derivatives.store import load_evidence, load_fit, save_evidence, save_fit
 from bids_app.errors import DataError
+from bids_app.formats.arrays import read_arrays, write_arrays
+from bids_app.formats.images import read_series
 from bids_app.glm.classical import combine_runs, fit_classical_run
 from bids_app.glm.evidence import reduce_run
-from bids_app.io.formats.arrays import read_arrays, write_arrays
-from bids_app.io.formats.images import read_series
-from bids_app.io.geometry.projection import (
+from bids_app.inputs.structures.series import (
     Geometry,
     Projector,
     build_projector,
     load_geometry,
     load_series,
 )
-from bids_app.io.outputs.classical import save_classical
-from bids_app.io.outputs.store import load_evidence, load_fit, save_evidence, save_fit
 from bids_app.spatial.model import fit_per_run, fit_spatial
 from bids_app.workflows.participant.job import Job, Side
 from bids_app.workflows.steps import Receipt, collected_log, inherited_warnings

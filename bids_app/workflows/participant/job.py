@@ -5,20 +5,21 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_app.derivatives.classical import read_classical_record
+from bids_app.derivatives.fingerprint import file_state, fingerprint, large_contents
+from bids_app.derivatives.names import Names
+from bids_app.derivatives.results import Result, read_result
+from bids_app.derivatives.store import read_record
+from bids_app.design.contrasts import file_label
+from bids_app.design.designs import Design
 from bids_app.errors import DataError, SurfbayesError
+from bids_app.formats.arrays import is_intact
+from bids_app.formats.images import read_header
 from bids_app.glm.checks import check_design
+from bids_app.glm.contrasts import Contrast
 from bids_app.glm.noise import default_ar_order
-from bids_app.io.design.contrasts import Contrast
-from bids_app.io.design.designs import Design
-from bids_app.io.finding.plan import Analysis
-from bids_app.io.formats.arrays import is_intact
-from bids_app.io.formats.images import read_header
-from bids_app.io.geometry.projection import GeometryCheck, check_geometry
-from bids_app.io.outputs.classical import read_classical_record
-from bids_app.io.outputs.fingerprint import file_state, fingerprint, large_contents
-from bids_app.io.outputs.names import Names
-from bids_app.io.outputs.results import Result, read_result
-from bids_app.io.outputs.store import read_record
+from bids_app.inputs.analysis import Analysis
+from bids_app.inputs.structures.series import GeometryCheck, check_geometry
 from bids_app.settings import MAX_AR_ORDER
 from bids_app.workflows.request import Request
 from bids_app.workflows.steps import unique
@@ -231,10 +232,10 @@ def _with_earlier_requests(job: Job) -> Job:
     if settings["Classical"] and not request.classical:
         request = replace(request, classical=True, classical_fwhm=settings["ClassicalFWHM"])
     before = [
-        Contrast(entry["Contrast"], entry["Expression"], entry["Weights"])
+        Contrast(entry["Contrast"], entry["Expression"], (entry["Weights"],))
         for entry in earlier.record["Maps"]
     ]
-    contrasts = {contrast.label: contrast for contrast in (*before, *job.contrasts)}
+    contrasts = {file_label(contrast.name): contrast for contrast in (*before, *job.contrasts)}
     return replace(job, request=request, contrasts=tuple(contrasts.values()))
 
 

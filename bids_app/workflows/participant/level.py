@@ -8,13 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from bids_app.derivatives.dataset import describe_dataset
+from bids_app.derivatives.fingerprint import file_state
+from bids_app.derivatives.publish import mark_outdated
+from bids_app.derivatives.results import find_results
+from bids_app.design.designs import plan_designs
 from bids_app.errors import SurfbayesError
-from bids_app.io.design.designs import plan_designs
-from bids_app.io.finding.find import find_analyses
-from bids_app.io.outputs.dataset import describe_dataset
-from bids_app.io.outputs.fingerprint import file_state
-from bids_app.io.outputs.publish import mark_outdated
-from bids_app.io.outputs.results import find_results
+from bids_app.inputs.discovery.find import find_analyses
 from bids_app.workflows.failures import Failure, noting_failure, reported
 from bids_app.workflows.participant.graph import add_analysis
 from bids_app.workflows.participant.job import Job, plan_job
@@ -58,8 +58,9 @@ def run_participants(request: Request, execution: Execution, show: ShowProgress)
 def _plan(request: Request) -> tuple[list[Job], list[Failure]]:
     if unused := [option for option in request.given if option in _GROUP_OPTIONS]:
         logger.info("Only the group level uses %s.", " and ".join(unused))
-    findings = find_analyses(request.bids_dir, request.data, request.design.stats_model)
-    plan = plan_designs(findings, request.design)
+    model = request.stats_model
+    findings = find_analyses(request.bids_dir, request.data, model.input if model else None)
+    plan = plan_designs(findings, request.design, model)
     for note in unique([*findings.notes, *plan.notes]):
         logger.info("%s", note)
     for warning in (*findings.warnings, *plan.warnings):

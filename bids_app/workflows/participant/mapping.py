@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bids_app.derivatives.classical import load_classical, read_classical_record
+from bids_app.derivatives.statmaps import Subject
+from bids_app.derivatives.store import load_fit, read_record
 from bids_app.errors import TemporaryError
+from bids_app.formats.arrays import write_arrays
 from bids_app.glm.classical import ClassicalFit
-from bids_app.io.formats.arrays import write_arrays
-from bids_app.io.outputs.classical import load_classical, read_classical_record
-from bids_app.io.outputs.statmaps import Subject
-from bids_app.io.outputs.store import load_fit, read_record
 from bids_app.spatial.model import SpatialFit
 from bids_app.spatial.posterior import draw_posterior
 from bids_app.workflows.maps import Made, made_from, save_made
@@ -69,7 +69,7 @@ def _save(
 
     def made() -> Iterator[Made]:
         for contrast in job.contrasts:
-            weights = contrast.vector(fit.fields)
+            weights = contrast.matrix(fit.fields)[0]
             if weights[~fit.present].any():
                 logger.warning("%r has no maps, since a condition of it is absent.", contrast.name)
                 continue

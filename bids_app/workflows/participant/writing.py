@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_app.io.formats.arrays import read_arrays
-from bids_app.io.outputs.publish import Publication, publishing
-from bids_app.io.outputs.statmaps import MapWriter
+from bids_app.derivatives.publish import Publication, publishing
+from bids_app.derivatives.statmaps import MapWriter
+from bids_app.formats.arrays import read_arrays
 from bids_app.workflows.maps import begin_record, write_made
 from bids_app.workflows.participant.job import Job, Side, axis_file
 from bids_app.workflows.steps import Receipt, inherited_warnings, unique

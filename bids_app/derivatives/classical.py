@@ -1,0 +1,32 @@
+"""A stored classical fit: plain arrays and a JSON record, in one .npz file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_app.errors import DataError
+from bids_app.formats.arrays import read_arrays, write_arrays
+from bids_app.glm.classical import ClassicalFit
+
+FORMAT_VERSION = 1
+
+
+def save_classical(path: Path, fit: ClassicalFit, record: dict[str, Any]) -> None:
+    text = json.dumps({"FormatVersion": FORMAT_VERSION, **record})
+    write_arrays(path, {**fit.to_arrays(), "record": np.array(text)})
+
+
+def read_classical_record(path: Path) -> dict[str, Any]:
+    record = json.loads(str(read_arrays(path, ["record"])["record"]))
+    if record["FormatVersion"] > FORMAT_VERSION:
+        raise DataError(f"{path} was written by a newer surfbayes. Upgrade surfbayes to read it.")
+    return record
+
+
+def load_classical(path: Path) -> ClassicalFit:
+    fit = ClassicalFit.from_arrays(read_arrays(path).get)
+    if fit is None:
+        raise DataError(f"{path} holds no classical fit. Run the participant level again.")
+    return fit

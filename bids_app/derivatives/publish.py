@@ -1,0 +1,127 @@
+"""Replacing an analysis's files in OUTPUT_DIR all at once.
+
+The files are first written under hidden names. Only when all are whole does the old record go, the
+files move into place and the new record appear, so a record always describes the files beside it.
+"""
+
+import fcntl
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from bids_app.derivatives.names import Names
+from bids_app.formats.arrays import npz_bytes
+from bids_app.formats.atomic import write_error, write_text
+from bids_app.formats.text import json_bytes
+
+
+class Publication:
+    """Collects an analysis's files. The record must be among them."""
+
+    def __init__(self, folder: Path, hidden: Path, names: Names) -> None:
+        self.names = names
+        self._folder, self._hidden = folder, hidden
+        self._staged: dict[str, Path] = {}
+        self._kept: set[str] = set()
+
+    def add(self, name: str, content: bytes) -> str:
+        return self._stage(name, lambda path: path.write_bytes(content))
+
+    def add_json(self, name: str, content: Any) -> str:
+        return self.add(name, json_bytes(content))
+
+    def add_arrays(self, name: str, arrays: Mapping[str, Any]) -> str:
+        return self.add(name, npz_bytes(arrays))
+
+    def keep(self, name: str) -> None:
+        """Let a file that is already in place stay."""
+        self._kept.add(name)
+
+    def add_file(self, name: str, source: Path) -> str:
+        """Take a copy of ``source``, or keep it if it is already in place."""
+        if source == self._folder / name:
+            self.keep(name)
+            return name
+        return self._stage(name, lambda path: shutil.copyfile(source, path))
+
+    def _stage(self, name: str, write: Callable[[Path], object]) -> str:
+        path = self._staged[name] = self._hidden / str(len(self._staged))
+        try:
+            write(path)
+            with path.open("rb") as written:
+                os.fsync(written.fileno())
+        except OSError as error:
+            raise write_error(self._folder / name, error) from error
+        return name
+
+    def add_record(self, record: dict[str, Any]) -> None:
+        """Add the record last, since it lists every other file and its size."""
+        paths = {name: self._folder / name for name in sorted(self._kept)} | self._staged
+        sizes = {name: path.stat().st_size for name, path in paths.items()}
+        self.add_json(self.names.record, record | {"Files": sizes})
+
+    def commit(self) -> None:
+        record = self._staged.pop(self.names.record)
+        (self._folder / self.names.record).unlink(missing_ok=True)
+        try:
+            for name, path in self._staged.items():
+                path.replace(self._folder / name)
+            self._remove_all_but({*self._staged, *self._kept})
+            record.replace(self._folder / self.names.record)
+        except BaseException:
+            self._remove_all_but(self._kept)
+            raise
+
+    def _remove_all_but(self, wanted: set[str]) -> None:
+        for path in self._folder.iterdir():
+            if self.names.owns(path.name) and path.name not in wanted and path.is_file():
+                path.unlink(missing_ok=True)
+
+
+@contextmanager
+def publishing(output_dir: Path, names: Names) -> Iterator[Publication]:
+    """What is added in the block replaces the analysis's files, unless the block fails."""
+    folder = output_dir / names.folder
+    stem = f".partial-{Path(names.record).stem}-"
+    hidden = folder / f"{stem}{uuid.uuid4().hex[:12]}"
+    try:
+        hidden.parent.mkdir(parents=True, exist_ok=True)
+        with _locked(folder):
+            for abandoned in folder.glob(f"{stem}*"):
+                shutil.rmtree(abandoned, ignore_errors=True)
+            hidden.mkdir()
+            publication = Publication(folder, hidden, names)
+            yield publication
+            (output_dir / names.report).unlink(missing_ok=True)  # it shows the old maps
+            publication.commit()
+    except OSError as error:
+        raise write_error(folder, error) from error
+    finally:
+        shutil.rmtree(hidden, ignore_errors=True)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Make two jobs that write the same results take turns, where the file system has locks."""
+    with ExitStack() as stack:
+        descriptor = os.open(folder, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
+def mark_outdated(output_dir: Path, names: Names) -> None:
+    """Leave a note beside results that are about to be replaced. Publishing removes it."""
+    folder = output_dir / names.folder
+    if (folder / names.record).exists():
+        level = "group" if names.participant is None else "participant"
+        write_text(
+            folder / names.outdated,
+            f"The results of {names.prefix} are out of date: what they were made from has changed, "
+            f"and no job has finished since. Run the {level} level again.\n",
+        )

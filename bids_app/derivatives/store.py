@@ -1,0 +1,152 @@
+"""Stored fits: plain arrays and JSON in one .npz file, with a format version and no pickle.
+
+docs/groups.md describes the format. A change to it needs a new version and a migration here.
+"""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.npyio import NpzFile
+
+from bids_app.errors import DataError, MissingInputError, SurfbayesError
+from bids_app.formats.atomic import atomic_path
+from bids_app.geometry.mesh import Mesh
+from bids_app.glm.evidence import RunEvidence
+from bids_app.settings import ModelSettings
+from bids_app.spatial.hyperparameters import Convergence
+from bids_app.spatial.hyperprior import Gaussian
+from bids_app.spatial.model import SpatialFit
+
+FORMAT_VERSION = 1
+_FIT, _EVIDENCE = "surfbayes fit", "surfbayes evidence"
+_RUN_ARRAYS = ("mask", "precision", "score", "noise_maps", "ar", "variance", "residual_acf")
+_RUN_FACTS = ("noise_dof", "scaled", "neighbour_correlation")
+
+
+def save_fit(path: Path, fit: SpatialFit, record: Mapping[str, Any] | None = None) -> None:
+    """``record`` is JSON that is kept for the caller."""
+    header = {
+        "fields": fit.fields,
+        "streams": fit.streams,
+        "runs": [_facts(run) for run in fit.runs],
+        "settings": asdict(fit.settings),
+        "convergence": asdict(fit.convergence),
+        "record": record or {},
+    }
+    arrays = {
+        "vertices": fit.mesh.vertices,
+        "faces": fit.mesh.faces,
+        "theta_mean": fit.theta.mean,
+        "theta_precision": fit.theta.precision,
+    }
+    for number, run in enumerate(fit.runs):
+        arrays |= _arrays(run, f"run{number}_")
+    _write(path, _FIT, header, arrays)
+
+
+def load_fit(path: Path) -> SpatialFit:
+    with _opened(path, _FIT) as (header, arrays):
+        mesh, fields = Mesh(arrays["vertices"], arrays["faces"]), tuple(header["fields"])
+        runs = [_run(fields, facts, arrays, f"run{n}_") for n, facts in enumerate(header["runs"])]
+        theta = Gaussian(arrays["theta_mean"], arrays["theta_precision"])
+        _expect(theta.mean, len(fields), 2)
+        _expect(theta.precision, 2 * len(fields), 2 * len(fields))
+        for run, _ in zip(runs, header["streams"], strict=True):
+            _expect(run.mask, mesh.n_vertices)
+        settings, convergence = header["settings"], header["convergence"]
+        return SpatialFit(
+            runs=tuple(runs),
+            streams=tuple(header["streams"]),
+            mesh=mesh,
+            settings=ModelSettings(**settings),
+            theta=theta,
+            convergence=Convergence(**convergence),
+        )
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    with _opened(path, _FIT) as (header, _):
+        return dict(header["record"])
+
+
+def save_evidence(path: Path, run: RunEvidence) -> None:
+    _write(path, _EVIDENCE, {"fields": run.fields, "run": _facts(run)}, _arrays(run, ""))
+
+
+def load_evidence(path: Path) -> RunEvidence:
+    with _opened(path, _EVIDENCE) as (header, arrays):
+        return _run(tuple(header["fields"]), header["run"], arrays, "")
+
+
+def _facts(run: RunEvidence) -> dict[str, Any]:
+    return {name: getattr(run, name) for name in _RUN_FACTS}
+
+
+def _arrays(run: RunEvidence, prefix: str) -> dict[str, np.ndarray]:
+    return {prefix + name: getattr(run, name) for name in _RUN_ARRAYS}
+
+
+def _run(fields: tuple[str, ...], facts: dict, arrays: NpzFile, prefix: str) -> RunEvidence:
+    parts: dict[str, Any] = {name: arrays[prefix + name] for name in _RUN_ARRAYS}
+    run = RunEvidence(fields, **facts, **parts)
+    size = len(run.mask)
+    _expect(run.precision, size, len(fields), len(fields))
+    _expect(run.score, size, len(fields))
+    _expect(run.noise_maps, size, run.noise_maps.shape[-1])
+    return run
+
+
+def _expect(array: np.ndarray, *shape: int) -> None:
+    """The compiled loops trust these shapes."""
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError("an array has the wrong shape or is not finite")
+
+
+def _write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    whole = {"format": kind, "format_version": FORMAT_VERSION, **header}
+    text = json.dumps(whole, default=lambda number: number.item())
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+@contextmanager
+def _opened(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], NpzFile]]:
+    try:
+        with path.open("rb") as file, NpzFile(file, allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].tobytes())
+            if header["format"] != kind:
+                raise ValueError("it holds something else")
+            if header["format_version"] > FORMAT_VERSION:
+                raise _NewerError(
+                    f"{path} has format version {header['format_version']}, and this surfbayes "
+                    f"reads up to version {FORMAT_VERSION}. Upgrade surfbayes."
+                )
+            yield header, arrays
+    except _NewerError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise MissingInputError(
+            f"Cannot read the stored fit {path}: {error.strerror}. Check the path, or fit again."
+        ) from error
+    except _DAMAGE as error:
+        raise DataError(
+            f"{path} is truncated, damaged or not a stored fit ({error}). "
+            "Copy it again, or delete it and fit again."
+        ) from error
+
+
+class _NewerError(DataError):
+    pass
+
+
+_DAMAGE = (
+    *(OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error, SurfbayesError),
+)

@@ -1,0 +1,198 @@
+"""The designs and contrasts of all analyses, settled before any series is read."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts
+from bids_app.design.events import levels_anywhere
+from bids_app.design.matrices import Design, ReadRun, Recipe, RunDesign, build_design, read_run
+from bids_app.design.statsmodel import INTERCEPT, StatsModel
+from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError, suggestion
+from bids_app.glm.contrasts import Contrast, UnknownNameError
+from bids_app.inputs.analysis import Analysis, Findings
+from bids_app.inputs.discovery import hcp
+from bids_app.settings import DesignSettings
+
+__all__ = ["Design", "Plan", "RunDesign", "plan_designs"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    designs: tuple[Design, ...]
+    failures: tuple[tuple[str, SurfbayesError], ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # those that concern no one design
+
+
+def plan_designs(
+    findings: Findings, settings: DesignSettings, model: StatsModel | None = None
+) -> Plan:
+    """A mistake in the options is raised; one in a participant's tables is among the failures."""
+    recipe = Recipe(settings, model)
+    if model:
+        _check_grouping(model, findings)
+    designs, failures, all_reads = [], list(findings.failures), []
+    for analysis in findings.analyses:
+        try:
+            reads = [read_run(analysis, run, recipe) for run in analysis.runs]
+            all_reads += reads
+            designs.append(build_design(analysis, reads, recipe))
+        except (DataError, MissingInputError) as error:
+            failures.append((analysis.name, error))
+    if model:
+        _check_levels(model, all_reads, findings.root)
+    asked = _asked(settings, designs, findings.root) if designs else ()
+    asked = merge_contrasts([*(model.run.contrasts if model else ()), *asked])
+
+    complete = []
+    for design in designs:
+        try:
+            complete.append(_with_contrasts(design, asked, model))
+        except (UsageError, DataError) as error:
+            failures.append((design.analysis.name, error))
+    warnings = _uneven_conditions(complete) + [
+        f"No selected participant has all the conditions of the contrast {contrast.name!r}."
+        for contrast in asked
+        if complete and not any(contrast in design.contrasts for design in complete)
+    ]
+    notes = _model_notes(model) if model else []
+    return Plan(tuple(complete), tuple(failures), tuple(notes), tuple(warnings))
+
+
+def _model_notes(model: StatsModel) -> list[str]:
+    notes = []
+    if INTERCEPT not in model.run.x:
+        notes.append("Each run's baseline is modelled, though X has no 1.")
+    if names := ", ".join(repr(node.name) for node in model.datasets):
+        notes.append(f"For the Dataset nodes ({names}), give --model to the group level too.")
+    return notes
+
+
+def _check_grouping(model: StatsModel, findings: Findings) -> None:
+    """Participants, tasks and sessions are always fitted apart, so the model must not pool them."""
+    analyses: dict[str, list[Analysis]] = {}
+    for analysis in findings.analyses:
+        analyses.setdefault(analysis.participant, []).append(analysis)
+    if len(analyses) > 1 and "subject" not in model.run.group_by:
+        raise UsageError(
+            f"{model.path}, node {model.run.name!r}: it would pool participants. Add 'subject' to "
+            "its GroupBy."
+        )
+    for own in analyses.values():
+        model.check_apart("task", {analysis.task for analysis in own})
+        model.check_apart("session", {analysis.session for analysis in own})
+
+
+def _check_levels(model: StatsModel, reads: Sequence[ReadRun], root: Path | None) -> None:
+    """Refuse the name of a level that no run of any participant has."""
+    seen = {name for read in reads for name in read.terms.levels}
+    presumed = {
+        name: v for read in reads for name, v in read.terms.presumed.items() if name not in seen
+    }
+    for name, (column, level) in presumed.items():
+        if level.removeprefix(f"{column}[").removesuffix("]") not in levels_anywhere(root, column):
+            raise UsageError(
+                f"{model.path} names {name!r}, which no run has. {suggestion(name, sorted(seen))}"
+            )
+
+
+def _asked(
+    settings: DesignSettings, designs: Sequence[Design], root: Path | None
+) -> tuple[Contrast, ...]:
+    names = {name for design in designs for name in design.fields}
+    with suppress(UnknownNameError):
+        return resolve_contrasts(settings.contrasts, sorted(names))
+    # A job for one participant must not fail because only the others have a condition.
+    if designs[0].analysis.layout == "hcp":
+        elsewhere = {name for own in hcp.CONDITIONS.values() for name in own}
+    else:
+        elsewhere = levels_anywhere(root, "trial_type")
+    if settings.stats_model:
+        elsewhere = {f"trial_type.{name}" for name in elsewhere}
+    with suppress(UnknownNameError):
+        return resolve_contrasts(settings.contrasts, sorted(names | elsewhere))
+    # For the error, which should offer only the names at hand.
+    return resolve_contrasts(settings.contrasts, sorted(names))
+
+
+def _own_contrasts(
+    design: Design, asked: Sequence[Contrast], model: StatsModel | None
+) -> list[Contrast]:
+    """One for each condition, but for one with an unusable label that the user has renamed."""
+    names = [name for name in design.fields if model is None or model.run.is_contrast(name)]
+    labels: dict[str, str] = {}
+    for name in names:
+        with suppress(UsageError):
+            labels[name] = file_label(name)
+    counts = Counter(labels.values())
+    contrasts = []
+    for name in names:
+        if counts[labels.get(name, "")] == 1:
+            contrasts.append(Contrast(name, name, ({name: 1.0},)))
+        elif not any(contrast.weights == {name: 1} for contrast in asked):
+            alike = [
+                other for other in labels if other != name and labels[other] == labels.get(name)
+            ]
+            cause = (
+                f"would share its file names with {alike[0]!r}" if alike else "gives no file name"
+            )
+            raise UsageError(
+                f"The condition {name!r} in {design.sources[0]} {cause}, as file names keep only "
+                "letters and digits. Rename it, or give each such condition a label of its own, "
+                f'as with --contrast "label={name}".'
+            )
+    return contrasts
+
+
+def _standard_contrasts(design: Design, asked: Sequence[Contrast]) -> list[Contrast]:
+    task, taken = design.analysis.task, {file_label(contrast.name) for contrast in asked}
+    standard = resolve_contrasts(hcp.CONTRASTS[task], hcp.CONDITIONS[task])
+    return [
+        c
+        for c in standard
+        if file_label(c.name) not in taken and c.weights.keys() <= set(design.fields)
+    ]
+
+
+def _with_contrasts(design: Design, asked: Sequence[Contrast], model: StatsModel | None) -> Design:
+    contrasts = _own_contrasts(design, asked, model)
+    if design.analysis.layout == "hcp" and model is None:
+        contrasts += _standard_contrasts(design, asked)
+    notes, warnings = list(design.notes), list(design.warnings)
+    for contrast in asked:
+        if lacking := [name for name in contrast.weights if name not in design.fields]:
+            # One with none of its conditions here is most likely meant for another task.
+            is_foreign = len(lacking) == len(contrast.weights) and model is None
+            (notes if is_foreign else warnings).append(
+                f"The contrast {contrast.name!r} is left out: {design.analysis.name} has no "
+                f"{', '.join(map(repr, lacking))}."
+            )
+        else:
+            contrasts.append(contrast)
+    if not (merged := merge_contrasts(contrasts)):
+        raise DataError(
+            f"{design.analysis.name} lacks a condition of each of the model's contrasts. Add "
+            "DummyContrasts to its Run node, or leave this participant out."
+        )
+    folded = Counter(file_label(contrast.name).casefold() for contrast in merged)
+    if alike := [repr(c.name) for c in merged if folded[file_label(c.name).casefold()] > 1]:
+        warnings.append(
+            f"{' and '.join(alike)} differ only in case, and are kept apart. If they are one "
+            "condition, spell it one way. On macOS and Windows their maps overwrite each other."
+        )
+    return replace(design, contrasts=merged, notes=tuple(notes), warnings=tuple(warnings))
+
+
+def _uneven_conditions(designs: Sequence[Design]) -> list[str]:
+    """Warnings of conditions that only some participants or sessions of a task have."""
+    by_task: dict[str, set[str]] = {}
+    for design in designs:
+        by_task.setdefault(design.analysis.task, set()).update(design.fields)
+    return [
+        f"{design.analysis.name} has no {', '.join(map(repr, sorted(lacking)))}, which others have."
+        for design in designs
+        if (lacking := by_task[design.analysis.task] - set(design.fields))
+    ]

@@ -1,0 +1,235 @@
+"""A Stats Model's transformations, checked before any of them is applied."""
+
+import ast
+import math
+import operator
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import pandas as pd
+
+from bids_app.errors import UsageError, suggestion
+from bids_app.glm.regressors import DERIVATIVES
+
+_NUMBER, _NAMES = (int, float), (str, list)
+_ATTRIBUTES = ("amplitude", "value", "onset", "duration")
+# What each transformation takes besides Input and Output: a type, or the values allowed.
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "And": {},
+    "Assign": {"Target": str, "InputAttr": _ATTRIBUTES, "TargetAttr": _ATTRIBUTES},
+    "Convolve": {"Model": str, "Derivative": bool, "Dispersion": bool},
+    "Copy": {},
+    "Delete": {},
+    "Demean": {},
+    "DropNA": {},
+    "Factor": {"Constraint": ("none", "drop_one", "mean_zero"), "RefLevel": (str, int), "Sep": str},
+    "Filter": {"Query": str, "By": _NAMES},
+    "Lag": {"Shift": _NUMBER, "Order": int, "Mode": str, "Constant": _NUMBER, "Difference": bool},
+    "Not": {},
+    "Or": {},
+    "Orthogonalize": {"Other": _NAMES},
+    "Product": {},
+    "Rename": {},
+    "Replace": {"Replace": dict, "Attribute": _ATTRIBUTES},
+    "Scale": {"Demean": bool, "Rescale": bool, "ReplaceNa": ("off", "before", "after")},
+    "Select": {},
+    "Split": {"By": _NAMES},
+    "Sum": {"Weights": list},
+    "Threshold": {"Threshold": _NUMBER, "Binarize": bool, "Above": bool, "Signed": bool},
+}
+COMBINING = ("And", "Or", "Product", "Sum")
+_REQUIRED = {
+    "Assign": "Target",
+    "Filter": "Query",
+    "Orthogonalize": "Other",
+    "Replace": "Replace",
+    "Split": "By",
+} | dict.fromkeys((*COMBINING, "Copy", "Rename"), "Output")
+_NO_OUTPUT = ("Delete", "Factor", "Select", "Split")
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: lambda values, allowed: values.isin(allowed),
+    ast.NotIn: lambda values, allowed: ~values.isin(allowed),
+}
+_LONGEST_QUERY = 2000
+
+
+@dataclass(frozen=True)
+class Instruction:
+    name: str
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    arguments: dict[str, Any]
+
+    @property
+    def derivatives(self) -> list[str]:
+        """The kinds that a Convolve step asks for."""
+        return [kind for kind in DERIVATIVES if self.arguments.get(kind.capitalize())]
+
+
+def refuse(where: str, problem: str) -> UsageError:
+    return UsageError(f"{where}: {problem}")
+
+
+def checked_object(raw: object, keys: Collection[str], where: str) -> dict[str, Any]:
+    """A JSON object that has no key but these, without its nulls and its Description."""
+    if not isinstance(raw, dict):
+        raise refuse(where, f"expected an object in braces; got {raw!r}.")
+    given = {key: value for key, value in raw.items() if value is not None and key != "Description"}
+    for key in given:
+        if key not in keys:
+            choices = suggestion(key, keys) if keys else "Remove it."
+            raise refuse(where, f"surfbayes cannot honour {key!r}. {choices}")
+    return given
+
+
+def checked_list(raw: object, where: str) -> list[Any]:
+    if not isinstance(raw, list):
+        raise refuse(where, f"expected a list in square brackets; got {raw!r}.")
+    return raw
+
+
+def checked_names(raw: object, where: str) -> tuple[str, ...]:
+    """One name or a list of them. The intercept, 1, is given as "1"."""
+    items = raw if isinstance(raw, list) else [raw]
+    if not all(isinstance(item, str) or item == 1 for item in items):
+        raise refuse(where, f"expected names in quotes; got {raw!r}.")
+    return tuple(item if isinstance(item, str) else "1" for item in items)
+
+
+def _fits(value: object, expected: Any) -> bool:
+    if isinstance(expected, tuple) and isinstance(expected[0], str):
+        return value in expected
+    if isinstance(value, float) and not math.isfinite(value):
+        return False
+    return isinstance(value, expected) and isinstance(value, bool) == (expected is bool)
+
+
+def response_arguments(model: str) -> dict[str, Any]:
+    """Convolve's arguments for a name such as spm, or spm + derivative + dispersion."""
+    name, *rest = (part.strip().casefold() for part in model.split("+"))
+    if not set(rest) <= set(DERIVATIVES):
+        return {"Model": model}
+    return {"Model": name} | {kind.capitalize(): True for kind in rest}
+
+
+def _instruction(raw: object, where: str) -> Instruction:
+    typed = str(raw.get("Name")) if isinstance(raw, dict) else ""
+    name = next((known for known in _ARGUMENTS if known.casefold() == typed.casefold()), None)
+    if name is None or not isinstance(raw, dict):
+        raise refuse(where, f"surfbayes cannot honour {typed!r}. {suggestion(typed, _ARGUMENTS)}")
+    where, allowed = f"{where} ({name})", _ARGUMENTS[name]
+    keys = ["Name", "Input", *allowed] + ([] if name in _NO_OUTPUT else ["Output"])
+    given = checked_object(
+        {k.replace("ReplaceNA", "ReplaceNa"): v for k, v in raw.items()}, keys, where
+    )
+    for key in ("Input", _REQUIRED.get(name, "Input")):
+        if not given.get(key):
+            raise refuse(where, f"it needs {key}.")
+    arguments = {key: value for key, value in given.items() if key in allowed}
+    for key, value in arguments.items():
+        if not _fits(value, allowed[key]):
+            raise refuse(where, f"{key} cannot be {value!r}.")
+        if allowed[key] is _NAMES:
+            arguments[key] = checked_names(value, where)
+    if arguments.get("Constraint", "none") != "none" and "RefLevel" not in arguments:
+        raise refuse(where, "a Constraint needs a RefLevel, so that all runs have the same one.")
+    if name == "Convolve" and "Model" in arguments:
+        arguments |= response_arguments(arguments["Model"])
+    if name == "Filter":
+        parse_query(arguments["Query"], where)
+    inputs, outputs = (checked_names(given.get(key, []), where) for key in ("Input", "Output"))
+    if name in COMBINING and len(outputs) != 1:
+        raise refuse(where, "it takes one Output.")
+    return Instruction(name, inputs, outputs, arguments)
+
+
+def read_instructions(raw: object, where: str) -> tuple[Instruction, ...]:
+    where = f"{where}, Transformations"
+    # Drafts of the standard gave the list alone.
+    raw = {"Instructions": raw} if isinstance(raw, list) else raw
+    given = checked_object(raw, ("Transformer", "Instructions"), where)
+    if given.get("Transformer", "pybids-transforms-v1") != "pybids-transforms-v1":
+        raise refuse(where, "the only Transformer that is known is pybids-transforms-v1.")
+    items = checked_list(given.get("Instructions", []), where)
+    return tuple(_instruction(item, f"{where}, step {i + 1}") for i, item in enumerate(items))
+
+
+Lookup = Callable[[str], pd.Series]
+
+
+def parse_query(query: str, where: str) -> Callable[[Lookup], pd.Series]:
+    """A Filter's comparisons, as a function of the variables. pandas would run it as code."""
+    problem = refuse(
+        where,
+        f"the Query {query!r} must compare variables with numbers or quoted text, joined by "
+        "and, or and not, such as \"gain > 10 and trial_type == 'go'\".",
+    )
+    # As in pandas, & and | bind less tightly than a comparison, and backticks quote a name.
+    quoted: dict[str, str] = {}
+
+    def rewrite(token: re.Match[str]) -> str:
+        if token[0].startswith("`"):
+            quoted[f"_quoted_{len(quoted)}"] = token[0].strip("`")
+            return list(quoted)[-1]
+        return {"&": " and ", "|": " or ", "~": " not "}.get(token[0], token[0])
+
+    try:
+        if len(query) > _LONGEST_QUERY or "\\" in query:
+            raise problem
+        text = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|&|\||~""", rewrite, query)
+        return _condition(ast.parse(text.strip(), mode="eval").body, quoted)
+    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, MemoryError) as error:
+        raise problem from error
+
+
+def _condition(node: ast.expr, quoted: Mapping[str, str]) -> Callable[[Lookup], pd.Series]:
+    if isinstance(node, ast.BoolOp):
+        parts = [_condition(part, quoted) for part in node.values]
+        join = operator.and_ if isinstance(node.op, ast.And) else operator.or_
+        return lambda lookup: reduce(join, (part(lookup) for part in parts))
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+        inner = _condition(node.operand, quoted)
+        return lambda lookup: ~inner(lookup)
+    if not isinstance(node, ast.Compare):
+        raise ValueError("not a comparison")
+    sides = [_operand(side, quoted) for side in (node.left, *node.comparators)]
+    tests = list(zip((_COMPARISONS[type(op)] for op in node.ops), sides, sides[1:], strict=False))
+    return lambda lookup: reduce(
+        operator.and_, (_compare(test, left(lookup), right(lookup)) for test, left, right in tests)
+    )
+
+
+def _is_text(side: Any) -> bool:
+    values = side.dropna() if isinstance(side, pd.Series) else side
+    return any(isinstance(v, str) for v in (values if pd.api.types.is_list_like(side) else [side]))
+
+
+def _compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> pd.Series:
+    empty = any(isinstance(side, pd.Series) and side.isna().all() for side in (left, right))
+    if not empty and _is_text(left) != _is_text(right):
+        raise TypeError("the Query compares text with a number")
+    result = test(left, right)
+    if not isinstance(result, pd.Series):
+        raise TypeError("the Query has a comparison with no variable in it")
+    return result
+
+
+def _operand(node: ast.expr, quoted: Mapping[str, str]) -> Callable[[Lookup], Any]:
+    path = node
+    while isinstance(path, ast.Attribute):
+        path = path.value
+    if isinstance(path, ast.Name):
+        # trial_type.go is one name here, not an attribute.
+        name = ast.unparse(node)
+        return lambda lookup: lookup(quoted.get(name, name))
+    value = ast.literal_eval(node)
+    return lambda _: value

@@ -1,0 +1,139 @@
+"""Reading series, maps and meshes, whatever their format."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from nibabel.freesurfer import read_geometry
+
+from bids_app.errors import DataError
+from bids_app.formats import limits
+from bids_app.formats.files import open_image
+from bids_app.formats.gifti import Gifti, gifti_mesh, gifti_values
+from bids_app.formats.nifti import Cifti, Volume, is_cifti, read_nifti_header
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.ribbon import Grid
+
+SIDES = {"L": "left", "R": "right"}
+_FREESURFER_MESH = b"\xff\xff\xfe"
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a series says of itself."""
+
+    kind: str  # cifti, gifti or volume
+    volumes: int
+    tr: float | None  # seconds, if the header has units
+    vertices: dict[str, int]  # of each hemisphere's whole mesh; under "" if no side is named
+    grid: Grid | None = None
+
+    @property
+    def hemispheres(self) -> tuple[str, ...]:
+        return tuple(hemi for hemi in SIDES if hemi in self.vertices or self.kind == "volume")
+
+
+def _describe(path: Path, file: IO[bytes]) -> Cifti | Gifti | Volume:
+    header = read_nifti_header(file)
+    if header is None:
+        return Gifti.from_tags(path, file)
+    return Cifti.from_header(path, header) if is_cifti(header) else Volume.from_header(path, header)
+
+
+def _header(path: Path, image: Cifti | Gifti | Volume) -> Header:
+    if isinstance(image, Volume):
+        return Header("volume", image.volumes, image.tr, {}, image.grid)
+    if isinstance(image, Cifti):
+        sizes = {hemi: cortex.n_vertices for hemi, cortex in image.cortex.items()}
+        return Header("cifti", image.volumes, image.tr, sizes)
+    if image.is_mesh:
+        raise DataError(f"{path} is a mesh. Give a file of values, such as a .func.gii.")
+    return Header("gifti", image.volumes, image.tr, {image.hemi: image.n_vertices})
+
+
+def read_header(path: Path) -> Header:
+    """Describe a series without reading its data. Refuses one that is cut short or too large."""
+    with open_image(path) as file:
+        return _header(path, _describe(path, file))
+
+
+def vertex_count(path: Path, header: Header, hemi: str) -> int:
+    """The size of the mesh that a hemisphere of a surface file is on."""
+    if header.kind == "volume":
+        raise DataError(f"{path} is a volume. Give a CIFTI or GIFTI file.")
+    for side in (hemi, ""):
+        if side in header.vertices:
+            return header.vertices[side]
+    raise DataError(
+        f"{path} holds the {SIDES[header.hemispheres[0]]} hemisphere, but the {SIDES[hemi]} is "
+        "needed. Check that the file's name matches its content."
+    )
+
+
+def read_series(path: Path, hemi: str) -> np.ndarray:
+    """A hemisphere of a CIFTI or GIFTI file: time x vertex, float32, NaN where it has no data."""
+    with open_image(path) as file:
+        image = _describe(path, file)
+        vertex_count(path, _header(path, image), hemi)
+        return (
+            gifti_values(file, image)
+            if isinstance(image, Gifti)
+            else _cifti(path, image).series(file, hemi)
+        )
+
+
+def _cifti(path: Path, image: Cifti | Gifti | Volume) -> Cifti:
+    if not isinstance(image, Cifti):
+        raise DataError(f"{path} is not a CIFTI file. Check that its name matches its content.")
+    return image
+
+
+def describe_cifti(path: Path) -> Cifti:
+    with open_image(path) as file:
+        return _cifti(path, _describe(path, file))
+
+
+def read_cortex(path: Path, hemi: str) -> np.ndarray:
+    """Which of a hemisphere's vertices a CIFTI file has rows for."""
+    image = describe_cifti(path)
+    mask = np.zeros(vertex_count(path, _header(path, image), hemi), dtype=bool)
+    mask[image.cortex[hemi].vertices] = True
+    return mask
+
+
+def read_voxels(path: Path, voxels: np.ndarray) -> np.ndarray:
+    """The series (time x voxel, float32) of the voxels with these numbers, x counting fastest."""
+    with open_image(path) as file:
+        image = _describe(path, file)
+        if not isinstance(image, Volume):
+            raise DataError(f"{path} is not a volume. Check that its name matches its content.")
+        limits.check_series(image.volumes, min(len(voxels), limits.MAX_VERTICES), path)
+        series = np.empty((image.volumes, len(voxels)), dtype=np.float32)
+        for time, frame in enumerate(image.frames(file, voxels)):
+            series[time] = frame
+    return series
+
+
+def read_sided_mesh(path: Path) -> tuple[Mesh, str]:
+    """A GIFTI or FreeSurfer mesh, and the side that the file names: L, R or nothing."""
+    with open_image(path) as file:
+        if file.read(3) == _FREESURFER_MESH:
+            file.readline(), file.readline()
+            for count in np.frombuffer(file.read(8), ">i4", 2) // (1, 2):
+                limits.check_vertices(int(count), path)
+            arrays, side = read_geometry(path), ""
+        else:
+            file.seek(0)
+            image = _describe(path, file)
+            if not (isinstance(image, Gifti) and image.is_mesh):
+                raise DataError(f"{path} has no vertices and triangles. Give a .surf.gii file.")
+            arrays, side = gifti_mesh(file), image.hemi
+    try:
+        return Mesh(*arrays), side
+    except DataError as error:
+        raise DataError(f"{path} is not a usable mesh. {error} Make the surface again.") from error
+
+
+def read_mesh(path: Path) -> Mesh:
+    return read_sided_mesh(path)[0]

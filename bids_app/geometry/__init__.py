@@ -1,0 +1,1 @@
+"""Meshes and voxel lattices: finite elements, smoothing, resampling, volume to surface."""

@@ -1,0 +1,1 @@
+"""From an estimate to a claim: excursions, regions, tests and their nulls."""

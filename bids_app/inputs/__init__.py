@@ -1,0 +1,1 @@
+"""Which files belong together; anatomy and templates; series brought to a structure."""

@@ -1,0 +1,119 @@
+"""Finding what there is to analyse, in a BIDS dataset or an HCP tree."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+from pathlib import Path
+
+from bids_app.errors import MissingInputError, NothingSelectedError, SurfbayesError
+from bids_app.formats.tables import first_few
+from bids_app.inputs.analysis import Analysis, Findings, NoEventsError, Offer
+from bids_app.inputs.discovery.fmriprep import BidsTree
+from bids_app.inputs.discovery.hcp import HcpTree, is_hcp
+from bids_app.inputs.discovery.selection import Query, Selection, make_selection
+from bids_app.settings import DataSettings
+
+_LABELS_SHOWN = 10
+
+_Failure = tuple[str, SurfbayesError]
+
+
+def find_analyses(bids_dir: Path, data: DataSettings, model_input: Query | None = None) -> Findings:
+    """Each participant's tasks and sessions. Only the participants asked for are looked at.
+
+    ``model_input`` is the Input of a Stats Model, which selects as the filters do.
+    What concerns everybody is raised. A participant's own trouble is returned among the failures.
+    """
+    root = Path(bids_dir).resolve()
+    if not root.is_dir():
+        raise MissingInputError(f"{bids_dir} is not a folder. Give the top folder of the dataset.")
+    selection = make_selection(data, model_input)
+    hcp = data.input_type == "hcp" or (data.input_type == "auto" and is_hcp(root))
+    tree = HcpTree(root, data, selection) if hcp else BidsTree(root, data, selection)
+    known = tree.participants()
+    if not known:
+        raise MissingInputError(tree.nothing_found())
+
+    offers: list[Offer] = []
+    failures: list[_Failure] = []
+    idle: list[str] = []
+    for label in dict.fromkeys(data.participants or filter(selection.takes_participant, known)):
+        try:
+            if label not in known:
+                raise NothingSelectedError(_no_participant(label, known, root))
+            own = tree.offers(label)
+            offers += own
+            if not own and data.participants:
+                raise MissingInputError(f"sub-{label} cannot be fitted. {tree.nothing_found()}")
+            if not any(offer.build for offer in own):
+                idle.append(f"sub-{label}")
+        except SurfbayesError as error:
+            failures.append((f"sub-{label}", error))
+
+    if not any(offer.build for offer in offers):
+        if failures and not offers:
+            raise failures[0][1]
+        if offers or not idle:
+            raise NothingSelectedError(_nothing_selected(offers, known))
+        raise MissingInputError(tree.nothing_found())
+    analyses, failed, notes = _build(offers, tree.selection)
+    warnings = _unmatched(tree.selection, offers)
+    if idle:
+        warnings.append(f"No preprocessed series was found or selected for {', '.join(idle)}.")
+    return Findings(tuple(analyses), (*failures, *failed), tuple(notes), tuple(warnings), root)
+
+
+def _build(
+    offers: Sequence[Offer], selection: Selection
+) -> tuple[list[Analysis], list[_Failure], list[str]]:
+    analyses, errors = [], []
+    for offer in offers:
+        try:
+            if offer.build:
+                analyses.append(offer.build())
+        except SurfbayesError as error:
+            errors.append((offer, error))
+    # A task that nobody has events for is rest, or the like, unless it is all that there is.
+    with_events = {analysis.task for analysis in analyses}
+    with_events |= {offer.task for offer, error in errors if not isinstance(error, NoEventsError)}
+    skipped = {offer.task for offer, _ in errors} - with_events - selection.asked("task")
+    skipped = skipped if with_events else set()
+    failures = [(offer.name, error) for offer, error in errors if offer.task not in skipped]
+    return (
+        analyses,
+        failures,
+        [f"Task {task} has no events and is skipped." for task in sorted(skipped)],
+    )
+
+
+def _no_participant(label: str, known: Sequence[str], root: Path) -> str:
+    near = get_close_matches(label, known, n=1)
+    guess = f"Did you mean {near[0]!r}? " if near else ""
+    labels = first_few(known, _LABELS_SHOWN)
+    return f"There is no participant {label!r} in {root}. {guess}The labels are: {labels}."
+
+
+def _labels(offers: Sequence[Offer]) -> dict[str, set[str]]:
+    return {
+        "task": {offer.task for offer in offers},
+        "ses": {offer.session for offer in offers if offer.session},
+        "run": {run for offer in offers for run in offer.runs},
+    }
+
+
+def _nothing_selected(offers: Sequence[Offer], participants: Sequence[str]) -> str:
+    labels = {"sub": set(participants)} | _labels(offers)
+    held = "; ".join(
+        f"{key} {first_few(sorted(own), _LABELS_SHOWN)}" for key, own in labels.items() if own
+    )
+    return (
+        "The labels, the filter file or the model's Input select no series. "
+        f"The dataset has: {held}."
+    )
+
+
+def _unmatched(selection: Selection, offers: Sequence[Offer]) -> list[str]:
+    return [
+        f"{key}-{label} was asked for, but no series has that label."
+        for key, found in _labels(offers).items()
+        for label in sorted(selection.asked(key) - found)
+    ]

@@ -1,0 +1,1 @@
+"""Building the structures that are fitted, and bringing series to them."""

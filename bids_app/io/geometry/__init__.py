@@ -1,1 +1,0 @@
-"""Choosing each hemisphere's mesh, and bringing series to it."""

@@ -1,1 +1,0 @@
-"""Meshes, finite elements, smoothing, resampling, and volume to surface."""
