@@ -9,13 +9,21 @@ import pandas as pd
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
 
-from benchmarks.comparison import MSC, Recording, data_folder, print_table, real_recordings
-from benchmarks.studies import ball, blocks, simulate
+from benchmarks.comparison import (
+    MSC,
+    Recording,
+    data_folder,
+    effect_of,
+    print_table,
+    real_recordings,
+)
+from benchmarks.studies import ball, blocks, contrasts_of, simulate
 from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.glm.classical import combine_runs
 from bids_app.glm.evidence import spread
 from bids_app.glm.regressors import drift
-from bids_app.group.classical import ClassicalVisit, fit_classical_group
+from bids_app.group.classical import fit_classical_group
+from bids_app.group.study import Participant, Session
 from bids_app.settings import ActivationSettings, NoiseSettings
 
 ALPHAS, PARTICIPANTS = (0.05, 0.01), 6
@@ -31,7 +39,7 @@ def agreement(recording, fwhm, order, same_coefficients):
     fit = replace(recording, noise=NoiseSettings(ar_order=order), ar_map=ar_map).classical(fwhm)
     correlations, ratios = [], []
     for field, weights in zip(fit.fields, np.eye(columns.shape[1]), strict=False):
-        effect = fit.contrast(field)
+        effect = effect_of(fit, field)
         ours = (effect.mean / effect.sd)[fit.mask]
         theirs = compute_contrast(labels, results, weights, "t").stat()
         correlations.append(np.corrcoef(ours, theirs)[0, 1])
@@ -77,11 +85,13 @@ def family_wise_errors(studies, vertices=400):
     for seed in range(studies):
         own = [next(runs) for _ in range(PARTICIPANTS)]
         fits = [combine_runs([run], [str(number)], seed) for number, run in enumerate(own)]
-        single += [p for fit in fits for p in _least_p(fit.contrast("a - b"))]
+        single += [p for fit in fits for p in _least_p(effect_of(fit, "a - b"))]
         for pair in zip(own[::2], own[1::2], strict=True):
-            double += _least_p(combine_runs(pair, ["1", "2"], seed).contrast("a - b"))
-        members = {str(n): [ClassicalVisit(partial(fits.__getitem__, n))] for n in range(len(fits))}
-        contrasts = {"a - b": {"a": 1, "b": -1}, "a + b": {"a": 1, "b": 1}}
+            double += _least_p(effect_of(combine_runs(pair, ["1", "2"], seed), "a - b"))
+        members = [
+            Participant(str(n), (Session(partial(fits.__getitem__, n)),)) for n in range(len(fits))
+        ]
+        contrasts = contrasts_of({"a - b": {"a": 1, "b": -1}, "a + b": {"a": 1, "b": 1}})
         for result in fit_classical_group(members, contrasts, None, None, peaks={}, seed=seed):
             group += _least_p(result.effect)
     rows = [

@@ -9,11 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bids_app.design.designs import plan_designs
+from bids_app.formats.images import read_series
 from bids_app.geometry.mesh import Mesh
-from bids_app.glm.classical import combine_runs, fit_classical_run
+from bids_app.geometry.structure import Structure
+from bids_app.geometry.weights import has_signal
+from bids_app.glm.classical import ClassicalFit, combine_runs, fit_classical_run
+from bids_app.glm.contrasts import parse_contrast
 from bids_app.glm.evidence import reduce_run
+from bids_app.inference.t_tests import t_test
 from bids_app.inputs.discovery.find import find_analyses
-from bids_app.inputs.structures.series import build_projector, load_geometry, load_series
+from bids_app.inputs.structures.geometry import load_geometry
+from bids_app.inputs.structures.volumes import build_projector
 from bids_app.settings import (
     DataSettings,
     DesignSettings,
@@ -41,14 +47,18 @@ class Recording:
     ar_map: np.ndarray | None = None
 
     def evidence(self):
-        return reduce_run(self.bold, self.design, self.mesh, self.noise, **self._options())
+        return reduce_run(
+            self.bold, self.design, Structure(self.mesh), self.noise, **self._options()
+        )
 
     def bayesian(self, seed=0):
-        return fit_spatial([self.evidence()], self.mesh, ModelSettings(seed=seed), ["run"])
+        return fit_spatial(
+            [self.evidence()], Structure(self.mesh), ModelSettings(seed=seed), ["run"]
+        )
 
     def classical_run(self, fwhm=FWHM):
         return fit_classical_run(
-            self.bold, self.design, self.mesh, self.noise, fwhm=fwhm, **self._options()
+            self.bold, self.design, Structure(self.mesh), self.noise, fwhm=fwhm, **self._options()
         )
 
     def classical(self, fwhm=FWHM, seed=0):
@@ -63,6 +73,19 @@ def data_folder():
     if not folder:
         sys.exit(f"Set SURFBAYES_TEST_DATA to the folder that holds {MSC} and {FORREST}.")
     return Path(folder)
+
+
+def load_series(run, geometry, projector=None):
+    """A run's series on the fitted mesh, as the steps of the graph bring it there."""
+    path = run.series[geometry.hemi]
+    series = projector.read(path) if projector else read_series(path, geometry.hemi)
+    return geometry.to_fit(series, has_signal(series))
+
+
+def effect_of(model, contrast):
+    """A contrast, as text or as weights, of a classical fit or of a posterior."""
+    weights = parse_contrast(contrast, model.fields) if isinstance(contrast, str) else contrast
+    return t_test(model, weights) if isinstance(model, ClassicalFit) else model.combine(weights)
 
 
 def real_recordings(dataset, resample=None, hemispheres="LR"):

@@ -12,6 +12,8 @@ import pandas as pd
 from benchmarks.calibration import judge
 from benchmarks.studies import Matern, ball, blocks, fit_participants, patches, simulate
 from bids_app.api import Fit, fit_group
+from bids_app.derivatives.record import FitRecord
+from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import reduce_run
 from bids_app.settings import ModelSettings, NoiseSettings
 from bids_app.spatial.hyperparameters import Convergence
@@ -45,10 +47,13 @@ def population(studies, sizes=SIZES, vertices=1000):
 def unsmoothed(mesh, design, effects, random, seed):
     """A fit without the search for hyperparameters, which the population model never reads."""
     run = reduce_run(
-        simulate(design, effects, random, 2.0), design, mesh, NoiseSettings(ar_order=1)
+        simulate(design, effects, random, 2.0), design, Structure(mesh), NoiseSettings(ar_order=1)
     )
     theta, search = hyperprior("default", len(effects), 1), Convergence(True, 0, 0, "none")
-    return Fit(SpatialFit((run,), ("run",), mesh, ModelSettings(seed=seed), theta, search), {})
+    return Fit(
+        SpatialFit((run,), ("run",), Structure(mesh), ModelSettings(seed=seed), theta, search),
+        FitRecord(),
+    )
 
 
 def joint(studies, sizes=SIZES, vertices=1000):

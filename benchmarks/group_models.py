@@ -10,17 +10,18 @@ from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
 from benchmarks.comparison import Recording, covered, print_table
-from benchmarks.studies import Matern, ball, blocks, patches, simulate
+from benchmarks.studies import Matern, ball, blocks, contrasts_of, patches, simulate
+from bids_app.geometry.structure import Structure
 from bids_app.glm.classical import combine_runs
-from bids_app.group.classical import ClassicalVisit, fit_classical_group
+from bids_app.group.classical import fit_classical_group
 from bids_app.group.models import fit_group_model
-from bids_app.group.study import Member, Visit, survey
+from bids_app.group.study import Participant, Session, gather_study
 from bids_app.settings import GROUP_MODELS, ActivationSettings, ModelSettings
 from bids_app.spatial.model import fit_spatial
 
 PARTICIPANTS, VERTICES = 12, 2000
 NOISE, BETWEEN_SD, BETWEEN_RANGE_MM = 2.0, 0.25, 15.0  # percent, percent, mm
-_CONTRASTS = {"task": {"task": 1.0}}
+_CONTRASTS = contrasts_of({"task": {"task": 1.0}})
 _AT_ZERO = ActivationSettings((0.0,))
 
 
@@ -32,11 +33,11 @@ def fit_models(mesh, effects, random, seed):
             Recording(simulate(design, own[None], random, NOISE), design, mesh),
             str(number),
         )
-        fits[name] = fit_spatial([recording.evidence()], mesh, settings, [name])
+        fits[name] = fit_spatial([recording.evidence()], Structure(mesh), settings, [name])
         classical[name] = combine_runs([recording.classical_run()], [name], seed)
-    study = survey([Member(name, (Visit(partial(fits.get, name)),)) for name in fits])
+    study = gather_study([Participant(name, (Session(partial(fits.get, name)),)) for name in fits])
     results = {m: fit_group_model(study, m, _CONTRASTS, None, None, settings) for m in GROUP_MODELS}
-    members = {name: [ClassicalVisit(partial(classical.get, name))] for name in classical}
+    members = [Participant(name, (Session(partial(classical.get, name)),)) for name in classical]
     results["classical"] = fit_classical_group(members, _CONTRASTS, None, None, peaks={}, seed=seed)
     return {model: next(result).effect for model, result in results.items()}
 

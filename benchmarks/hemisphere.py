@@ -15,6 +15,7 @@ from benchmarks.problems import Problem
 from benchmarks.studies import ball, blocks, simulate
 from bids_app import Mesh, fit_glm
 from bids_app.geometry.fem import finite_elements
+from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import reduce_run
 from bids_app.settings import NoiseSettings
 from bids_app.spatial import cholesky
@@ -67,7 +68,9 @@ def nilearn(problem):
 def joint_factor(problem):
     """One factorisation of the whole posterior precision: the least that a step of INLA costs."""
     noise, fields = NoiseSettings(ar_order=6), problem.design.shape[1]
-    run = reduce_run(problem.bold, problem.design, problem.mesh, noise, nuisance=problem.nuisance)
+    run = reduce_run(
+        problem.bold, problem.design, Structure(problem.mesh), noise, nuisance=problem.nuisance
+    )
     elements = finite_elements(problem.mesh)
     root = sparse.diags_array(0.04 * elements.mass) + elements.stiffness
     prior = 8 * root @ sparse.diags_array(1 / elements.mass) @ root

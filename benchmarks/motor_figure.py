@@ -44,7 +44,7 @@ def draw(source: Source) -> Figure:
     bar = axes[0, 3].inset_axes((0.15, 0.1, 0.13, 0.8))
     figure.colorbar(key, cax=bar, extend="both", label="Effect\n(% signal change)")
     patches = [Patch(color=c / 255, label=f"{source.levels[row].name}%") for row, c in layers]
-    title = f"Active, with joint\nprobability {1 - source.result.activation.alpha:g}"
+    title = f"Active, with joint\nprobability {1 - source.activation.alpha:g}"
     axes[1, 3].legend(handles=patches[::-1], title=title, loc="center left", frameon=False)
     return figure
 

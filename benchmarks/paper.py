@@ -9,11 +9,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_auc_score, roc_curve
 
-from benchmarks.comparison import Recording, print_table
+from benchmarks.comparison import Recording, effect_of, print_table
 from benchmarks.phantom import VOXELS, make_phantom
 from benchmarks.studies import blocks, simulate
+from bids_app.inference.posterior import draw_posterior
 from bids_app.settings import ActivationSettings, NoiseSettings
-from bids_app.spatial.posterior import draw_posterior
 
 TASKS, VOLUMES, AR, ALPHA = ("1", "2"), 200, 0.3, 0.01
 PEAKS = (3, 2, 4)  # in standard deviations of the noise; the paper does not give it
@@ -43,7 +43,7 @@ def replicate(phantom, peak, seed):
     posterior, found = draw_posterior(fit), {}
     for task in TASKS:
         ours, theirs = (
-            {name: rows[0, :VOXELS] for name, rows in model.contrast(task).maps(_AT_ZERO).items()}
+            {name: rows[0, :VOXELS] for name, rows in effect_of(model, task).maps(_AT_ZERO).items()}
             for model in (posterior, classical)
         )
         rank = ours["effect"] / np.sqrt(ours["variance"])

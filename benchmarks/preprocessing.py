@@ -13,7 +13,9 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from bids_app.inputs.structures.series import build_projector, load_geometry, load_series
+from benchmarks.comparison import load_series
+from bids_app.inputs.structures.geometry import load_geometry
+from bids_app.inputs.structures.volumes import build_projector
 from bids_app.settings import SurfaceSettings
 from tests import workbench
 

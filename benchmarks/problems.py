@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.resampling import coarse_sphere
+from bids_app.geometry.structure import Structure
 from bids_app.glm.regressors import design_from_events, drift
 from bids_app.inputs.anatomy.templates import load_template
 
@@ -76,7 +77,9 @@ def blobs(mesh, mask, fields, random):
         for centre in random.choice(np.flatnonzero(mask), 5):
             distance = np.linalg.norm(mesh.vertices - mesh.vertices[centre], axis=1)
             field += random.uniform(1, 3) * 0.5 ** ((2 * distance / random.uniform(10, 25)) ** 2)
-    background = diffuse(random.standard_normal(maps.T.shape), mesh, np.ones_like(mask), 12).T
+    background = diffuse(
+        random.standard_normal(maps.T.shape), Structure(mesh), np.ones_like(mask), 12
+    ).T
     return maps + 0.15 * background / background.std()
 
 
@@ -84,8 +87,8 @@ def series(design, effects, mesh, mask, random):
     """AR(6) noise of about 1%, of uneven size and correlated between neighbours, plus signal."""
     everywhere = np.ones_like(mask)
     noise = random.standard_normal((mesh.n_vertices, len(design)), np.float32)
-    noise = diffuse(noise, mesh, everywhere, 3.0)
-    size = diffuse(random.standard_normal(mesh.n_vertices), mesh, everywhere, 8.0)
+    noise = diffuse(noise, Structure(mesh), everywhere, 3.0)
+    size = diffuse(random.standard_normal(mesh.n_vertices), Structure(mesh), everywhere, 8.0)
     noise *= (np.exp(0.3 * size / size.std()) / noise.std(axis=1))[:, None]
     bold = lfilter([1], np.r_[1, -np.array(_AR)], noise).T + design.to_numpy() @ effects
     return np.ascontiguousarray((100 + bold) * 100 * mask, np.float32)

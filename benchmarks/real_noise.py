@@ -10,11 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from benchmarks.comparison import FORREST, MSC, covered, data_folder, print_table, real_recordings
+from benchmarks.comparison import (
+    FORREST,
+    MSC,
+    covered,
+    data_folder,
+    effect_of,
+    print_table,
+    real_recordings,
+)
 from bids_app.geometry.geodesic import distances_within
 from bids_app.glm.regressors import design_from_events
+from bids_app.inference.posterior import draw_posterior
 from bids_app.settings import ActivationSettings
-from bids_app.spatial.posterior import draw_posterior
 
 PATCHES, RADIUS_MM, PERCENT = 4, 10.0, 1.5  # flat discs, for each field
 KINDS, FIELDS = ("block", "event"), (1, 3)
@@ -62,7 +70,7 @@ def measure(recording, truth, seed):
     }
     for method, model in models.items():
         for field, values in zip(recording.design, truth, strict=True):
-            effect, classical = model.contrast(field), method == "classical"
+            effect, classical = effect_of(model, field), method == "classical"
             inside = covered(effect, values, stdtrit(effect.dof, 0.975) if classical else 1.96)
             low, high = effect.maps(_THEIRS if classical else _OURS)["active"] == 1
             planted, empty = fit.mask & (values > 0), fit.mask & (values == 0)

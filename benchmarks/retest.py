@@ -5,9 +5,9 @@ import argparse
 import numpy as np
 import pandas as pd
 
-from benchmarks.comparison import MSC, data_folder, print_table, real_recordings
+from benchmarks.comparison import MSC, data_folder, effect_of, print_table, real_recordings
+from bids_app.inference.posterior import draw_posterior
 from bids_app.settings import ActivationSettings
-from bids_app.spatial.posterior import draw_posterior
 
 THRESHOLDS, TOP_SHARE = (0.0, 0.5), 0.03
 # The left cortex moves the right side of the body, and the tongue.
@@ -64,7 +64,10 @@ def study(recordings):
             for method, (models, alpha) in methods.items():
                 settings = ActivationSettings(THRESHOLDS, alpha)
                 maps = [
-                    {name: v[:, mask] for name, v in model.combine(vector).maps(settings).items()}
+                    {
+                        name: v[:, mask]
+                        for name, v in effect_of(model, vector).maps(settings).items()
+                    }
                     for model in models
                 ]
                 rows.append({"Contrast": kind, "Method": method} | _scores(maps, held_out))

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from bids_app import Mesh, fit_glm
 from bids_app.geometry.fem import finite_elements
 from bids_app.geometry.resampling import coarse_sphere
+from bids_app.glm.contrasts import Contrast
 from bids_app.glm.regressors import design_from_events
 
 
@@ -60,3 +61,8 @@ def fit_participants(mesh, effects, random, design=None, noise=2.0, **options):
         fit_glm(simulate(design, own, random, noise), design, mesh, ar_order=1, **options)
         for own in effects
     ]
+
+
+def contrasts_of(named):
+    """Contrasts from their names and weights."""
+    return [Contrast(name, name, (weights,)) for name, weights in named.items()]

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bids_app.api import Mesh, fit_glm, fit_group, load_fit
+    from bids_app.cli.workflow import init_surfbayes_wf
 
-__all__ = ["Mesh", "fit_glm", "fit_group", "load_fit"]
+__all__ = ["Mesh", "fit_glm", "fit_group", "init_surfbayes_wf", "load_fit"]
 
 
 def __getattr__(name: str) -> Any:
@@ -13,7 +14,8 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         from importlib import import_module
 
-        return getattr(import_module("bids_app.api"), name)
+        module = "cli.workflow" if name == "init_surfbayes_wf" else "api"
+        return getattr(import_module(f"bids_app.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

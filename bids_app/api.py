@@ -12,31 +12,30 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bids_app.derivatives import store
+from bids_app.derivatives.record import FitRecord
 from bids_app.errors import DataError, UsageError
 from bids_app.formats import limits
 from bids_app.geometry.fem import check_triangles
 from bids_app.geometry.mesh import Mesh
-from bids_app.glm.contrasts import parse_contrast
+from bids_app.geometry.structure import Structure
+from bids_app.glm.contrasts import Contrast, parse_contrast
 from bids_app.glm.evidence import reduce_run
 from bids_app.group.joint import joint_posteriors
-from bids_app.group.models import fewest_participants, pose, second_level
-from bids_app.group.study import Member, Study, Visit, survey
-from bids_app.inference import excursions as effect
+from bids_app.group.models import fewest_participants, group_contrast, second_level
+from bids_app.group.study import Participant, Session, Study, gather_study
+from bids_app.inference import excursions
+from bids_app.inference.posterior import Posterior, draw_posterior
 from bids_app.settings import GROUP_MODELS, ModelSettings, NoiseSettings, check_choice
 from bids_app.spatial.model import SpatialFit, fit_spatial
-from bids_app.spatial.posterior import Posterior, draw_posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_PEAKS = "RegressorPeaks"  # in the record of a fit that the participant level stored
-
-
 class Effect:
     """The posterior of one contrast. Maps have one value per vertex, NaN where not fitted."""
 
-    def __init__(self, posterior: effect.Effect, mesh: Mesh, name: str, scaled: bool) -> None:
+    def __init__(self, posterior: excursions.Effect, mesh: Mesh, name: str, scaled: bool) -> None:
         self._posterior, self._mesh, self._name, self._scaled = posterior, mesh, name, scaled
 
     @property
@@ -70,7 +69,7 @@ class Effect:
 class Fit:
     """One participant's fit on one mesh. The first contrast draws from the posterior."""
 
-    def __init__(self, fit: SpatialFit, record: dict[str, Any]) -> None:
+    def __init__(self, fit: SpatialFit, record: FitRecord) -> None:
         self._fit, self._record = fit, record
 
     @property
@@ -81,7 +80,7 @@ class Fit:
     def contrast(self, expression: str) -> Effect:
         """The posterior of a weighted sum of fields, such as ``"a - (b + c) / 2"``."""
         posterior = self._posterior.contrast(expression)
-        return Effect(posterior, self._fit.mesh, expression, self._fit.runs[0].scaled)
+        return Effect(posterior, self._fit.structure.shape, expression, self._fit.runs[0].scaled)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to exactly this path, as plain arrays in NumPy's .npz format."""
@@ -108,18 +107,21 @@ class GroupFit:
         """
         study, settings = self._study, self._settings
         vector = parse_contrast(expression, study.fields)
-        weights = dict(zip(study.fields, vector, strict=True))
-        question = pose(study, self._model, expression, weights, self._design, self._terms(term))
+        weights = {field: w for field, w in zip(study.fields, vector, strict=True) if w}
+        contrast = Contrast(expression, expression, (weights,))
+        test = group_contrast(study, self._model, contrast, self._design, self._terms(term))
         if self._model == "joint":
-            key = (question.members, term)
+            key = (test.members, term)
             if key not in self._joint:
-                shares = question.terms[term][None]
-                self._joint[key] = joint_posteriors(study, question.members, shares, settings)[0]
+                shares = test.terms[term][None]
+                self._joint[key] = joint_posteriors(study, test.members, shares, settings)[0]
             posterior = self._joint[key].combine(vector)
         else:
-            posterior = next(second_level(study, self._model, [question], settings)).effect
+            estimate = next(second_level(study, self._model, [test], settings))
+            assert isinstance(estimate.effect, excursions.Effect)
+            posterior = estimate.effect
         name = f"{expression}: {term}" if term else expression
-        return Effect(posterior, study.mesh, name, study.scaled)
+        return Effect(posterior, study.structure.shape, name, study.scaled)
 
     def _terms(self, term: str | None) -> dict[str | None, np.ndarray] | None:
         if self._design is None:
@@ -155,16 +157,17 @@ def fit_glm(
     inside = None if mask is None else np.asarray(mask)
     if inside is not None and np.isin(inside, (0, 1)).all():
         inside = inside.astype(bool)
+    structure = Structure(mesh)
     run = reduce_run(
         series,
         design,
-        mesh,
+        structure,
         noise,
         nuisance=None if nuisance is None else pd.DataFrame(nuisance),
         mask=inside,
         intercept=intercept,
     )
-    return Fit(fit_spatial([run], mesh, settings, [_stream(series, run.mask)]), {})
+    return Fit(fit_spatial([run], structure, settings, [_stream(series, run.mask)]), FitRecord())
 
 
 def load_fit(path: str | PathLike[str]) -> Fit:
@@ -185,23 +188,23 @@ def fit_group(
     if isinstance(fits, Fit | str | PathLike):
         raise UsageError("fits must be a list of fits, or of paths to stored fits.")
     named = fits if isinstance(fits, Mapping) else {f"fits[{n}]": f for n, f in enumerate(fits)}
-    members = [Member(str(name), (_visit(name, fit),)) for name, fit in named.items()]
+    members = [Participant(str(name), (_session(name, fit),)) for name, fit in named.items()]
     if design is not None:
         design = _group_design(design, [member.name for member in members])
     needed = fewest_participants(model, 1 if design is None else design.shape[1])
     if len(members) < needed:
         raise DataError(f"The {model} model needs {needed} fits; got {len(members)}.")
-    study = survey(members)
-    return GroupFit(study, model, design, members[0].visits[0].load().settings)
+    study = gather_study(members)
+    return GroupFit(study, model, design, members[0].sessions[0].load().settings)
 
 
-def _visit(name: str, fit: Fit | str | PathLike[str]) -> Visit:
+def _session(name: str, fit: Fit | str | PathLike[str]) -> Session:
     if isinstance(fit, Fit):
-        return Visit(lambda: fit._fit, fit._record.get(_PEAKS, {}))
+        return Session(lambda: fit._fit, fit._record.regressor_peaks)
     if not isinstance(fit, str | PathLike):
         raise UsageError(f"{name} must be a fit or a path; got {type(fit).__name__}.")
     path = Path(fit)
-    return Visit(lambda: store.load_fit(path), store.read_record(path).get(_PEAKS, {}))
+    return Session(lambda: store.load_fit(path), store.read_record(path).regressor_peaks)
 
 
 def _group_design(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:

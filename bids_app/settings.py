@@ -18,7 +18,8 @@ UNCERTAINTIES = ("robust", "independent")
 HYPERPRIORS = ("default", "paper", "flat")
 INTEGRATIONS = ("laplace", "mode")
 GEOMETRIES = ("midthickness", "sphere")
-DIRECTIONS = ("positive", "negative", "both")
+SIGNS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
+DIRECTIONS = tuple(SIGNS)
 GROUP_MODELS = ("population", "joint", "two-level", "two-level-sampled")
 
 MAX_AR_ORDER = 20
@@ -131,6 +132,18 @@ class ModelSettings:
 
 
 @dataclass(frozen=True)
+class Level:
+    """What one row of an ``active`` map asks: that ``sign`` times the effect exceed a threshold."""
+
+    threshold: float
+    sign: int
+
+    @property
+    def name(self) -> str:
+        return f"above {self.threshold:g}" if self.sign > 0 else f"below {0 - self.threshold:g}"
+
+
+@dataclass(frozen=True)
 class ActivationSettings:
     """What counts as active. Thresholds are in the units of the effects."""
 
@@ -144,6 +157,15 @@ class ActivationSettings:
             check_not_negative("--threshold", threshold)
         if not 0 < self.alpha < 1:
             raise UsageError(f"--alpha must lie between 0 and 1; got {self.alpha!r}.")
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        return SIGNS[self.direction]
+
+    @property
+    def levels(self) -> list[Level]:
+        """The rows of the probability, excursion and active maps."""
+        return [Level(threshold, sign) for sign in self.signs for threshold in self.thresholds]
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from bids_app.geometry.structure import Structure
 from bids_app.glm.classical import combine_runs, fit_classical_run
 from bids_app.glm.regressors import design_from_events, drift
 from bids_app.settings import NoiseSettings
@@ -27,7 +28,9 @@ def series(seed, a=0.0, b=0.0, sd=1.0):
 
 def run_of(bold, design=DESIGN, *, fwhm=6, scale=False, noise_model="local", order=1, **options):
     settings = NoiseSettings(scale, order, noise_model)
-    return fit_classical_run(bold, design, MESH, settings, fwhm=fwhm, nuisance=DRIFT, **options)
+    return fit_classical_run(
+        bold, design, Structure(MESH), settings, fwhm=fwhm, nuisance=DRIFT, **options
+    )
 
 
 def fit_of(bold, design=DESIGN, *, stream="run", seed=0, **options):

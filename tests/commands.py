@@ -31,10 +31,9 @@ class Outcome:
 
 @cache
 def _load_once():
+    import bids_app.cli.levels
     import bids_app.reports.group
     import bids_app.reports.participant
-    import bids_app.workflows.group.level
-    import bids_app.workflows.participant.level
     from bids_app.geometry.resampling import coarse_sphere
 
     rng = np.random.default_rng(0)

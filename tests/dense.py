@@ -10,7 +10,7 @@ class Dense:
     """A SpatialFit's model. Vectors run over fields, then vertices."""
 
     def __init__(self, fit):
-        elements = finite_elements(fit.mesh)
+        elements = finite_elements(fit.structure.shape)
         self.mass, self.stiffness = elements.mass, elements.stiffness.toarray()
         self.bending = self.stiffness / self.mass @ self.stiffness
         precision = sum(run.precision.astype(float) for run in fit.runs)

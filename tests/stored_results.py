@@ -1,15 +1,20 @@
 """An OUTPUT_DIR with made-up maps whose answers are known, for testing reports without a fit."""
 
 import json
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import ConvexHull
 
-from bids_app.derivatives.names import Names
-from bids_app.derivatives.results import map_entities
+from bids_app.derivatives.names import Names, map_entities
+from bids_app.derivatives.record import GroupRecord, ParticipantRecord, from_plain
+from bids_app.derivatives.tables import table_bytes
 from bids_app.formats.maps import gifti_bytes
 from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
+from bids_app.inference.regions import join_regions, region_table
+from bids_app.settings import ActivationSettings
 
 SETTINGS = {
     "HRF": "spm", "HRFDerivatives": 0, "Confounds": ["motion12"], "HighPass": 128.0,
@@ -52,35 +57,49 @@ def run_entry(label="run-1", **changes):
 
 def make_record(participant="01", fields=("a", "b"), hemispheres="LR", settings=None, **changes):
     settings = SETTINGS | (settings or {})
-    signs = {"positive": ["above "], "negative": ["below -"], "both": ["above ", "below -"]}
+    activation = ActivationSettings(settings["Thresholds"], direction=settings["Direction"])
     noise = {"ResidualAutocorrelation": [0.02, -0.01], "NeighbourCorrelation": 0.6}
+    noise |= {"Label": "run-1", "Vertices": 400}
+    side = {"Vertices": 500, "Geometry": "an ellipsoid", "Surface": "", "Runs": [noise]}
     model = {
         "Hyperparameters": dict.fromkeys(fields, _FIELD),
         "Convergence": {"Converged": True, "NewtonSteps": 6},
     }
     return {
-        "FormatVersion": 1, "SoftwareVersion": "1.0", "Participant": participant, "Session": None,
+        "FormatVersion": 2, "SoftwareVersion": "1.0", "Participant": participant, "Session": None,
         "Task": "motor", "Space": "fsaverage5", "Density": None, "Fields": list(fields),
         "Units": "percent signal change", "Warnings": [], "Notes": [], "Settings": settings,
-        "MapNames": [
-            f"{sign}{threshold:g}"
-            for sign in signs[settings["Direction"]]
-            for threshold in settings["Thresholds"]
-        ],
-        "Input": {"Layout": "bids", "Kind": "gifti", "Space": "fsaverage5"},
-        "Hemispheres": {
-            hemi: {"Geometry": "an ellipsoid", "Model": model, "Runs": [{"Label": "run-1"} | noise]}
-            for hemi in hemispheres
+        "MapNames": [level.name for level in activation.levels],
+        "Input": {"Layout": "bids", "Kind": "gifti", "Space": "fsaverage5", "Registration": None},
+        "Hemispheres": {hemi: deepcopy(side) | {"Model": model} for hemi in hemispheres},
+        "Runs": [run_entry()], "Maps": [], "Command": "", "Format": "gifti", "Sources": [],
+        "RegressorPeaks": {}, "Regressors": {}, "SharedDesign": {}, "Common": None,
+        "Fingerprints": {
+            "Fit": "key", "Classical": None, "Maps": "", "Sources": {}, "Contents": {},
         },
-        "Runs": [run_entry()], "Maps": [], "Fingerprints": {"Fit": "key"},
     } | changes  # fmt: skip
+
+
+def typed(record):
+    return from_plain(record, ParticipantRecord if record["Participant"] else GroupRecord)
+
+
+def design_entry(columns, rows, centred=None):
+    return {"Columns": columns, "Rows": rows, "Centred": centred or {}, "Regressions": 1}
+
+
+def maps_entry(field, method):
+    entry = {"Contrast": field, "Expression": field, "Weights": {field: 1.0}, "Method": method}
+    return entry | {"Run": "", "Term": None, "Files": {}, "Summary": {}}
 
 
 def group_record(participants=("sub-01", "sub-02"), **changes):
     group = {
         "Participants": list(participants), "Paired": None, "Formula": None,
-        "Design": {"Columns": ["Intercept"], "Rows": [[1]] * len(participants), "Centred": {}},
-        "Fingerprints": {"Fits": {f"{name}_task-motor": ["key", None] for name in participants}},
+        "Design": design_entry(["Intercept"], [[1]] * len(participants)),
+        "Fingerprints": {
+            "Basis": "", "Fits": {f"{name}_task-motor": ["key", None] for name in participants},
+        },
         "Terms": {}, "Models": {"population": "Speaks of new people.", "joint": "Of these only."},
     }  # fmt: skip
     record = make_record(None, **(group | changes))
@@ -108,20 +127,28 @@ def store(output_dir, record, methods=("bayesian",), summary=None, vertices=500)
         waves = np.sin(np.outer(np.arange(VOLUMES), np.arange(1, len(columns) + 1)) / 4)
         pd.DataFrame(waves, columns=columns).to_csv(folder / run["Design"], sep="\t", index=False)
 
+    levels = typed(record).settings.activation.levels
     errors = {"MonteCarloError": {"Mean": 0.01, "Variance": 0.05, "Probability": 0.003}}
     for place, field in enumerate(fields):
         for method in methods:
-            entry = {"Contrast": field, "Weights": {field: 1.0}, "Method": method, "Run": ""}
-            entry |= {"Term": None, "Files": {}, "Summary": {}}
+            entry, regions = maps_entry(field, method), []
             for hemi, mesh in meshes.items():
                 entry["Summary"][hemi] = record["Hemispheres"][hemi]["Model"] | errors
                 entry["Summary"][hemi] |= summary or {}
-                for stat, rows in _maps(bump(mesh, place), record["Settings"], method).items():
+                maps = _maps(bump(mesh, place), record["Settings"], method)
+                if method not in ("classical", "prevalence"):
+                    regions.append(region_table(Structure(mesh, hemi), maps, levels))
+                for stat, rows in maps.items():
                     entities = map_entities(field, None, stat, method)
                     name = names.file("statmap.func.gii", hemi=hemi, **entities)
                     values = np.where(masks[hemi], rows, np.nan)
                     (folder / name).write_bytes(gifti_bytes(values, [stat] * len(rows), hemi))
                     entry["Files"].setdefault(stat, {})[hemi] = name
+            if regions:
+                name = names.file("regions.tsv", **map_entities(field, None, None, method))
+                table = join_regions(regions, [level.name for level in levels])
+                (folder / name).write_bytes(table_bytes(table))
+                entry["Tables"] = {"regions": name}
             record["Maps"].append(entry)
     (folder / names.record).write_text(json.dumps(record))
     return folder / names.record

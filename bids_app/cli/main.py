@@ -7,7 +7,6 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import TYPE_CHECKING, NoReturn
 
 from bids_app.cli.arguments import make_execution, make_request
@@ -67,19 +66,8 @@ def _run(
     logger.debug("Version %s: %s", __version__, request.command)
     with job_environment(execution.work_dir, leave_nothing=execution.dry_run):
         with _without_collections():
-            if execution.reports_only:
-                from bids_app.workflows.reports import redraw_reports
-
-                run = partial(redraw_reports, level)
-            elif level == "participant":
-                from bids_app.workflows.participant.level import run_participants
-
-                run = partial(run_participants)
-            else:
-                from bids_app.workflows.group.level import run_groups
-
-                run = partial(run_groups)
-        return run(request, execution, terminal.show_progress)
+            from bids_app.cli.levels import run_level
+        return run_level(level, request, execution, terminal.show_progress)
 
 
 @contextmanager

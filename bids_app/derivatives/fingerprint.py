@@ -4,12 +4,13 @@ import hashlib
 import json
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec import Struct, to_builtins
 
 from bids_app.errors import MissingInputError
 from bids_app.version import __version__
@@ -19,9 +20,11 @@ _DIGITS = 20
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of settings, arrays, tables and the states of files."""
-    text = json.dumps([__version__, parts], default=_plain, sort_keys=True)
-    return _digest(text.encode())
+    """A digest of every field of settings, arrays and tables, and of this version.
+
+    A path counts by its name alone, so give its ``file_state`` too.
+    """
+    return _digest(json.dumps([__version__, _plain(parts)]).encode())
 
 
 def file_state(path: Path, known: Mapping[str, str] | None = None) -> str:
@@ -67,10 +70,19 @@ def _digest(content: bytes) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """What JSON can hold, with nothing left out. JSON refuses a type that is not known here."""
+    if is_dataclass(value):
+        return [[field.name, _plain(getattr(value, field.name))] for field in fields(value)]
+    if isinstance(value, Struct):
+        return to_builtins(value)
     if isinstance(value, pd.DataFrame):
-        return [list(map(str, value.columns)), value.to_numpy(float)]
-    if isinstance(value, np.ndarray):
+        return _plain([list(value.index), [(name, own.to_numpy()) for name, own in value.items()]])
+    if isinstance(value, np.ndarray) and value.dtype != object:
         return [value.shape, value.dtype.str, _digest(value.tobytes())]
-    if is_dataclass(value) and not isinstance(value, type):
-        return asdict(value)
-    return value.item()
+    if isinstance(value, Mapping):
+        return _plain(list(value.items()))
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(map(_plain, value))
+    if isinstance(value, Path):
+        return value.name
+    return value.item() if isinstance(value, np.generic) else value

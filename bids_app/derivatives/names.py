@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_app.design.contrasts import file_label
+
 _RUN_ENTITIES = r"(?:_(?!hemi-|space-)[a-z]+-[0-9a-zA-Z+]+)*"
 
 
@@ -42,16 +44,34 @@ class Names:
         """The note that stands beside results which a later job set out to replace."""
         return self.file("OUTDATED.txt")
 
-    def file(self, suffix: str, run: str = "", hemi: str = "", **last: str | None) -> str:
+    def file(self, suffix: str, run: str = "", structure: str = "", **last: str | None) -> str:
         """``run`` holds whole entities, such as dir-LR_run-1; ``last`` follow the space."""
-        where = _entities(hemi=hemi, space=self.space, den=self.density)
+        where = _entities(hemi=structure, space=self.space, den=self.density)
         return "_".join(filter(None, (self.prefix, run, where, _entities(**last), suffix)))
 
     def owns(self, file_name: str) -> bool:
-        """Whether a file in the folder belongs to this analysis, and to no other."""
+        """Whether a name is one that this analysis could have given, and no other."""
         where = re.escape(_entities(space=self.space, den=self.density))
         pattern = rf"{re.escape(self.prefix)}{_RUN_ENTITIES}(?:_hemi-[LR])?_{where}_(?!den-)"
         return re.match(pattern, file_name) is not None
+
+
+def structure_label(structure: str) -> str:
+    """A structure as messages and file names spell it, such as hemi-L."""
+    return f"hemi-{structure}"
+
+
+def map_entities(
+    contrast: str, term: str | None, statistic: str | None, method: str
+) -> dict[str, str | None]:
+    """The entities that follow the space in the name of a map."""
+    plain = method in ("bayesian", "prevalence")
+    return {
+        "contrast": file_label(contrast),
+        "term": term and file_label(term),
+        "stat": statistic,
+        "desc": None if plain else file_label(method),
+    }
 
 
 def _entities(**values: str | None) -> str:

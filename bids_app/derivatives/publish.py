@@ -2,9 +2,11 @@
 
 The files are first written under hidden names. Only when all are whole does the old record go, the
 files move into place and the new record appear, so a record always describes the files beside it.
+Nothing is deleted but what a record of ours has listed.
 """
 
 import fcntl
+import json
 import os
 import shutil
 import uuid
@@ -14,8 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from bids_app.derivatives.names import Names
+from bids_app.derivatives.record import Record, to_plain
+from bids_app.derivatives.results import read_result
+from bids_app.errors import SurfbayesError
 from bids_app.formats.arrays import npz_bytes
-from bids_app.formats.atomic import write_error, write_text
+from bids_app.formats.atomic import write_bytes, write_error
 from bids_app.formats.text import json_bytes
 
 
@@ -58,28 +63,42 @@ class Publication:
             raise write_error(self._folder / name, error) from error
         return name
 
-    def add_record(self, record: dict[str, Any]) -> None:
+    def add_record(self, record: Record) -> None:
         """Add the record last, since it lists every other file and its size."""
         paths = {name: self._folder / name for name in sorted(self._kept)} | self._staged
-        sizes = {name: path.stat().st_size for name, path in paths.items()}
-        self.add_json(self.names.record, record | {"Files": sizes})
+        record.files = {name: path.stat().st_size for name, path in paths.items()}
+        self.add_json(self.names.record, to_plain(record))
 
     def commit(self) -> None:
         record = self._staged.pop(self.names.record)
+        # Should this job be killed while there is no record, the list tells the next what is ours.
+        listing = self._folder / f".replacing-{Path(self.names.record).stem}"
+        ours = {*self._listed(listing), *self._staged, self.names.outdated}
+        write_bytes(listing, json_bytes(sorted(ours)))
         (self._folder / self.names.record).unlink(missing_ok=True)
         try:
             for name, path in self._staged.items():
                 path.replace(self._folder / name)
-            self._remove_all_but({*self._staged, *self._kept})
+            self._remove(ours - {*self._staged, *self._kept})
             record.replace(self._folder / self.names.record)
         except BaseException:
-            self._remove_all_but(self._kept)
+            self._remove(ours - self._kept)
             raise
+        listing.unlink()
 
-    def _remove_all_but(self, wanted: set[str]) -> None:
-        for path in self._folder.iterdir():
-            if self.names.owns(path.name) and path.name not in wanted and path.is_file():
-                path.unlink(missing_ok=True)
+    def _listed(self, listing: Path) -> set[str]:
+        """The files of the earlier record, and of any job that was killed while it replaced one."""
+        names: set[str] = set()
+        with suppress(OSError, ValueError, TypeError):
+            names.update(map(str, json.loads(listing.read_bytes())))
+        with suppress(SurfbayesError):
+            earlier = read_result(self._folder / self.names.record).record
+            names.update(earlier.files, *(maps.file_names for maps in earlier.maps))
+        return {name for name in names if self.names.owns(name) and Path(name).name == name}
+
+    def _remove(self, names: set[str]) -> None:
+        for name in names:
+            (self._folder / name).unlink(missing_ok=True)
 
 
 @contextmanager
@@ -115,13 +134,8 @@ def _locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def mark_outdated(output_dir: Path, names: Names) -> None:
-    """Leave a note beside results that are about to be replaced. Publishing removes it."""
-    folder = output_dir / names.folder
-    if (folder / names.record).exists():
-        level = "group" if names.participant is None else "participant"
-        write_text(
-            folder / names.outdated,
-            f"The results of {names.prefix} are out of date: what they were made from has changed, "
-            f"and no job has finished since. Run the {level} level again.\n",
-        )
+def replace_record(output_dir: Path, record: Record) -> None:
+    """Rewrite the record of an analysis whose other files stay as they are."""
+    folder = output_dir / record.names.folder
+    with _locked(folder):
+        write_bytes(folder / record.names.record, json_bytes(to_plain(record)))

@@ -1,35 +1,31 @@
 """Reading back what a job left in OUTPUT_DIR. Each analysis has a record that lists its files."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
+import msgspec
 import numpy as np
 import pandas as pd
 
-from bids_app.derivatives.names import Names
-from bids_app.design.contrasts import file_label
-from bids_app.errors import DataError, MissingInputError
+from bids_app.derivatives.names import Names, map_entities
+from bids_app.derivatives.record import (
+    RECORD_VERSION,
+    GroupRecord,
+    MapSet,
+    ParticipantRecord,
+    Record,
+    RunRecord,
+)
+from bids_app.derivatives.tables import read_table
+from bids_app.errors import DataError, MissingInputError, SurfbayesError
 from bids_app.formats.arrays import RUN_AGAIN, read_arrays
 from bids_app.formats.images import read_series
 from bids_app.geometry.mesh import Mesh
-from bids_app.settings import ActivationSettings
 
-RECORD_VERSION = 1
-
-
-@dataclass(frozen=True)
-class MapSet:
-    """The maps of one contrast by one method."""
-
-    contrast: str  # as typed
-    weights: dict[str, float]  # by field
-    method: str  # bayesian, classical or a group model
-    run: str  # such as run-1; empty for the runs combined
-    term: str | None  # a group contrast; None for the plain mean
-    files: dict[str, dict[str, str]]  # by statistic and hemisphere
-    summary: dict[str, dict[str, Any]]  # by hemisphere
+_Record = TypeVar("_Record", bound=Record, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,115 +50,114 @@ class RunTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Generic[_Record]):
     """The finished analysis of one task and session, for a participant or the group."""
 
     path: Path  # of the record
-    record: dict[str, Any]
+    record: _Record
 
     @property
     def names(self) -> Names:
-        keys = ("Participant", "Session", "Task", "Space", "Density")
-        return Names(*(self.record[key] for key in keys))
+        return self.record.names
 
     @property
-    def hemispheres(self) -> tuple[str, ...]:
-        return tuple(self.record["Hemispheres"])
-
-    @property
-    def activation(self) -> ActivationSettings:
-        stored = self.record["Settings"]
-        return ActivationSettings(tuple(stored["Thresholds"]), stored["Alpha"], stored["Direction"])
+    def maps(self) -> list[MapSet]:
+        return self.record.maps
 
     @property
     def outdated(self) -> str | None:
-        """Why these results no longer stand, if a later job set out to replace them."""
+        """Why these results no longer stand, if a later job found that they do not."""
         note = self.file(self.names.outdated)
         return note.read_text(encoding="utf-8").strip() if note.exists() else None
 
     @property
     def is_whole(self) -> bool:
         """Whether every file that the record lists is there, at its full size."""
-        sizes = ((self.file(name), size) for name, size in self.record["Files"].items())
+        sizes = ((self.file(name), size) for name, size in self.record.files.items())
         return all(path.is_file() and path.stat().st_size == size for path, size in sizes)
 
     @property
     def warnings(self) -> list[str]:
-        return [*filter(None, [self.outdated]), *self.record["Warnings"]]
+        return [*filter(None, [self.outdated]), *self.record.warnings]
 
     @property
-    def maps(self) -> list[MapSet]:
-        keys = ("Contrast", "Weights", "Method", "Run", "Term", "Files", "Summary")
-        return [MapSet(*(entry[key] for key in keys)) for entry in self.record["Maps"]]
+    def map_files(self) -> list[Path]:
+        names = (name for maps in self.maps for own in maps.files.values() for name in own.values())
+        return [self.file(name) for name in dict.fromkeys(names)]
 
     def file(self, name: str) -> Path:
         return self.path.with_name(name)
 
-    def read(self, maps: MapSet, statistic: str, hemi: str) -> np.ndarray:
-        """A statistic's maps, N x V, with NaN where a vertex was not fitted."""
-        return read_series(self.file(maps.files[statistic][hemi]), hemi)
+    def read(self, maps: MapSet, statistic: str, structure: str) -> np.ndarray:
+        """A statistic's maps, N x V, with NaN where a location was not fitted."""
+        return read_series(self.file(maps.files[statistic][structure]), structure)
 
-    def companion(self, maps: MapSet, suffix: str) -> Path:
-        """The path of a file that goes with ``maps``, and is removed when they are replaced."""
-        entities = map_entities(maps.contrast, maps.term, None, maps.method)
-        return self.file(self.names.file(suffix, maps.run, "", **entities))
+    def table(self, maps: MapSet, kind: str) -> pd.DataFrame:
+        return read_table(self.file(maps.tables[kind]))
 
-    def anatomy(self, hemi: str) -> Anatomy:
-        stored = self._arrays(hemi)
+    def anatomy(self, structure: str) -> Anatomy:
+        stored = self._arrays(structure)
         inflated = Mesh(stored["inflated"], stored["faces"]) if "inflated" in stored else None
         return Anatomy(Mesh(stored["midthickness"], stored["faces"]), inflated, stored.get("sulc"))
 
-    def diagnostics(self, hemi: str) -> dict[str, np.ndarray]:
+    def diagnostics(self, structure: str) -> dict[str, np.ndarray]:
         """``mask``, and where they exist ``noise_variance`` (V) and ``ar`` (V x p)."""
-        stored = self._arrays(hemi)
+        stored = self._arrays(structure)
         return {key: stored[key] for key in ("mask", "noise_variance", "ar") if key in stored}
 
-    def runs(self) -> list[RunTable]:
-        return [self._run(entry) for entry in self.record.get("Runs", ())]
+    def runs(self: "Result[ParticipantRecord]") -> list[RunTable]:
+        return [self._run(run) for run in self.record.runs]
 
-    def _arrays(self, hemi: str) -> dict[str, np.ndarray]:
-        return read_arrays(self.file(self.record["Hemispheres"][hemi]["Surface"]))
+    def _arrays(self, structure: str) -> dict[str, np.ndarray]:
+        return read_arrays(self.file(self.record.structures[structure].surface))
 
-    def _run(self, entry: dict[str, Any]) -> RunTable:
-        path, fields = self.file(entry["Design"]), self.record["Fields"]
+    def _run(self, run: RunRecord) -> RunTable:
+        path, fields = self.file(run.design), self.record.fields
         try:
             values = pd.read_csv(path, sep="\t").to_numpy(float)
-            table = pd.DataFrame(values, columns=[*fields, *entry["Nuisance"]])
+            table = pd.DataFrame(values, columns=[*fields, *run.nuisance])
         except (OSError, ValueError) as error:
             raise DataError(f"Cannot read {path}: {error}. {RUN_AGAIN}") from error
-        keep = ~np.isin(np.arange(len(table)), entry["Censored"])
-        moved = entry["FramewiseDisplacement"]
+        keep = ~np.isin(np.arange(len(table)), run.censored)
+        moved = run.framewise_displacement
         design, nuisance = table.iloc[:, : len(fields)], table.iloc[:, len(fields) :]
         displacement = None if moved is None else np.array(moved, float)
-        return RunTable(
-            entry["Label"], entry["RepetitionTime"], design, nuisance, keep, displacement
-        )
+        return RunTable(run.label, run.repetition_time, design, nuisance, keep, displacement)
 
 
-def map_entities(
-    contrast: str, term: str | None, statistic: str | None, method: str
-) -> dict[str, str | None]:
-    """The entities that follow the space in the name of a map."""
-    plain = method in ("bayesian", "prevalence")
-    return {
-        "contrast": file_label(contrast),
-        "term": term and file_label(term),
-        "stat": statistic,
-        "desc": None if plain else file_label(method),
-    }
-
-
-def read_result(path: Path) -> Result:
+def read_result(path: Path) -> Result[Any]:
     try:
-        record = json.loads(path.read_bytes())
-        newer = record["FormatVersion"] > RECORD_VERSION
+        content = json.loads(path.read_bytes())
+        if content["FormatVersion"] > RECORD_VERSION:
+            raise DataError(
+                f"{path} was written by a newer surfbayes. Upgrade surfbayes to read it."
+            )
+        kind = GroupRecord if content["Participant"] is None else ParticipantRecord
+        record = msgspec.convert(content, kind)
+    except DataError:
+        raise
     except OSError as error:
         raise MissingInputError(f"Cannot read {path}: {error.strerror}. {RUN_AGAIN}") from error
-    except (ValueError, KeyError, TypeError) as error:
-        raise DataError(f"{path} is truncated or damaged. {RUN_AGAIN}") from error
-    if newer:
-        raise DataError(f"{path} was written by a newer surfbayes. Upgrade surfbayes to read it.")
+    except (ValueError, KeyError, TypeError, msgspec.ValidationError) as error:
+        raise DataError(f"{path} is truncated or damaged ({error}). {RUN_AGAIN}") from error
+    if record.format_version == 1:
+        _list_region_tables(record)
     return Result(path, record)
+
+
+def _list_region_tables(record: Record) -> None:
+    """Release 0.1 left them to the report, so its records do not name them."""
+    for maps in record.maps:
+        if maps.method not in ("classical", "prevalence"):
+            entities = map_entities(maps.contrast, maps.term, None, maps.method)
+            maps.tables["regions"] = record.names.file("regions.tsv", maps.run, "", **entities)
+
+
+def earlier_result(output_dir: Path, names: Names) -> Result[Any] | None:
+    """What OUTPUT_DIR holds of an analysis, if that can be read."""
+    with suppress(SurfbayesError):
+        return read_result(output_dir / names.folder / names.record)
+    return None
 
 
 def record_paths(output_dir: Path, participant: str | None) -> list[Path]:
@@ -173,7 +168,7 @@ def record_paths(output_dir: Path, participant: str | None) -> list[Path]:
     return sorted(path for path in found if not path.name.startswith("."))
 
 
-def find_results(output_dir: Path, participant: str | None) -> list[Result]:
+def find_results(output_dir: Path, participant: str | None) -> list[Result[Any]]:
     """A participant's finished analyses, or with None the group's."""
     return [read_result(path) for path in record_paths(output_dir, participant)]
 

@@ -6,18 +6,21 @@ docs/groups.md describes the format. A change to it needs a new version and a mi
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
+from bids_app.derivatives.record import FitRecord, from_plain, to_plain
 from bids_app.errors import DataError, MissingInputError, SurfbayesError
 from bids_app.formats.atomic import atomic_path
 from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import RunEvidence
 from bids_app.settings import ModelSettings
 from bids_app.spatial.hyperparameters import Convergence
@@ -30,19 +33,18 @@ _RUN_ARRAYS = ("mask", "precision", "score", "noise_maps", "ar", "variance", "re
 _RUN_FACTS = ("noise_dof", "scaled", "neighbour_correlation")
 
 
-def save_fit(path: Path, fit: SpatialFit, record: Mapping[str, Any] | None = None) -> None:
-    """``record`` is JSON that is kept for the caller."""
+def save_fit(path: Path, fit: SpatialFit, record: FitRecord | None = None) -> None:
     header = {
         "fields": fit.fields,
         "streams": fit.streams,
         "runs": [_facts(run) for run in fit.runs],
         "settings": asdict(fit.settings),
         "convergence": asdict(fit.convergence),
-        "record": record or {},
+        "record": to_plain(record or FitRecord()),
     }
     arrays = {
-        "vertices": fit.mesh.vertices,
-        "faces": fit.mesh.faces,
+        "vertices": fit.structure.shape.vertices,
+        "faces": fit.structure.shape.faces,
         "theta_mean": fit.theta.mean,
         "theta_precision": fit.theta.precision,
     }
@@ -64,16 +66,16 @@ def load_fit(path: Path) -> SpatialFit:
         return SpatialFit(
             runs=tuple(runs),
             streams=tuple(header["streams"]),
-            mesh=mesh,
+            structure=Structure(mesh),
             settings=ModelSettings(**settings),
             theta=theta,
             convergence=Convergence(**convergence),
         )
 
 
-def read_record(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> FitRecord:
     with _opened(path, _FIT) as (header, _):
-        return dict(header["record"])
+        return from_plain(header["record"], FitRecord)
 
 
 def save_evidence(path: Path, run: RunEvidence) -> None:
@@ -148,5 +150,5 @@ class _NewerError(DataError):
 
 _DAMAGE = (
     *(OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError),
-    *(zipfile.BadZipFile, zlib.error, SurfbayesError),
+    *(zipfile.BadZipFile, zlib.error, msgspec.ValidationError, SurfbayesError),
 )

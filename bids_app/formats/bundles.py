@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bids_app.formats.text import json_bytes
 from bids_app.geometry.mesh import Mesh
 
 _SPARSE = ("data", "indices", "indptr", "shape")
-_RECORD = "record"
+RECORD = "record"
 
 
 def pack(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -26,12 +27,12 @@ def pack(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
             arrays[name] = value
         else:
             record[name] = value
-    return arrays | {_RECORD: np.frombuffer(json.dumps(record).encode(), dtype=np.uint8)}
+    return arrays | {RECORD: np.frombuffer(json_bytes(record), dtype=np.uint8)}
 
 
 def unpack(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    values = json.loads(arrays[_RECORD].tobytes())
-    for key in arrays.keys() - {_RECORD}:
+    values = json.loads(arrays[RECORD].tobytes())
+    for key in arrays.keys() - {RECORD}:
         name, _, part = key.partition(".")
         if not part:
             values[name] = arrays[key]

@@ -3,22 +3,22 @@
 import numpy as np
 from scipy import sparse
 
-from bids_app.geometry.mesh import Mesh, edges
+from bids_app.geometry.structure import Structure
 
 # Bounds the work on a mesh that is far finer than the kernel, as one in metres would be.
 _MOST_STEPS = 200
 
 
-def diffuse(values: np.ndarray, mesh: Mesh, mask: np.ndarray, fwhm: float) -> np.ndarray:
+def diffuse(values: np.ndarray, structure: Structure, mask: np.ndarray, fwhm: float) -> np.ndarray:
     """Smooth ``values`` (one row per masked vertex) by about ``fwhm`` mm, within the mask.
 
     Each result is a weighted mean of the inputs, with weights that are never negative.
     """
-    pairs = edges(mesh)
+    pairs = structure.neighbours
     pairs = pairs[mask[pairs].all(axis=1)]
     if not len(pairs):
         return values
-    squared_length = np.mean(np.sum(np.diff(mesh.vertices[pairs], axis=1) ** 2, axis=2))
+    squared_length = np.mean(np.sum(np.diff(structure.points[pairs], axis=1) ** 2, axis=2))
     # A whole step to a random neighbour adds half the squared edge to the variance on each axis.
     whole_steps = fwhm**2 / (8 * np.log(2)) / (squared_length / 2)
     steps = min(int(np.ceil(whole_steps / 0.75)), _MOST_STEPS)

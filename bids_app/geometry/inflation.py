@@ -4,13 +4,14 @@ import numpy as np
 
 from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
 
 _FOLD_FWHM = 20.0  # mm; about the distance from one gyrus to the next
 _INFLATIONS = 8
 
 
 def _smoothed(points: np.ndarray, mesh: Mesh) -> np.ndarray:
-    return diffuse(points, mesh, np.ones(mesh.n_vertices, dtype=bool), _FOLD_FWHM)
+    return diffuse(points, Structure(mesh), np.ones(mesh.n_vertices, dtype=bool), _FOLD_FWHM)
 
 
 def inflate(mesh: Mesh) -> Mesh:

@@ -34,3 +34,8 @@ def has_signal(series: np.ndarray) -> np.ndarray:
     """Which columns of a series (time x place) are finite and not constant."""
     low, high = series.min(axis=0), series.max(axis=0)
     return np.isfinite(low) & np.isfinite(high) & (low < high)
+
+
+def finite_columns(maps: np.ndarray) -> np.ndarray:
+    """The locations where every one of the maps (V, or N x V) has a value."""
+    return np.isfinite(np.atleast_2d(maps)).all(axis=0)

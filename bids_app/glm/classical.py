@@ -11,15 +11,12 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bids_app.errors import DataError
-from bids_app.geometry.mesh import Mesh
-from bids_app.geometry.smoothing import smoothing_operator
+from bids_app.geometry.structure import Structure
 from bids_app.glm import classical_null as null
 from bids_app.glm.checks import check_design
-from bids_app.glm.contrasts import parse_contrast
 from bids_app.glm.evidence import ar_order_for, least_squares, spread, usable_mask
 from bids_app.glm.gls import refit
 from bids_app.glm.noise import estimate_ar, stationary
-from bids_app.inference.t_tests import ClassicalEffect
 from bids_app.settings import NoiseSettings, check_not_negative
 
 PERMUTATIONS = 1000
@@ -76,25 +73,6 @@ class ClassicalFit(_Storable):
     permuted: np.ndarray  # 100 x V, as normal scores
     least_p: np.ndarray  # the smallest p value in each tail of every permutation
 
-    def contrast(self, expression: str) -> ClassicalEffect:
-        return self.combine(parse_contrast(expression, self.fields))
-
-    def combine(self, weights: np.ndarray) -> ClassicalEffect:
-        """The effect that gives each field its weight."""
-        absent = np.flatnonzero((weights != 0) & ~self.present)
-        if len(absent):
-            raise DataError(
-                f"The contrast weighs {self.fields[absent[0]]!r}, which occurs in none of the runs."
-            )
-        variance = np.einsum("vij,i,j->v", self.covariance, weights, weights)
-        errors = (weights @ self.typical_errors @ weights) / (weights @ self.typical @ weights)
-        return ClassicalEffect(
-            mean=np.where(self.mask, self.estimate @ weights, np.nan),
-            sd=np.where(self.mask, np.sqrt(variance), np.nan),
-            dof=float(2 / np.sum(errors**2)),  # Satterthwaite's
-            least_p=self.least_p,
-        )
-
     def summary(self) -> dict[str, float]:
         return {
             "SmoothingFWHM": self.fwhm,
@@ -107,7 +85,7 @@ class ClassicalFit(_Storable):
 def fit_classical_run(
     bold: np.ndarray,
     design: pd.DataFrame,
-    mesh: Mesh,
+    structure: Structure,
     settings: NoiseSettings,
     *,
     fwhm: float,
@@ -123,15 +101,20 @@ def fit_classical_run(
     where the AR process is global.
     """
     check_not_negative("--classical-fwhm", fwhm)
-    order = ar_order_for(settings, ar_map, tr, mesh)
+    order = ar_order_for(settings, ar_map, tr, structure)
     regressors = check_design(design, nuisance, keep=keep, ar_order=order)
     mask = usable_mask(bold, mask, settings.scale, regressors.keep)
     if fwhm:
-        bold = (smoothing_operator(mesh, fwhm, mask) @ bold.T).T
+        bold = (structure.smoothing(fwhm, mask) @ bold.T).T
     estimate, residuals = least_squares(bold, mask, regressors, scale=settings.scale)
     pooled = settings.noise_model == "global"
     estimator = partial(
-        estimate_ar, regressors=regressors, order=order, mesh=mesh, mask=mask, pooled=pooled
+        estimate_ar,
+        regressors=regressors,
+        order=order,
+        structure=structure,
+        mask=mask,
+        pooled=pooled,
     )
     ar, given = estimator(residuals), np.zeros(mask.sum(), bool)
     if ar_map is not None:

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
-from bids_app.errors import UsageError, suggestion
+from bids_app.errors import DataError, UsageError, suggestion
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?=$|[\s+\-*/()])")
 _QUOTED = re.compile(r"""(["'`])(.+?)\1""")
@@ -40,6 +41,16 @@ class Contrast:
     def matrix(self, fields: Sequence[str]) -> np.ndarray:
         """The weights as rows x ``fields``."""
         return np.array([[row.get(name, 0.0) for name in fields] for row in self.rows])
+
+
+def check_present(weights: np.ndarray, fields: Sequence[str], present: np.ndarray) -> None:
+    """Refuse weights (K, or rows x K) on a field that has no data."""
+    weighed = np.atleast_2d(weights).any(axis=0)
+    if absent := list(compress(fields, weighed & ~present)):
+        raise DataError(
+            f"The contrast needs {', '.join(map(repr, absent))}, which never occurs in these "
+            "data. Leave it out of the contrast."
+        )
 
 
 class UnknownNameError(UsageError):

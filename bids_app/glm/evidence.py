@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bids_app.errors import DataError
-from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
 from bids_app.glm import residuals as summaries
 from bids_app.glm.checks import Regressors, check_design, usable_vertices
 from bids_app.glm.gls import refit
@@ -37,7 +37,7 @@ class RunEvidence:
 def reduce_run(
     bold: np.ndarray,
     design: pd.DataFrame,
-    mesh: Mesh,
+    structure: Structure,
     settings: NoiseSettings,
     *,
     nuisance: pd.DataFrame | None = None,
@@ -51,18 +51,18 @@ def reduce_run(
 
     ``ar_map`` (V x p) gives the AR coefficients; where it is NaN they are estimated.
     """
-    if bold.shape != (len(design), mesh.n_vertices):
+    if bold.shape != (len(design), structure.size):
         raise DataError(
-            f"The series must be time x vertex, {len(design)} x {mesh.n_vertices} for this design "
+            f"The series must be time x vertex, {len(design)} x {structure.size} for this design "
             f"and mesh; got {' x '.join(map(str, bold.shape))}."
         )
-    order = ar_order_for(settings, ar_map, tr, mesh)
+    order = ar_order_for(settings, ar_map, tr, structure)
     regressors = check_design(design, nuisance, keep=keep, intercept=intercept, ar_order=order)
     mask = usable_mask(bold, mask, settings.scale, regressors.keep)
     pooled = settings.noise_model == "global"
 
     estimate, residuals = least_squares(bold, mask, regressors, scale=settings.scale)
-    ar = estimate_ar(residuals, regressors, order, mesh, mask, pooled=pooled)
+    ar = estimate_ar(residuals, regressors, order, structure, mask, pooled=pooled)
     if ar_map is not None:
         given = np.isfinite(ar_map[mask]).all(axis=1)
         ar[given] = stationary(ar_map[mask][given])
@@ -89,17 +89,17 @@ def reduce_run(
         variance=spread(variance, mask),
         scaled=settings.scale,
         residual_acf=summaries.autocorrelation(fit.innovations),
-        neighbour_correlation=summaries.neighbour_correlation(fit.innovations, mesh, mask),
+        neighbour_correlation=summaries.neighbour_correlation(fit.innovations, structure, mask),
     )
 
 
 def ar_order_for(
-    settings: NoiseSettings, ar_map: np.ndarray | None, tr: float | None, mesh: Mesh
+    settings: NoiseSettings, ar_map: np.ndarray | None, tr: float | None, structure: Structure
 ) -> int:
     if ar_map is not None:
-        if ar_map.ndim != 2 or len(ar_map) != mesh.n_vertices:
+        if ar_map.ndim != 2 or len(ar_map) != structure.size:
             raise DataError(
-                f"The AR map has shape {ar_map.shape}, but the mesh has {mesh.n_vertices} "
+                f"The AR map has shape {ar_map.shape}, but the mesh has {structure.size} "
                 "vertices. Give the map that the group level wrote for this space."
             )
         if settings.ar_order not in (None, ar_map.shape[1]):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bids_app.geometry.diffusion import diffuse
-from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
 from bids_app.glm.checks import Regressors
 
 _MEMORY_SECONDS = 4.32  # six lags at HCP's repetition time
@@ -30,7 +30,7 @@ def estimate_ar(
     residuals: np.ndarray,
     regressors: Regressors,
     order: int,
-    mesh: Mesh,
+    structure: Structure,
     mask: np.ndarray,
     *,
     pooled: bool,
@@ -53,7 +53,7 @@ def estimate_ar(
     if pooled:
         products = products.mean(axis=0, keepdims=True)
     else:
-        products = diffuse(products, mesh, mask, _SMOOTHING_MM)
+        products = diffuse(products, structure, mask, _SMOOTHING_MM)
     return np.broadcast_to(_unbiased(products, regressors), (count, order)).copy()
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_app.geometry.mesh import Mesh, edges
+from bids_app.geometry.structure import Structure
 from bids_app.glm.checks import Regressors
 from bids_app.glm.noise import whiten
 
@@ -60,9 +60,9 @@ def autocorrelation(innovations: np.ndarray) -> np.ndarray:
     return np.array([np.mean(np.sum(series[:, lag:] * series[:, :-lag], axis=1)) for lag in lags])
 
 
-def neighbour_correlation(innovations: np.ndarray, mesh: Mesh, mask: np.ndarray) -> float:
+def neighbour_correlation(innovations: np.ndarray, structure: Structure, mask: np.ndarray) -> float:
     """The mean correlation between the two ends of an edge; 0 if the mask holds no edge."""
-    pairs = edges(mesh)
+    pairs = structure.neighbours
     pairs = (np.cumsum(mask) - 1)[pairs[mask[pairs].all(axis=1)]]
     if not len(pairs):
         return 0.0

@@ -1,9 +1,7 @@
 """The classical group model: weighted least squares on the participants' classical estimates."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,14 +10,11 @@ from scipy.special import stdtr
 from bids_app.errors import DataError, SurfbayesError, UsageError
 from bids_app.glm.classical import ClassicalFit
 from bids_app.glm.classical_null import generator
+from bids_app.glm.contrasts import Contrast
 from bids_app.glm.evidence import spread
-from bids_app.inference.t_tests import ClassicalEffect
-
-MEANING = (
-    "A t test at each vertex on the participants' smoothed classical estimates, each weighted by "
-    "the inverse of its variance. The error comes from the spread between participants, so it "
-    "speaks of the population, if their true effects spread in proportion to their noise."
-)
+from bids_app.group.study import Participant, Session
+from bids_app.inference.estimate import Estimate
+from bids_app.inference.t_tests import TTest, t_test
 
 # Each takes, at random, one stored permutation and a sign from every participant.
 _PERMUTATIONS = 500
@@ -27,36 +22,19 @@ _CHUNK_VERTICES = 512
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class ClassicalVisit:
-    """A stored fit. ``peaks`` are what its raw regressors were divided by."""
-
-    load: Callable[[], ClassicalFit]
-    peaks: Mapping[str, float] = field(default_factory=dict)
-    weight: float = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class ClassicalResult:
-    contrast: str
-    term: str | None
-    effect: ClassicalEffect
-    summary: dict[str, Any]
-
-
 def fewest_classical(design_columns: int) -> int:
     return design_columns + 2
 
 
 def fit_classical_group(
-    members: Mapping[str, Sequence[ClassicalVisit]],
-    contrasts: Mapping[str, Mapping[str, float]],
+    members: Sequence[Participant[ClassicalFit]],
+    contrasts: Sequence[Contrast],
     design: pd.DataFrame | None,
     terms: Mapping[str | None, np.ndarray] | None,
     *,
     peaks: Mapping[str, float],
     seed: int,
-) -> Iterator[ClassicalResult]:
+) -> Iterator[Estimate]:
     """Test each term of ``design`` (a row a member; None is the mean) for each contrast.
 
     Only one member is in memory at a time. Effects are for regressors divided by ``peaks``.
@@ -68,17 +46,17 @@ def fit_classical_group(
         raise DataError(f"The classical group model cannot be fitted: {problem}.")
     # Single precision suffices for the permutations once the columns are orthonormal.
     rows, triangle = np.linalg.qr(matrix)
-    for contrast, weights in contrasts.items():
-        sums, used = _gather(members, rows, weights, peaks, seed)
-        left_out = [name for name in members if name not in used]
+    for contrast in contrasts:
+        sums, used = _gather(members, rows, contrast.weights, peaks, seed)
+        left_out = [member.name for member in members if member.name not in used]
         if left_out:
             _log.warning(
                 "The classical model of %r leaves out %s, for lack of one of its conditions.",
-                contrast,
+                contrast.name,
                 ", ".join(left_out),
             )
-        if problem := _problem(matrix[[name in used for name in members]]):
-            _log.warning("The classical model of %r is skipped: %s.", contrast, problem)
+        if problem := _problem(matrix[[member.name in used for member in members]]):
+            _log.warning("The classical model of %r is skipped: %s.", contrast.name, problem)
             continue
         assert sums is not None
         for term, vector in ({None: np.ones(1)} if terms is None else terms).items():
@@ -88,10 +66,9 @@ def fit_classical_group(
                 "LeftOut": left_out,
                 "SmoothingFWHM": sums.fwhm,
                 "Permutations": _PERMUTATIONS,
-                "DegreesOfFreedom": effect.dof,
                 "Vertices": int(sums.mask.sum()),
             }
-            yield ClassicalResult(contrast, term, effect, summary)
+            yield Estimate(contrast, "classical", effect, summary, term)
 
 
 def _problem(matrix: np.ndarray) -> str | None:
@@ -141,7 +118,7 @@ class _Sums:
         for moments, column in zip(self.null_moments, weighted.T, strict=True):
             moments += scores * column.astype(np.float32)
 
-    def test(self, term: np.ndarray) -> ClassicalEffect:
+    def test(self, term: np.ndarray) -> TTest:
         vertices = np.flatnonzero(self.mask)
         if not len(vertices):
             raise DataError("No vertex was fitted in every participant. Check their masks.")
@@ -165,11 +142,11 @@ class _Sums:
             peaks = np.maximum(peaks, [t.max(axis=0), -t.min(axis=0)])
         real = fit(slice(None), self.moments[vertices, :, None], self.squares[vertices, None])
         mean, sd = (np.where(self.mask, spread(length * x[:, 0], self.mask), np.nan) for x in real)
-        return ClassicalEffect(mean, sd, float(self.dof), stdtr(self.dof, -peaks.ravel()))
+        return TTest(mean, sd, float(self.dof), stdtr(self.dof, -peaks.ravel()))
 
 
 def _gather(
-    members: Mapping[str, Sequence[ClassicalVisit]],
+    members: Sequence[Participant[ClassicalFit]],
     rows: np.ndarray,
     weights: Mapping[str, float],
     peaks: Mapping[str, float],
@@ -177,9 +154,10 @@ def _gather(
 ) -> tuple[_Sums | None, list[str]]:
     """One pass over the members: the sums for a contrast, and who is in them."""
     sums, used = None, []
-    for (name, visits), row in zip(members.items(), rows, strict=True):
+    for member, row in zip(members, rows, strict=True):
+        name, sessions = member.name, member.sessions
         try:
-            fits = [visit.load() for visit in visits]
+            fits = [session.load() for session in sessions]
             sums = sums or _Sums(fits[0], len(row))
             for fit in fits:
                 sums.check(fit)
@@ -188,8 +166,8 @@ def _gather(
         if not all(_has(fit, weights) for fit in fits):
             continue
         effects = [
-            fit.combine(_on_common_scale(fit, visit, weights, peaks))
-            for fit, visit in zip(fits, visits, strict=True)
+            t_test(fit, _on_common_scale(fit, session, weights, peaks))
+            for fit, session in zip(fits, sessions, strict=True)
         ]
         sd = np.sqrt(np.sum([effect.sd**2 for effect in effects], axis=0))
         rng = generator(seed, f"group {name}")
@@ -209,14 +187,14 @@ def _has(fit: ClassicalFit, weights: Mapping[str, float]) -> bool:
 
 def _on_common_scale(
     fit: ClassicalFit,
-    visit: ClassicalVisit,
+    session: Session[ClassicalFit],
     weights: Mapping[str, float],
     peaks: Mapping[str, float],
 ) -> np.ndarray:
-    vector = np.array([visit.weight * weights.get(name, 0.0) for name in fit.fields])
+    vector = np.array([session.weight * weights.get(name, 0.0) for name in fit.fields])
     for index, name in enumerate(fit.fields):
-        if vector[index] and name in peaks and name in visit.peaks:
-            vector[index] *= peaks[name] / visit.peaks[name]
+        if vector[index] and name in peaks and name in session.peaks:
+            vector[index] *= peaks[name] / session.peaks[name]
     return vector
 
 

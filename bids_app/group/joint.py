@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bids_app.group.study import Study
+from bids_app.inference.posterior import Posterior
 from bids_app.settings import ModelSettings
 from bids_app.spatial.draws import Draws, draw, hyperparameter_values
 from bids_app.spatial.hyperprior import Gaussian, hyperprior, pairs
-from bids_app.spatial.posterior import Posterior
 from bids_app.spatial.prior import Domain
 
 
@@ -17,9 +17,9 @@ def pooled_hyperparameters(study: Study) -> Gaussian:
     prior = hyperprior(study.hyperprior, len(study.fields), study.unit)
     precision, pull = prior.precision.copy(), _pull(prior)
     for member, entries in zip(study.members, study.entries, strict=True):
-        for visit, entry in zip(member.visits, entries, strict=True):
+        for session, entry in zip(member.sessions, entries, strict=True):
             rows = [study.fields.index(name) for name in entry.fields]
-            rescaling = np.outer(np.log(study.factors(visit, entry.fields)), [0, 1])
+            rescaling = np.outer(np.log(study.factors(session, entry.fields)), [0, 1])
             own_prior = hyperprior(study.hyperprior, len(rows), entry.unit)
             for sign, factor in ((1, entry.theta), (-1, own_prior)):
                 precision[pairs(np.array(rows))] += sign * factor.precision
@@ -44,20 +44,20 @@ def joint_posteriors(
     names = [name for name, kept in zip(study.fields, shared, strict=True) if kept]
     sums: list[Draws] = []
     for number, shares in zip(members, weights.T, strict=True):
-        for visit, fit in study.fits(number):
+        for session, fit in study.fits(number):
             present = np.flatnonzero(fit.present)
             own = [fit.fields[k] for k in present]
-            rows, factors = [study.fields.index(name) for name in own], study.factors(visit, own)
+            rows, factors = [study.fields.index(name) for name in own], study.factors(session, own)
             rescaling = np.outer(np.log(factors), [0, 1])
             draws = draw(
-                Domain(fit.mesh),
+                Domain(fit.structure),
                 fit.observations(present, robust=settings.uncertainty == "robust"),
                 theta.mean[rows] - rescaling,
                 values[rows] - rescaling[:, None],
                 settings,
             )
             sums = sums or [draws.zeros(len(names)) for _ in shares]
-            for total, share in zip(sums, shares * visit.weight, strict=True):
+            for total, share in zip(sums, shares * session.weight, strict=True):
                 for target, source in enumerate(map(own.index, names)):
                     total.add(target, draws, source, share * factors[source])
             del draws  # before the next are made

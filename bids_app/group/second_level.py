@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.geometry.diffusion import diffuse
-from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import spread
 from bids_app.glm.residuals import unit_rows
 from bids_app.inference.excursions import Effect
@@ -106,7 +106,7 @@ class SecondLevel:
     """Fits one weighted sum of the participants as one field, with the rest of the design as
     nuisance. So the result does not depend on how the design is coded."""
 
-    mesh: Mesh
+    structure: Structure
     mask: np.ndarray
     unit: float
     settings: ModelSettings
@@ -114,7 +114,7 @@ class SecondLevel:
 
     @cached_property
     def domain(self) -> Domain:
-        return Domain(self.mesh)
+        return Domain(self.structure)
 
     def fit(
         self, regression: Regression, weights: np.ndarray, name: str, stream: str
@@ -149,7 +149,7 @@ class SecondLevel:
             variance = np.full_like(own, own.mean())
             noise = residual_noise(maps, dof * len(own)) if robust else white_noise
         else:
-            around = diffuse(own, self.mesh, self.mask, _SURROUNDINGS_MM)
+            around = diffuse(own, self.structure, self.mask, _SURROUNDINGS_MM)
             variance = np.average([own, around], axis=0, weights=[dof, _SURROUNDINGS_DOF])
             sizes = spread(np.sqrt(own / variance, dtype=np.float32), self.mask)[:, None]
             later = sizes * maps if robust else None

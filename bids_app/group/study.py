@@ -2,47 +2,50 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.geometry.mesh import Mesh, edges, face_areas
+from bids_app.geometry.structure import Structure
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.model import SpatialFit
 
 log = logging.getLogger(__name__)
 
+Fit = TypeVar("Fit")  # a SpatialFit or a ClassicalFit
+
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class Session(Generic[Fit]):
     """A stored fit. ``peaks`` are what each of its raw regressors was divided by."""
 
-    load: Callable[[], SpatialFit]
+    load: Callable[[], Fit]
     peaks: Mapping[str, float] = field(default_factory=dict)
     weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    """A participant, whose effect is the weighted sum of the visits'."""
+class Participant(Generic[Fit]):
+    """A participant, whose effect is the weighted sum of the sessions'."""
 
     name: str
-    visits: tuple[Visit, ...]
+    sessions: tuple[Session[Fit], ...]
 
-    def load(self, visit: Visit) -> SpatialFit:
+    def load(self, session: Session[Fit]) -> Fit:
         try:
-            return visit.load()
+            return session.load()
         except SurfbayesError as error:
             raise type(error)(f"{self.name}: {error}") from error
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
-    """What is kept of one visit. Arrays run over the fields that it has data for."""
+class FitSummary:
+    """What is kept of one session. Arrays run over the fields that it has data for."""
 
     fields: tuple[str, ...]
     theta: Gaussian
@@ -53,9 +56,9 @@ class Entry:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    members: tuple[Member, ...]
-    entries: tuple[tuple[Entry, ...], ...]  # by member and visit
-    mesh: Mesh  # the members' mean shape, at their mean area
+    members: tuple[Participant, ...]
+    entries: tuple[tuple[FitSummary, ...], ...]  # by member and session
+    structure: Structure  # the members' mean shape, at their mean area
     mask: np.ndarray  # the vertices that all members have
     lacking: dict[str, int]  # by member, how many vertices it lacks that most others have
     fields: tuple[str, ...]
@@ -66,83 +69,93 @@ class Study:
 
     @property
     def unit(self) -> float:
-        return float(np.median([entry.unit for visits in self.entries for entry in visits]))
+        return float(np.median([entry.unit for sessions in self.entries for entry in sessions]))
 
     def having(self, fields: Sequence[str]) -> tuple[int, ...]:
-        """The numbers of the members who have all these fields at every visit."""
+        """The numbers of the members who have all these fields at every session."""
         return tuple(
             number
-            for number, visits in enumerate(self.entries)
-            if all(set(fields) <= set(entry.fields) for entry in visits)
+            for number, sessions in enumerate(self.entries)
+            if all(set(fields) <= set(entry.fields) for entry in sessions)
         )
 
-    def factors(self, visit: Visit, fields: Sequence[str]) -> np.ndarray:
-        """What brings a visit's effects to the common scale."""
-        peaks = visit.peaks
+    def factors(self, session: Session, fields: Sequence[str]) -> np.ndarray:
+        """What brings a session's effects to the common scale."""
+        peaks = session.peaks
         return np.array([self.peaks[name] / peaks[name] if name in peaks else 1 for name in fields])
 
-    def fits(self, number: int) -> Iterator[tuple[Visit, SpatialFit]]:
+    def fits(self, number: int) -> Iterator[tuple[Session, SpatialFit]]:
         member = self.members[number]
-        for visit, entry in zip(member.visits, self.entries[number], strict=True):
-            yield visit, replace(member.load(visit), streams=entry.streams)
+        for session, entry in zip(member.sessions, self.entries[number], strict=True):
+            yield session, replace(member.load(session), streams=entry.streams)
 
-    def summary(self) -> dict[str, Any]:
-        return {
-            "Participants": [member.name for member in self.members],
-            "Vertices": int(self.mask.sum()),
-            "VerticesLacking": self.lacking,
-            "RegressorPeaks": self.peaks,
-        }
+    def among(self, names: Sequence[str]) -> "Study":
+        """Some of the members, with the structure, mask and scale of all, so that maps compare."""
+        pairs = zip(self.members, self.entries, strict=True)
+        members, entries = zip(*(pair for pair in pairs if pair[0].name in names), strict=True)
+        held = {name for sessions in entries for entry in sessions for name in entry.fields}
+        fields = tuple(name for name in self.fields if name in held)
+        return replace(self, members=members, entries=entries, fields=fields)
 
 
-def survey(members: Sequence[Member]) -> Study:
+def common_peaks(peaks: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    """The scale of each regressor that the group's effects are on: the median of the fits'."""
+    found: dict[str, list[float]] = {}
+    for own in peaks:
+        for name, peak in own.items():
+            found.setdefault(name, []).append(peak)
+    return {name: float(np.median(values)) for name, values in found.items()}
+
+
+def gather_study(members: Sequence[Participant]) -> Study:
     """Check that the members' fits belong together, and gather what they share."""
     if not members:
         raise DataError("A group needs at least one participant's fit.")
-    tally, entries, masks = _Tally(members[0]), [], []
+    sums, entries, masks = _RunningSums(members[0]), [], []
     for member in members:
-        fits = [member.load(visit) for visit in member.visits]
-        entries.append(tuple(tally.add(member.name, fit) for fit in fits))
+        fits = [member.load(session) for session in member.sessions]
+        entries.append(tuple(sums.add(member.name, fit) for fit in fits))
         masks.append(np.packbits(np.all([fit.mask for fit in fits], axis=0)))
-    mask, lacking = _shared_mask(members, masks, tally.first.mesh.n_vertices)
-    peaks: dict[str, list[float]] = {}
-    for member, visits in zip(members, entries, strict=True):
-        for visit, entry in zip(member.visits, visits, strict=True):
-            for name in entry.fields:
-                peaks.setdefault(name, []).extend([visit.peaks[name]] if visit.peaks else [])
-            if not entry.converged:
-                log.warning("%s: the search for its hyperparameters did not converge.", member.name)
+    mask, lacking = _shared_mask(members, masks, sums.first.structure.size)
+    for member, sessions in zip(members, entries, strict=True):
+        if not all(entry.converged for entry in sessions):
+            log.warning("%s: the search for its hyperparameters did not converge.", member.name)
     return Study(
         members=tuple(members),
         entries=tuple(entries),
-        mesh=tally.mesh(),
+        structure=Structure(sums.mesh(), sums.first.structure.name),
         mask=mask,
         lacking=lacking,
-        fields=tuple(peaks),
-        peaks={name: float(np.median(values)) for name, values in peaks.items() if values},
-        scaled=tally.first.runs[0].scaled,
-        hyperprior=tally.first.settings.hyperprior,
-        ar=tally.ar(),
+        fields=tuple(dict.fromkeys(name for own in entries for one in own for name in one.fields)),
+        peaks=common_peaks(session.peaks for member in members for session in member.sessions),
+        scaled=sums.first.runs[0].scaled,
+        hyperprior=sums.first.settings.hyperprior,
+        ar=sums.ar(),
     )
 
 
-class _Tally:
+class _RunningSums:
     """Running sums over the fits, each checked against the first."""
 
-    def __init__(self, member: Member) -> None:
-        self.name, self.first = member.name, member.load(member.visits[0])
+    def __init__(self, member: Participant) -> None:
+        self.name, self.first = member.name, member.load(member.sessions[0])
         self._count, self._area = 0, 0.0
-        self._points = np.zeros_like(self.first.mesh.vertices)
+        self._points = np.zeros_like(self.first.structure.shape.vertices)
         self._ar = np.zeros_like(self.first.runs[0].ar, float)
         self._ar_count = np.zeros((len(self._ar), 1))
         self._orders: set[int] = set()
         self._streams: Counter[str] = Counter()
 
-    def add(self, name: str, fit: SpatialFit) -> Entry:
+    def add(self, name: str, fit: SpatialFit) -> FitSummary:
         self._check(name, fit)
-        points, target = (x.mesh.vertices - x.mesh.vertices.mean(axis=0) for x in (fit, self.first))
+        points, target = (
+            x.structure.points - x.structure.points.mean(axis=0) for x in (fit, self.first)
+        )
         self._points += points @ orthogonal_procrustes(points, target)[0]
-        self._count, self._area = self._count + 1, self._area + face_areas(fit.mesh).sum()
+        self._count, self._area = (
+            self._count + 1,
+            self._area + face_areas(fit.structure.shape).sum(),
+        )
         self._orders |= {run.ar.shape[1] for run in fit.runs}
         if len(self._orders) == 1:
             self._ar += np.mean([run.ar for run in fit.runs], axis=0) * fit.mask[:, None]
@@ -151,10 +164,10 @@ class _Tally:
         self._streams.update(fit.streams)
         present = np.flatnonzero(fit.present)
         fields, theta = tuple(fit.fields[k] for k in present), fit.theta.marginal(present)
-        return Entry(fields, theta, fit.unit, streams, fit.convergence.converged)
+        return FitSummary(fields, theta, fit.unit, streams, fit.convergence.converged)
 
     def _check(self, name: str, fit: SpatialFit) -> None:
-        ours, theirs = fit.mesh, self.first.mesh
+        ours, theirs = fit.structure.shape, self.first.structure.shape
         if not _same_triangulation(ours, theirs):
             raise DataError(
                 f"{name} was fitted on another triangulation ({ours.n_vertices} vertices) than "
@@ -172,9 +185,9 @@ class _Tally:
 
     def mesh(self) -> Mesh:
         """Averaging flattens the folds, so the mean shape is enlarged to the mean area."""
-        faces = self.first.mesh.faces
+        faces = self.first.structure.shape.faces
         size = np.sqrt(self._area / self._count / face_areas(Mesh(self._points, faces)).sum())
-        return Mesh(size * self._points + self.first.mesh.vertices.mean(axis=0), faces)
+        return Mesh(size * self._points + self.first.structure.shape.vertices.mean(axis=0), faces)
 
     def ar(self) -> np.ndarray | None:
         if len(self._orders) > 1 or self._orders == {0}:
@@ -189,7 +202,7 @@ def _same_triangulation(one: Mesh, other: Mesh) -> bool:
 
 
 def _shared_mask(
-    members: Sequence[Member], packed: list[np.ndarray], size: int
+    members: Sequence[Participant], packed: list[np.ndarray], size: int
 ) -> tuple[np.ndarray, dict[str, int]]:
     counts = sum((np.unpackbits(bits, count=size) for bits in packed), np.zeros(size, int))
     usual, mask = 2 * counts >= len(members), counts == len(members)

@@ -7,19 +7,8 @@ import numpy as np
 from numba import njit
 
 from bids_app.errors import UsageError
-from bids_app.settings import ActivationSettings, check_choice
+from bids_app.settings import SIGNS, ActivationSettings, check_choice
 from bids_app.spatial.lanes import WIDTH
-
-_SIGNS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
-
-
-def map_names(settings: ActivationSettings) -> list[str]:
-    """What the rows of the probability, excursion and active maps stand for."""
-    return [
-        f"above {threshold:g}" if sign > 0 else f"below {0 - threshold:g}"
-        for sign in _SIGNS[settings.direction]
-        for threshold in settings.thresholds
-    ]
 
 
 class Effect:
@@ -59,9 +48,8 @@ class Effect:
         return self._masked(_rows(self._excursion(threshold, sign) for sign in signs))
 
     def maps(self, settings: ActivationSettings) -> dict[str, np.ndarray]:
-        """Every statistic as float32 rows, in the order of ``map_names``."""
-        signs = _SIGNS[settings.direction]
-        cases = [(threshold, sign) for sign in signs for threshold in settings.thresholds]
+        """Every statistic as float32 rows, in the order of the levels."""
+        cases = [(level.threshold, level.sign) for level in settings.levels]
         excursion = np.array([self._excursion(*case) for case in cases])
         maps = {
             "effect": self._mean[None],
@@ -69,7 +57,7 @@ class Effect:
             "ppm": np.array([self._ppm(*case) for case in cases]),
             "excursion": excursion,
             # A share of draws that equals the level must not be lost to rounding.
-            "active": excursion >= 1 - settings.alpha / len(signs) - 1e-12,
+            "active": excursion >= 1 - settings.alpha / len(settings.signs) - 1e-12,
         }
         return {name: self._masked(rows).astype(np.float32) for name, rows in maps.items()}
 
@@ -137,10 +125,10 @@ class Mixture(Effect):
 
 
 def _signs(threshold: float, direction: str) -> tuple[int, ...]:
-    check_choice("direction", direction, _SIGNS)
+    check_choice("direction", direction, SIGNS)
     if not isinstance(threshold, int | float | np.number) or not np.isfinite(threshold):
         raise UsageError(f"threshold must be one finite number; got {threshold!r}.")
-    return _SIGNS[direction]
+    return SIGNS[direction]
 
 
 def _rows(maps: Iterable[np.ndarray]) -> np.ndarray:

@@ -1,113 +1,61 @@
 """The table of active regions: the connected parts of each active set."""
 
-import json
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bids_app.formats.atomic import write_text
-from bids_app.geometry.mesh import Mesh, edges, vertex_areas
-from bids_app.reports.cortex import Level
+from bids_app.geometry.structure import Structure
+from bids_app.settings import Level
 
-_Z_95 = 1.959964
-_FORMULA_STARTS = ("=", "+", "-", "@")
-_COLUMNS = {
-    "contrast": "The contrast's name; an apostrophe is put before a leading =, +, - or @",
-    "map": "The active map that the region is a connected part of",
-    "hemisphere": "L or R",
-    "vertices": "The number of vertices in the region",
-    "area_mm2": "The region's area on the midthickness surface",
-    "peak_effect": "The posterior mean that lies furthest beyond the threshold",
-    "peak_low": "The peak effect minus 1.96 posterior standard deviations",
-    "peak_high": "The peak effect plus 1.96 posterior standard deviations",
-    "peak_vertex": "The peak's vertex in the hemisphere's mesh, counted from 0",
-    **{axis: f"The peak's {axis} coordinate on the midthickness surface" for axis in "xyz"},
-}
+Z_95 = 1.959964
 
 
-@dataclass(frozen=True)
-class Region:
-    level: Level
-    hemi: str
-    vertices: int
-    area: float
-    peak: float
-    low: float
-    high: float
-    vertex: int
-    position: tuple[float, ...]
+def connected_parts(structure: Structure, inside: np.ndarray) -> np.ndarray:
+    """For each location of a set, in order, the number of the connected part that it lies in."""
+    pairs = structure.neighbours
+    start, end = (np.cumsum(inside) - 1)[pairs[inside[pairs].all(axis=1)]].T
+    graph = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(inside.sum(),) * 2)
+    return connected_components(graph, directed=False)[1]
 
 
-@dataclass(frozen=True, eq=False)
-class Patchwork:
-    """What every region table of one hemisphere needs from its mesh."""
-
-    hemi: str
-    points: np.ndarray
-    areas: np.ndarray
-    pairs: np.ndarray
-
-    @classmethod
-    def from_mesh(cls, hemi: str, mesh: Mesh) -> "Patchwork":
-        return cls(hemi, mesh.vertices, vertex_areas(mesh), edges(mesh))
-
-    def regions(
-        self, level: Level, active: np.ndarray, effect: np.ndarray, variance: np.ndarray
-    ) -> list[Region]:
-        inside = active > 0
-        members = np.flatnonzero(inside)
-        if not len(members):
-            return []
-        links = self.pairs[inside[self.pairs[:, 0]] & inside[self.pairs[:, 1]]]
-        start, end = (np.cumsum(inside) - 1)[links].T
-        graph = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(len(members),) * 2)
-        labels = connected_components(graph, directed=False)[1]
-
-        strongest = np.argsort(effect[members] * (1 if level.negative else -1), kind="stable")
-        peaks = members[strongest[np.unique(labels[strongest], return_index=True)[1]]]
-        sizes, areas = np.bincount(labels), np.bincount(labels, self.areas[members])
-        regions = []
-        for size, area, vertex in zip(sizes.tolist(), areas.tolist(), peaks.tolist(), strict=True):
-            peak, half = float(effect[vertex]), _Z_95 * float(variance[vertex]) ** 0.5
-            interval, position = (peak - half, peak + half), tuple(self.points[vertex].tolist())
-            regions.append(Region(level, self.hemi, size, area, peak, *interval, vertex, position))
-        return regions
+def region_table(
+    structure: Structure, maps: Mapping[str, np.ndarray], levels: Sequence[Level]
+) -> pd.DataFrame:
+    """A row for each region of ``maps["active"]``: level by level, the largest first."""
+    tables = [
+        _regions(structure, maps, level, active > 0)
+        for level, active in zip(levels, maps["active"], strict=True)
+    ]
+    return join_regions(tables, [level.name for level in levels])
 
 
-def text_cell(text: str) -> str:
-    """``text`` as one cell that a spreadsheet will not take for a formula."""
-    text = " ".join(text.split())
-    if text.startswith(_FORMULA_STARTS):
-        text = f"'{text}"
-    # Some spreadsheets split at commas and semicolons too.
-    return '"{}"'.format(text.replace('"', '""')) if set(text) & set('",;') else text
+def join_regions(tables: Sequence[pd.DataFrame], levels: Sequence[str]) -> pd.DataFrame:
+    """The tables as one, in the order of the levels with these names, and then by size."""
+    table = pd.concat(tables, ignore_index=True)
+    order = np.lexsort([-table["area_mm2"].to_numpy(float), list(map(levels.index, table["map"]))])
+    return table.iloc[order].reset_index(drop=True)
 
 
-def write_regions(path: Path, contrast: str, regions: Sequence[Region], units: str) -> None:
-    """Write the TSV file, and a sidecar that describes its columns."""
-    rows = [list(_COLUMNS)]
-    for one in regions:
-        rows.append(
-            [
-                *map(text_cell, (contrast, one.level.name, one.hemi)),
-                str(one.vertices),
-                f"{one.area:.1f}",
-                *(f"{value:.5g}" for value in (one.peak, one.low, one.high)),
-                str(one.vertex),
-                *(f"{value:.1f}" for value in one.position),
-            ]
-        )
-    sidecar = {name: {"Description": text} for name, text in _COLUMNS.items()}
-    for names, unit in (
-        (["area_mm2"], "mm^2"),
-        (["peak_effect", "peak_low", "peak_high"], units),
-        (["x", "y", "z"], "mm"),
-    ):
-        for name in names:
-            sidecar[name]["Units"] = unit
-    write_text(path, "".join("\t".join(row) + "\n" for row in rows))
-    write_text(path.with_suffix(".json"), json.dumps(sidecar, indent=2) + "\n")
+def _regions(
+    structure: Structure, maps: Mapping[str, np.ndarray], level: Level, inside: np.ndarray
+) -> pd.DataFrame:
+    effect, variance = maps["effect"][0].astype(float), maps["variance"][0].astype(float)
+    members, parts = np.flatnonzero(inside), connected_parts(structure, inside)
+    strongest = np.argsort(-level.sign * effect[members], kind="stable")
+    peaks = members[strongest[np.unique(parts[strongest], return_index=True)[1]]]
+    margin = Z_95 * np.sqrt(variance[peaks])
+    columns = {
+        "map": level.name,
+        "hemisphere": structure.name,
+        "vertices": np.bincount(parts),
+        "area_mm2": np.bincount(parts, structure.extents[members]),
+        "peak_effect": effect[peaks],
+        "peak_low": effect[peaks] - margin,
+        "peak_high": effect[peaks] + margin,
+        "peak_vertex": peaks,
+        **dict(zip("xyz", structure.points[peaks].T, strict=True)),
+    }
+    return pd.DataFrame(columns)

@@ -5,26 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtr
 
+from bids_app.glm.classical import ClassicalFit
+from bids_app.glm.contrasts import check_present
 from bids_app.settings import ActivationSettings
-
-MEANING = {
-    "effect": "The classical estimate, from the smoothed series.",
-    "variance": "The square of the classical estimate's standard error.",
-    "t": "The classical estimate over its standard error.",
-    "p": "The uncorrected p value against zero; two-sided for the direction 'both'.",
-    "fdr": "That p value, corrected for the hemisphere's false discovery rate "
-    "(Benjamini-Yekutieli).",
-    "fwer": "That p value, corrected for the hemisphere's family-wise error by permuting the "
-    "prewhitened series.",
-    "active": "1 where the t test against the threshold holds the hemisphere's family-wise error "
-    "at alpha.",
-}
-
-_SIGNS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
 
 
 @dataclass(frozen=True, eq=False)
-class ClassicalEffect:
+class TTest:
     """A contrast's estimate and standard error at each vertex; NaN where it was not fitted."""
 
     mean: np.ndarray
@@ -36,7 +23,7 @@ class ClassicalEffect:
         """Each statistic as maps x V. ``active`` has a map for each direction and threshold."""
         fitted = np.isfinite(self.mean)
         mean, sd = self.mean[fitted], self.sd[fitted]
-        signs = _SIGNS[settings.direction]
+        signs = settings.signs
 
         def one_sided(sign: int, threshold: float) -> np.ndarray:
             return stdtr(self.dof, (threshold - sign * mean) / sd)
@@ -54,9 +41,8 @@ class ClassicalEffect:
             "fdr": [benjamini_yekutieli(len(signs) * p)],
             "fwer": [family_wise(p)],
             "active": [
-                family_wise(one_sided(sign, threshold)) <= settings.alpha
-                for sign in signs
-                for threshold in settings.thresholds
+                family_wise(one_sided(level.sign, level.threshold)) <= settings.alpha
+                for level in settings.levels
             ],
         }
         maps = {}
@@ -64,6 +50,19 @@ class ClassicalEffect:
             maps[name] = np.full((len(values), len(fitted)), np.nan, np.float32)
             maps[name][:, fitted] = values
         return maps
+
+
+def t_test(fit: ClassicalFit, weights: np.ndarray) -> TTest:
+    """The test of the contrast that gives each of the fit's fields its weight."""
+    check_present(weights, fit.fields, fit.present)
+    variance = np.einsum("vij,i,j->v", fit.covariance, weights, weights)
+    errors = (weights @ fit.typical_errors @ weights) / (weights @ fit.typical @ weights)
+    return TTest(
+        mean=np.where(fit.mask, fit.estimate @ weights, np.nan),
+        sd=np.where(fit.mask, np.sqrt(variance), np.nan),
+        dof=float(2 / np.sum(errors**2)),  # Satterthwaite's
+        least_p=fit.least_p,
+    )
 
 
 def benjamini_yekutieli(p: np.ndarray) -> np.ndarray:

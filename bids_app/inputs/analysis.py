@@ -58,6 +58,15 @@ class Analysis:
         return tuple(hemi for hemi in "LR" if any(hemi in run.series for run in self.runs))
 
     @property
+    def structures(self) -> tuple[str, ...]:
+        """The names of the structures that are fitted."""
+        return self.hemispheres
+
+    def series(self, structure: str) -> list[Path]:
+        """The structure's file in each run that has it."""
+        return [run.series[structure] for run in self.runs if structure in run.series]
+
+    @property
     def name(self) -> str:
         """The entities that begin its output names, such as ``sub-01_ses-1_task-motor``."""
         return _name(self.participant, self.session, self.task)

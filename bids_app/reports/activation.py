@@ -5,8 +5,7 @@ from itertools import groupby
 
 from markupsafe import Markup
 
-from bids_app.derivatives.results import MapSet
-from bids_app.inference.regions import Region, write_regions
+from bids_app.derivatives.record import MapSet
 from bids_app.reports.cortex import sets_figure, values_figure
 from bids_app.reports.page import Guard, render, short
 from bids_app.reports.source import Source
@@ -54,14 +53,14 @@ def map_figures(guard: Guard, source: Source, maps: MapSet) -> tuple[Markup, Mar
 def _effect_figure(source: Source, maps: MapSet) -> Markup:
     title = "Effect (posterior mean)"
     if maps.method == "classical":
-        fwhm = source.record["Settings"]["ClassicalFWHM"]
+        fwhm = source.record.settings.classical_fwhm
         title = f"Classical effect ({f'smoothed by {fwhm:g} mm' if fwhm else 'unsmoothed'})"
     effect, scale = source.effect(maps), source.scale(maps)
     return values_figure(source.tiles, effect, scale, title=title, units=source.units)
 
 
 def _active_figure(source: Source, maps: MapSet) -> Markup:
-    alpha = source.result.activation.alpha
+    alpha = source.activation.alpha
     title = f"Active regions (joint probability {short(100 * (1 - alpha))}%)"
     if maps.method == "classical":
         title = f"Classical active regions (family-wise error {short(alpha)})"
@@ -70,18 +69,13 @@ def _active_figure(source: Source, maps: MapSet) -> Markup:
 
 
 def region_table(guard: Guard, source: Source, maps: MapSet) -> Markup:
-    """Write the regions' TSV file, and give the table of the largest."""
+    """The largest regions at each level."""
     what = f"the region table of {heading(maps)} ({maps.method})"
-    regions = guard.attempt(what, source.regions, maps)
-    if regions is None:
-        return guard.note()
-    path = source.result.companion(maps, "regions.tsv")
-    # Outside the guard: a full disk must end the job.
-    write_regions(path, maps.contrast, regions, source.units)
-    return guard.figure(what, _table, source, regions, path.name)
+    return guard.figure(what, _table, source, maps)
 
 
-def _table(source: Source, regions: list[Region], file_name: str) -> Markup:
-    groups = [list(group) for _, group in groupby(regions, lambda region: region.level)]
+def _table(source: Source, maps: MapSet) -> Markup:
+    regions = source.result.table(maps, "regions").to_dict("records")
+    groups = [list(group) for _, group in groupby(regions, lambda region: region["map"])]
     context = {"groups": groups, "shown": _REGIONS_SHOWN, "unit": source.unit}
-    return render("regions", file_name=file_name, **context)
+    return render("regions", file_name=maps.tables["regions"], **context)

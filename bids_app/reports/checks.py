@@ -1,10 +1,10 @@
 """Warnings that follow from the diagnostics. The limits are rules of thumb, and change no map."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from bids_app.derivatives.record import ParticipantRecord, Record
 from bids_app.derivatives.results import Result, RunTable
 from bids_app.reports.charts import correlations
 from bids_app.reports.page import SIDES, number
@@ -26,14 +26,14 @@ def mean_motion(run: RunTable) -> float | None:
     return None if moved is None or np.isnan(moved).all() else float(np.nanmean(moved))
 
 
-def white_band(record: dict[str, Any]) -> tuple[float, float]:
+def white_band(record: ParticipantRecord) -> tuple[float, float]:
     """Where the residual autocorrelations of a sound fit lie.
 
     Taking p smooth regressors out of T volumes of white noise leaves about -p/T at short lags.
     """
     bias = max(
-        (len(record["Fields"]) + len(run["Nuisance"]) + 1) / (run["Volumes"] - len(run["Censored"]))
-        for run in record["Runs"]
+        (len(record.fields) + len(run.nuisance) + 1) / (run.volumes - len(run.censored))
+        for run in record.runs
     )
     return -MOST_AUTOCORRELATION - bias, MOST_AUTOCORRELATION
 
@@ -63,19 +63,19 @@ def _run_concerns(run: RunTable) -> Iterator[str]:
         )
 
 
-def _noise_concerns(record: dict[str, Any]) -> Iterator[str]:
-    runs = [(hemi, run) for hemi, side in record["Hemispheres"].items() for run in side["Runs"]]
+def _noise_concerns(record: ParticipantRecord) -> Iterator[str]:
+    runs = [(hemi, run) for hemi, side in record.structures.items() for run in side.runs]
     low, high = white_band(record)
     for hemi, run in runs:
-        if outside := [r for r in run["ResidualAutocorrelation"] if not low <= r <= high]:
+        if outside := [r for r in run.residual_autocorrelation if not low <= r <= high]:
             largest = max(outside, key=abs)
             yield (
-                f"The residuals of {run_name(run['Label'])} in the {SIDES[hemi].lower()} "
+                f"The residuals of {run_name(run.label)} in the {SIDES[hemi].lower()} "
                 f"hemisphere are not white (autocorrelation {number(largest, 2)}), so the "
                 "intervals may have the wrong width. A higher --ar-order may help."
             )
-    shared = max(run["NeighbourCorrelation"] for _, run in runs)
-    if record["Settings"]["Uncertainty"] == "independent" and shared > MOST_NEIGHBOUR_CORRELATION:
+    shared = max(run.neighbour_correlation for _, run in runs)
+    if record.settings.uncertainty == "independent" and shared > MOST_NEIGHBOUR_CORRELATION:
         yield (
             f"The noise of neighbouring vertices correlates at {number(shared, 2)}, but was taken "
             "to be independent. The intervals are too narrow and the active regions too large. "
@@ -83,13 +83,13 @@ def _noise_concerns(record: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def draw_concerns(record: dict[str, Any]) -> list[str]:
-    settings = record["Settings"]
-    tail = settings["Alpha"] / (2 if settings["Direction"] == "both" else 1)
+def draw_concerns(record: Record) -> list[str]:
+    settings = record.settings
+    tail = settings.alpha / (2 if settings.direction == "both" else 1)
     needed = int(np.ceil(FEWEST_DRAWS_IN_TAIL / tail - 1e-6))
-    if settings["Draws"] >= needed:
+    if settings.draws >= needed:
         return []
     return [
-        f"{settings['Draws']:,} draws are few for an alpha of {settings['Alpha']:g}, so the edges "
+        f"{settings.draws:,} draws are few for an alpha of {settings.alpha:g}, so the edges "
         f"of the active regions depend on the seed. Use --draws {needed} or more."
     ]

@@ -14,6 +14,7 @@ from bids_app.reports import colours
 from bids_app.reports.colours import Scale
 from bids_app.reports.page import SIDES, render
 from bids_app.reports.raster import FROM_LEFT, FROM_RIGHT, View, rasterise
+from bids_app.settings import Level
 
 _WIDTH = 420
 _CAMERAS = {
@@ -27,15 +28,6 @@ _CAMERAS = {
 }
 
 Maps = Mapping[str, np.ndarray]  # by hemisphere
-
-
-@dataclass(frozen=True)
-class Level:
-    """One row of an ``active`` map."""
-
-    name: str  # such as "above 0.5"
-    threshold: float
-    negative: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +80,7 @@ def nested_layers(levels: Sequence[Level]) -> list[tuple[int, np.ndarray]]:
     """Each level's row and colour, in the order that leaves the highest thresholds on top."""
     layers: list[tuple[int, np.ndarray]] = []
     for negative in (False, True):
-        rows = [row for row, level in enumerate(levels) if level.negative == negative]
+        rows = [row for row, level in enumerate(levels) if (level.sign < 0) == negative]
         rows.sort(key=lambda row: levels[row].threshold)
         layers += zip(rows, colours.level_colours(len(rows), negative=negative), strict=False)
     return layers

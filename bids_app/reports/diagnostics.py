@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 from markupsafe import Markup
+from msgspec.structs import asdict
 
-from bids_app.derivatives.results import MapSet, RunTable
+from bids_app.derivatives.record import MapSet, Summary
+from bids_app.derivatives.results import RunTable
 from bids_app.reports import charts, checks
 from bids_app.reports.colours import Scale, covering_scale, ratio_scale
 from bids_app.reports.cortex import mask_figure, values_figure
 from bids_app.reports.page import SIDES, Guard, render
 from bids_app.reports.source import Source
 
-Fit = tuple[str, str, dict[str, Any]]  # what was fitted, the hemisphere, and the fit's summary
+Fit = tuple[str, str, Summary]  # what was fitted, the hemisphere, and the fit's summary
 
 
 def run_figures(guard: Guard, source: Source) -> Markup:
@@ -32,14 +34,14 @@ def _run_figure(source: Source, run: RunTable) -> Markup:
         censored=int((~run.keep).sum()),
         mean_motion=motion,
         most_motion=None if motion is None else np.nanmax(np.asarray(run.displacement)),
-        timeline=charts.timeline(run, source.record["Settings"]["FDThreshold"]),
+        timeline=charts.timeline(run, source.record.settings.fd_threshold),
         correlations=charts.correlation_table(run.design[run.keep]),
     )
 
 
 def noise_figures(guard: Guard, source: Source) -> list[Markup]:
     """The mask, and the noise maps that the analysis has."""
-    stored = {hemi: source.result.diagnostics(hemi) for hemi in source.result.hemispheres}
+    stored = {hemi: source.result.diagnostics(hemi) for hemi in source.record.structures}
 
     def of(name: str) -> dict[str, np.ndarray]:
         return {hemi: own[name] for hemi, own in stored.items() if name in own and own[name].size}
@@ -68,16 +70,16 @@ def noise_figures(guard: Guard, source: Source) -> list[Markup]:
 def residual_figure(source: Source) -> Markup:
     """How white the residuals are, and how correlated between neighbours."""
     runs = [
-        (", ".join(filter(None, (SIDES[hemi], run["Label"]))), run)
-        for hemi, side in source.record["Hemispheres"].items()
-        for run in side["Runs"]
+        (", ".join(filter(None, (SIDES[hemi], run.label))), run)
+        for hemi, side in source.record.structures.items()
+        for run in side.runs
     ]
-    curves = [(name, run["ResidualAutocorrelation"]) for name, run in runs]
+    curves = [(name, run.residual_autocorrelation) for name, run in runs]
     return render(
         "residuals",
         chart=charts.autocorrelation_chart(curves, checks.white_band(source.record)),
-        runs=[(name, run, max(run["ResidualAutocorrelation"], key=abs)) for name, run in runs],
-        robust=source.record["Settings"]["Uncertainty"] == "robust",
+        runs=[(name, run, max(run.residual_autocorrelation, key=abs)) for name, run in runs],
+        robust=source.record.settings.uncertainty == "robust",
     )
 
 
@@ -85,7 +87,7 @@ def field_table(source: Source, fits: Sequence[Fit]) -> Markup:
     """Each field's range and variance, with their intervals."""
     fields: dict[tuple[str, str], dict[str, Any]] = {}
     for name, hemi, summary in fits:  # the joint model's contrasts share their fields
-        for field, values in summary.get("Hyperparameters", {}).items():
+        for field, values in (summary.hyperparameters or {}).items():
             fields.setdefault((name, field), {})[hemi] = values
     rows = [(*key, *side) for key, sides in fields.items() for side in sides.items()]
     return render("fields", rows=rows, unit=source.unit, named=any(row[0] for row in rows))
@@ -93,22 +95,23 @@ def field_table(source: Source, fits: Sequence[Fit]) -> Markup:
 
 def convergence_table(named_sets: Sequence[tuple[str, MapSet]]) -> Markup:
     """A row for each name and hemisphere, with the largest errors of the maps of that name."""
-    together: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    together: dict[tuple[str, str], list[Summary]] = {}
     for name, maps in named_sets:
         for hemi, summary in maps.summary.items():
             together.setdefault((name, hemi), []).append(summary)
     rows = [
-        {
-            "name": name,
-            "hemi": hemi,
-            "converged": all(one["Convergence"]["Converged"] for one in summaries),
-            "steps": max(one["Convergence"].get("NewtonSteps", 0) for one in summaries),
-            "iterations": max(one.get("SolverIterations", 0) for one in summaries),
-            "errors": {
-                key: max(one["MonteCarloError"][key] for one in summaries)
-                for key in ("Mean", "Variance", "Probability")
-            },
-        }
+        {"name": name, "hemi": hemi, **_worst(summaries)}
         for (name, hemi), summaries in together.items()
     ]
     return render("convergence", rows=rows, named=any(name for name, _ in together))
+
+
+def _worst(summaries: Sequence[Summary]) -> dict[str, Any]:
+    searches = [one.convergence for one in summaries if one.convergence]
+    errors = [asdict(one.monte_carlo_error) for one in summaries if one.monte_carlo_error]
+    return {
+        "converged": all(search.converged for search in searches),
+        "steps": max(search.newton_steps for search in searches),
+        "iterations": max(one.solver_iterations or 0 for one in summaries),
+        "errors": {key: max(own[key] for own in errors) for key in errors[0]},
+    }

@@ -6,7 +6,8 @@ from typing import Any
 
 from markupsafe import Markup
 
-from bids_app.derivatives.results import MapSet, find_results
+from bids_app.derivatives.record import MapSet
+from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError
 from bids_app.reports import activation, checks, diagnostics, members
 from bids_app.reports.colours import share_scale
@@ -21,7 +22,7 @@ _ORDER = ("population", "joint", "two-level", "two-level-sampled", "classical")
 
 
 def write_group_report(output_dir: Path) -> Path:
-    """Write ``group.html`` and the region tables, from ``output_dir`` alone."""
+    """Write ``group.html``, from ``output_dir`` alone."""
     results = find_results(output_dir, None)
     if not results:
         raise MissingInputError(
@@ -76,7 +77,7 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any
         "models": [
             {
                 "name": maps.method,
-                "meaning": source.record["Models"].get(maps.method, ""),
+                "meaning": source.record.models.get(maps.method, ""),
                 "figures": activation.map_figures(guard, source, maps),
                 "regions": maps.method != "classical"
                 and activation.region_table(guard, source, maps),

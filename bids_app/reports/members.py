@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 from markupsafe import Markup
+from msgspec.structs import asdict, replace
 
+from bids_app.derivatives.record import GroupRecord, ParticipantRecord
 from bids_app.derivatives.results import find_results
 from bids_app.reports.activation import weighted_sum
-from bids_app.reports.methods import Record
 from bids_app.reports.page import listed, render
 from bids_app.reports.source import Source
 
 MOST_OUTLIER_SCORE = 1.5
 
 
-def records(output_dir: Path, group: Record) -> list[Record]:
+def records(output_dir: Path, group: GroupRecord) -> list[ParticipantRecord]:
     """The records of the fits behind ``group``, but for those since replaced or removed."""
-    used = {prefix: keys[0] for prefix, keys in group["Fingerprints"]["Fits"].items()}
+    used = {prefix: keys[0] for prefix, keys in group.fingerprints.fits.items()}
     return [
         # A native mesh reaches the group through its second fit, on a common mesh.
-        result.record | (result.record.get("Common") or {})
-        for name in group["Participants"]
+        replace(result.record, **asdict(result.record.for_group))
+        for name in group.participants
         for result in find_results(output_dir, name.removeprefix("sub-"))
-        if used.get(result.names.prefix) == result.record["Fingerprints"]["Fit"]
+        if used.get(result.names.prefix) == result.record.fingerprints.fit
     ]
 
 
@@ -32,7 +33,7 @@ def outlier_scores(source: Source) -> dict[str, tuple[float, str]]:
     highest: dict[str, tuple[float, str]] = {}
     for maps in source.result.maps:
         for summary in maps.summary.values():
-            for name, score in summary.get("Outliers", {}).items():
+            for name, score in (summary.outliers or {}).items():
                 if score is not None and (name not in highest or score > highest[name][0]):
                     highest[name] = (score, maps.contrast)
     return highest
@@ -46,16 +47,16 @@ def concerns(source: Source) -> list[str]:
     return [f"Unlike the other participants: {listed(far)}. Check their own reports."]
 
 
-def member_table(source: Source, members: list[Record]) -> Markup:
+def member_table(source: Source, members: list[ParticipantRecord]) -> Markup:
     scores = outlier_scores(source)
     left_out: dict[str, dict[str, None]] = {}
     for maps in source.result.maps:
         for summary in maps.summary.values():
-            for name in summary.get("LeftOut", ()):
+            for name in summary.left_out or ():
                 left_out.setdefault(name, {})[maps.contrast] = None
-    own: dict[str, list[Record]] = {}
+    own: dict[str, list[ParticipantRecord]] = {}
     for record in members:
-        own.setdefault(f"sub-{record['Participant']}", []).append(record)
+        own.setdefault(f"sub-{record.participant}", []).append(record)
     rows = [
         {
             "name": name,
@@ -63,30 +64,30 @@ def member_table(source: Source, members: list[Record]) -> Markup:
             "left_out": list(left_out.get(name, ())),
             **_first_level(own.get(name, [])),
         }
-        for name in source.record["Participants"]
+        for name in source.record.participants
     ]
     top = max([1.25 * MOST_OUTLIER_SCORE, *(score for score, _ in scores.values())])
     context = {"scored": bool(scores), "any_left_out": bool(left_out), "top": top}
     return render("members", rows=rows, limit=MOST_OUTLIER_SCORE, **context)
 
 
-def _first_level(own: list[Record]) -> dict[str, Any]:
-    runs = [run for record in own for run in record["Runs"]]
-    moved = [mm for run in runs for mm in run["FramewiseDisplacement"] or () if mm is not None]
+def _first_level(own: list[ParticipantRecord]) -> dict[str, Any]:
+    runs = [run for record in own for run in record.runs]
+    moved = [mm for run in runs for mm in run.framewise_displacement or () if mm is not None]
     return {
         "runs": len(runs) if own else None,
-        "censored": sum(len(run["Censored"]) for run in runs) if own else None,
-        "warnings": sum(len(record["Warnings"]) for record in own) if own else None,
+        "censored": sum(len(run.censored) for run in runs) if own else None,
+        "warnings": sum(len(record.warnings) for record in own) if own else None,
         "motion": float(np.nanmean(moved)) if moved else None,
     }
 
 
-def term_definition(group: Record, term: str) -> str:
-    return weighted_sum(dict(zip(group["Design"]["Columns"], group["Terms"][term], strict=True)))
+def term_definition(group: GroupRecord, term: str) -> str:
+    return weighted_sum(dict(zip(group.design.columns, group.terms[term], strict=True)))
 
 
-def design_table(group: Record) -> Markup:
-    design = group["Design"]
-    terms = [(name, term_definition(group, name)) for name in group["Terms"]]
-    rows = list(zip(group["Participants"], design["Rows"], strict=True))
+def design_table(group: GroupRecord) -> Markup:
+    design = group.design
+    terms = [(name, term_definition(group, name)) for name in group.terms]
+    rows = list(zip(group.participants, design.rows, strict=True))
     return render("design", group=group, design=design, rows=rows, terms=terms)

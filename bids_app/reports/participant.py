@@ -5,7 +5,8 @@ from typing import Any
 
 from markupsafe import Markup
 
-from bids_app.derivatives.results import MapSet, find_results
+from bids_app.derivatives.record import MapSet
+from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError
 from bids_app.reports import activation, checks, diagnostics
 from bids_app.reports.document import write_report
@@ -15,7 +16,7 @@ from bids_app.reports.source import Source
 
 
 def write_participant_report(output_dir: Path, participant: str) -> Path:
-    """Write ``sub-<participant>.html`` and the region tables, from ``output_dir`` alone."""
+    """Write ``sub-<participant>.html``, from ``output_dir`` alone."""
     name, results = f"sub-{participant}", find_results(output_dir, participant)
     if not results:
         raise MissingInputError(
@@ -53,5 +54,5 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any
 
 
 def _fields(source: Source) -> Markup:
-    fits = [("", hemi, side["Model"]) for hemi, side in source.record["Hemispheres"].items()]
+    fits = [("", hemi, side.model) for hemi, side in source.record.structures.items()]
     return diagnostics.field_table(source, fits)

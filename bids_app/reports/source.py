@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bids_app.derivatives.results import Anatomy, MapSet, Result
-from bids_app.inference.regions import Patchwork, Region
+from bids_app.derivatives.record import MapSet
+from bids_app.derivatives.results import Anatomy, Result
+from bids_app.geometry.mesh import vertex_areas
 from bids_app.reports.colours import Scale, effect_scale
-from bids_app.reports.cortex import Level, Tile, make_tiles
+from bids_app.reports.cortex import Tile, make_tiles
+from bids_app.settings import ActivationSettings, Level
 
 
 class Source:
     """What the figures of one analysis share."""
 
-    def __init__(self, result: Result, title: str) -> None:
+    def __init__(self, result: Result[Any], title: str) -> None:
         self.result = result
         self.record = result.record
         self.title = title
@@ -22,32 +25,32 @@ class Source:
 
     @cached_property
     def anatomies(self) -> dict[str, Anatomy]:
-        return {hemi: self.result.anatomy(hemi) for hemi in self.result.hemispheres}
+        return {hemi: self.result.anatomy(hemi) for hemi in self.record.structures}
 
     @cached_property
     def tiles(self) -> list[Tile]:
         return make_tiles(self.anatomies)
 
     @cached_property
-    def patchworks(self) -> dict[str, Patchwork]:
-        return {h: Patchwork.from_mesh(h, one.midthickness) for h, one in self.anatomies.items()}
+    def areas(self) -> dict[str, np.ndarray]:
+        return {hemi: vertex_areas(one.midthickness) for hemi, one in self.anatomies.items()}
 
-    @cached_property
+    @property
+    def activation(self) -> ActivationSettings:
+        return self.record.settings.activation
+
+    @property
     def levels(self) -> list[Level]:
-        activation = self.result.activation
-        signs = {"positive": [False], "negative": [True], "both": [False, True]}
-        rows = [(t, sign) for sign in signs[activation.direction] for t in activation.thresholds]
-        names = self.record["MapNames"]
-        return [Level(name, *row) for name, row in zip(names, rows, strict=True)]
+        return self.activation.levels
 
     @property
     def units(self) -> str:
-        return self.record["Units"]
+        return self.record.units
 
     @property
     def unit(self) -> str:
         """What follows a number."""
-        return "%" if self.record["Settings"]["Scaling"] else ""
+        return "%" if self.record.settings.scaling else ""
 
     def read(self, maps: MapSet, statistic: str) -> dict[str, np.ndarray]:
         """A statistic's N x V maps, by hemisphere."""
@@ -59,18 +62,6 @@ class Source:
 
     def effect(self, maps: MapSet) -> dict[str, np.ndarray]:
         return {hemi: values[0] for hemi, values in self.read(maps, "effect").items()}
-
-    def regions(self, maps: MapSet) -> list[Region]:
-        """The active regions, level by level, the largest first."""
-        effect, variance = self.effect(maps), self.read(maps, "variance")
-        regions: list[Region] = []
-        for row, level in enumerate(self.levels):
-            found: list[Region] = []
-            for hemi, active in self.read(maps, "active").items():
-                patchwork = self.patchworks[hemi]
-                found += patchwork.regions(level, active[row], effect[hemi], variance[hemi][0])
-            regions += sorted(found, key=lambda region: -region.area)
-        return regions
 
     def scale(self, maps: MapSet) -> Scale:
         """One colour scale for all the methods that estimate the same thing: the first one's."""
@@ -88,7 +79,7 @@ def sources_of(results: Sequence[Result]) -> list[Source]:
     several_spaces = len({(one.names.space, one.names.density) for one in results}) > 1
     sources = []
     for result in results:
-        names, pair = result.names, result.record.get("Paired")
+        names, pair = result.names, getattr(result.record, "paired", None)
         parts = [f"Task {names.task}"]
         if pair:
             parts.append(f"session {pair[0]} minus session {pair[1]}")

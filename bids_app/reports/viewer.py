@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from bids_app.derivatives.results import Anatomy, MapSet
+from bids_app.derivatives.record import MapSet
+from bids_app.derivatives.results import Anatomy
 from bids_app.geometry.mesh import Mesh, face_areas
 from bids_app.reports import colours
 from bids_app.reports.activation import heading
@@ -65,7 +66,7 @@ def _entry(
     }
     levels = []
     for row, level in enumerate(source.levels):
-        areas = np.concatenate([source.patchworks[h].areas[active[h][row] > 0] for h in active])
+        areas = np.concatenate([source.areas[h][active[h][row] > 0] for h in active])
         extent = f"{counted(len(areas), 'vertex', 'vertices')}, {areas.sum():,.0f} mm²"
         levels.append({"name": f"{level.name}{source.unit}", "extent": extent})
     return {

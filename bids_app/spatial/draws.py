@@ -18,7 +18,7 @@ from bids_app.spatial.kernels import mix, roots, scatter
 from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.observations import Observation, generator, total, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
-from bids_app.spatial.prior import Domain, Prior, apply_exactly
+from bids_app.spatial.prior import Domain, Prior, term_weights
 from bids_app.spatial.solver import Solver, posterior_precision
 
 TOLERANCE = 1e-2  # of each draw, relative: far below the Monte Carlo error of any summary
@@ -135,8 +135,8 @@ def draw(
 
     shifts = np.zeros((fields, size, values.shape[1]), np.float32)
     if values.shape[1] > 1:
-        for n, prior in enumerate(priors):
-            _pull(domain, mode, prior, mean, rest)
+        for n, part in enumerate(parts):
+            _pull(domain, mode, part, mean, rest)
             solve(*systems[n], rest, x)
             scatter(x, shifts, n * WIDTH)
         shifts = np.ascontiguousarray(shifts[..., :pairs])
@@ -162,13 +162,9 @@ def draw(
 
 
 def _pull(
-    domain: Domain, mode: np.ndarray, prior: Prior, mean: np.ndarray, out: np.ndarray
+    domain: Domain, mode: np.ndarray, values: np.ndarray, mean: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = (Q(mode) - Q) mean in each lane, from Q = tau² (kappa⁴ C + 2 kappa² G + G C⁻¹ G)."""
-    at_mode = apply_exactly(domain, mode, mean)
+    """out = (Q(mode) - Q(value)) mean, with one of the ``values`` in each lane."""
+    changes = term_weights(mode[:, None]) - term_weights(values)
     for k, field in enumerate(mean):
-        bent = domain.stiffness @ field
-        terms = [domain.mass * field, 2 * bent, domain.stiffness @ (bent / domain.mass), at_mode[k]]
-        kappa2, tau2 = prior.kappa2[k].astype(float), prior.tau[k].astype(float) ** 2
-        weights = [-tau2 * kappa2**2, -tau2 * kappa2, -tau2, np.ones(WIDTH)]
-        out[k] = np.transpose(terms) @ weights
+        out[k] = domain.terms(field) @ changes[k].T

@@ -1,4 +1,4 @@
-"""A hemisphere's fit: its runs' evidence, and the hyperparameters that they imply."""
+"""A structure's fit: its runs' evidence, and the hyperparameters that they imply."""
 
 import logging
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bids_app.errors import DataError
-from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import RunEvidence
 from bids_app.settings import ModelSettings
 from bids_app.spatial.hyperparameters import Convergence, find_mode
@@ -89,7 +89,7 @@ class Runs:
 class SpatialFit(Runs):
     """All that the posterior's draws are made from."""
 
-    mesh: Mesh
+    structure: Structure
     settings: ModelSettings
     theta: Gaussian  # the hyperparameters' posterior, for every field; arbitrary for absent ones
     convergence: Convergence
@@ -122,22 +122,28 @@ def hyperparameter_table(theta: Gaussian, fields: Sequence[str]) -> pd.DataFrame
 
 
 def fit_spatial(
-    runs: Sequence[RunEvidence], mesh: Mesh, settings: ModelSettings, streams: Sequence[str]
+    runs: Sequence[RunEvidence],
+    structure: Structure,
+    settings: ModelSettings,
+    streams: Sequence[str],
 ) -> SpatialFit:
     """Fit one map for each field to all the runs together."""
     together = _together(runs, streams)
     lost = np.count_nonzero(np.any([run.mask for run in runs], axis=0) & ~together.mask)
     if lost:
         log.warning("%d vertices have usable data in only some runs, and are not fitted.", lost)
-    return _fit([together], together, mesh, settings)[0]
+    return _fit([together], together, structure, settings)[0]
 
 
 def fit_per_run(
-    runs: Sequence[RunEvidence], mesh: Mesh, settings: ModelSettings, streams: Sequence[str]
+    runs: Sequence[RunEvidence],
+    structure: Structure,
+    settings: ModelSettings,
+    streams: Sequence[str],
 ) -> list[SpatialFit]:
     """Give each run its own maps, under hyperparameters that all share."""
     parts = [Runs((run,), (stream,)) for run, stream in zip(runs, streams, strict=True)]
-    return _fit(parts, _together(runs, streams), mesh, settings)
+    return _fit(parts, _together(runs, streams), structure, settings)
 
 
 def _together(runs: Sequence[RunEvidence], streams: Sequence[str]) -> Runs:
@@ -149,14 +155,16 @@ def _together(runs: Sequence[RunEvidence], streams: Sequence[str]) -> Runs:
     return together
 
 
-def _fit(parts: list[Runs], whole: Runs, mesh: Mesh, settings: ModelSettings) -> list[SpatialFit]:
+def _fit(
+    parts: list[Runs], whole: Runs, structure: Structure, settings: ModelSettings
+) -> list[SpatialFit]:
     fields = np.flatnonzero(whole.present)
     found, convergence = find_mode(
-        Domain(mesh),
+        Domain(structure),
         [total(part.observations(fields)) for part in parts],
         hyperprior(settings.hyperprior, len(fields), whole.unit),
         settings.seed,
     )
     theta = Gaussian(np.zeros((len(whole.fields), 2)), np.eye(2 * len(whole.fields)))
     theta.mean[fields], theta.precision[pairs(fields)] = found.mean, found.precision
-    return [SpatialFit(p.runs, p.streams, mesh, settings, theta, convergence) for p in parts]
+    return [SpatialFit(p.runs, p.streams, structure, settings, theta, convergence) for p in parts]

@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_app.spatial.kernels import mix, rescale
 from bids_app.spatial.lanes import WIDTH
-from bids_app.spatial.prior import Domain, kappa_tau
+from bids_app.spatial.prior import Domain, spectrum, term_weights
 from bids_app.spatial.solver import Operator
 
 _FREQUENCIES = 12
@@ -41,8 +41,7 @@ class Preconditioner:
             self._there = np.ascontiguousarray(rotation.T[None], np.float32)
             self._back = np.ascontiguousarray(rotation[None], np.float32)
 
-        kappa, tau = kappa_tau(theta)
-        weights = (rotation**2).T @ (tau**2 * np.array([kappa**4, 2 * kappa**2, kappa**0])).T
+        weights = (rotation**2).T @ term_weights(theta)
         single = rotation.astype(np.float32)
         data = np.maximum(np.einsum("vkj,kj->jv", precision @ single, single), 0)
         self._factors = []
@@ -69,8 +68,7 @@ class Preconditioner:
 
     def near(self, theta: np.ndarray) -> Operator:
         """For a value in each lane (K x WIDTH x 2): each field rescaled to match its own."""
-        kappa, tau = kappa_tau(theta[..., None, :])
-        own = (tau * (kappa**2 + self._frequencies)) ** 2 + np.diag(self._density)[:, None, None]
+        own = spectrum(theta, self._frequencies) + np.diag(self._density)[:, None, None]
         ratios = own / np.einsum("fkk->kf", self._model)[:, None]
         gains = np.ascontiguousarray((ratios.min(axis=2) * ratios.max(axis=2)) ** -0.25, np.float32)
         if gains.max() / gains.min() < _WORTH_RESCALING:
@@ -88,8 +86,7 @@ class Preconditioner:
         return self._condition(self._rotation, self._symbol(theta)) / self._fresh
 
     def _symbol(self, theta: np.ndarray) -> np.ndarray:
-        kappa, tau = kappa_tau(theta)
-        prior = (tau * (kappa**2 + self._frequencies[:, None])) ** 2
+        prior = spectrum(theta, self._frequencies).T
         return prior[:, :, None] * np.eye(len(theta)) + self._density
 
     def _condition(self, rotation: np.ndarray, symbol: np.ndarray) -> float:

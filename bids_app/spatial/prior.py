@@ -1,4 +1,4 @@
-"""The SPDE prior on a mesh: Q = tau² K C⁻¹ K, with K = kappa² C + G.
+"""The SPDE prior: Q = tau² K C⁻¹ K, with K = kappa² C + G.
 
 A field's hyperparameters ``theta`` are (log kappa, log sd), on the last axis.
 """
@@ -8,10 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bids_app.geometry.fem import finite_elements
-from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
 from bids_app.spatial.cholesky import Family
-from bids_app.spatial.kernels import helmholtz
+from bids_app.spatial.kernels import helmholtz, products
 from bids_app.spatial.lanes import WIDTH, new_block
 
 LOG_ROOT_4PI = np.log(4 * np.pi) / 2
@@ -22,12 +21,22 @@ def kappa_tau(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(theta[..., 0]), np.exp(-theta.sum(axis=-1) - LOG_ROOT_4PI)
 
 
-class Domain:
-    """A mesh's finite elements, in the forms that the solver needs."""
+def term_weights(theta: np.ndarray) -> np.ndarray:
+    """Q as a sum: the weights of C, G and G C⁻¹ G, on a new last axis."""
+    kappa, tau = kappa_tau(theta)
+    return tau[..., None] ** 2 * np.stack([kappa**4, 2 * kappa**2, kappa**0], axis=-1)
 
-    def __init__(self, mesh: Mesh) -> None:
-        elements = finite_elements(mesh)
-        self.mass, self.stiffness = elements.mass, elements.stiffness
+
+def spectrum(theta: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Q's eigenvalues, on a new last axis, where those of C⁻¹ G are ``frequencies``."""
+    return term_weights(theta) @ frequencies ** np.arange(3)[:, None]
+
+
+class Domain:
+    """A structure's finite elements, in the forms that the solver needs."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.mass, self.stiffness = structure.mass, structure.stiffness
         self.size = len(self.mass)
         links = sparse.csr_array(self.stiffness - sparse.diags_array(self.stiffness.diagonal()))
         self._links = (
@@ -49,6 +58,11 @@ class Domain:
         """Matrices of the form diagonal + G + G C⁻¹ G."""
         squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
         return Family(self.stiffness, sparse.csr_array(squared))
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """C x, G x and G C⁻¹ G x for one field, V x 3, in double precision."""
+        bent = self.stiffness @ x
+        return np.column_stack([self.mass * x, bent, self.stiffness @ (bent / self.mass)])
 
     def helmholtz(
         self, kappa2: np.ndarray, gain: np.ndarray, power: int, x: np.ndarray, out: np.ndarray
@@ -89,3 +103,18 @@ def half_exactly(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarray
 def apply_exactly(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Q x in double precision, for one K x V vector."""
     return half_exactly(domain, theta, half_exactly(domain, theta, x) / domain.mass)
+
+
+def quadratic_slopes(prior: Prior, x: np.ndarray, spare: np.ndarray) -> np.ndarray:
+    """x' dQ x, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2Q; by log sd, -2Q."""
+    prior.half(x, spare)
+    rough = 4 * prior.kappa2 * prior.tau * products(x, spare)
+    whole = -2 * products(spare, spare, 1 / prior.domain.mass.astype(np.float32))
+    return np.stack([rough + whole, whole], axis=1)
+
+
+def half_slopes(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The u (2 x K x V) for which dQ x = tau K u, by log kappa and by log sd."""
+    kappa, tau = kappa_tau(theta[:, None])
+    by_sd = -2 * half_exactly(domain, theta, x) / domain.mass
+    return np.array([4 * kappa**2 * tau * x + by_sd, by_sd])

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bids_app.spatial.cholesky import Factor
-from bids_app.spatial.kernels import mix, products, rescale, roots
+from bids_app.spatial.kernels import mix, rescale, roots
 from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.observations import Observation, generator, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
-from bids_app.spatial.prior import Domain, Prior, half_exactly, kappa_tau
+from bids_app.spatial.prior import Domain, Prior, half_exactly, half_slopes, quadratic_slopes
 from bids_app.spatial.solver import Solver, posterior_precision
 
 _MOST_BLOCKS = 8
@@ -88,26 +88,17 @@ class Score:
             rest[:] = noise
             mix(precision, spare, rest, True)
             self.solver.solve(*system, rest, means, relative=1e-5, absolute=error, warm=warm)
-            forms.append(self._forms(prior, means))
+            forms.append(quadratic_slopes(prior, means, spare))
         real, simulated = np.split(np.concatenate(forms, axis=2), [1], axis=2)
         return (simulated.mean(axis=2) - real[..., 0]) / 2
-
-    def _forms(self, prior: Prior, means: np.ndarray) -> np.ndarray:
-        """m' dQ m, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2Q; by log sd, -2Q."""
-        half = self._spare
-        prior.half(means, half)
-        rough = 4 * prior.kappa2 * prior.tau * products(means, half)
-        whole = -2 * products(half, half, 1 / self._domain.mass.astype(np.float32))
-        return np.stack([rough + whole, whole], axis=1)
 
     def information(self, theta: np.ndarray) -> np.ndarray:
         """2K x 2K, at the values of the last gradient."""
         assert self._preconditioner is not None
-        domain, (kappa, tau) = self._domain, kappa_tau(theta[:, None])
+        domain = self._domain
         mean, fields = self._means[0, ..., 0].astype(np.float64), len(theta)
         # dQ m = tau K u, so that its product with Q⁻¹ needs no solve: it is u' C u.
-        by_sd = -2 * half_exactly(domain, theta, mean) / domain.mass
-        inner = np.array([4 * kappa**2 * tau * mean + by_sd, by_sd])
+        inner = half_slopes(domain, theta, mean)
         pulls = np.stack([half_exactly(domain, theta, u) for u in inner], axis=1, dtype=np.float32)
         information = block_diag(*((u * domain.mass) @ u.T for u in inner.swapaxes(0, 1)))
 

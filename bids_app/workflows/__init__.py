@@ -1,1 +1,1 @@
-"""Thin nipype interfaces, and the graphs that wire them."""
+"""nipype interfaces, and the ``init_*_wf`` builders that wire them."""

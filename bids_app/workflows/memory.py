@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from bids_app.design.designs import Design
+from bids_app.derivatives.record import GroupRecord, ParticipantRecord
 from bids_app.formats.images import read_header
-from bids_app.inputs.structures.series import GeometryCheck
+from bids_app.workflows.participant.arguments import SeriesArguments, Target
 
 BASE_GB = 0.4  # the interpreter, the libraries and the compiled kernels
+SURFACE_GB = 0.8
 RIBBON_GB = 1.5
+REPORT_GB = 1.0
 WRITE_GB = 0.7
 _FLOAT_GB = 4 / 2**30
 
@@ -23,39 +25,31 @@ def draws_gb(vertices: int, fields: int, draws: int) -> float:
     return fit_gb(vertices, fields) + _FLOAT_GB * vertices * draws * (0.6 * fields + 2)
 
 
-def group_gb(step: str, vertices: int, fields: int, members: int, draws: int, terms: int) -> float:
+def group_gb(step: str, record: GroupRecord, structure: str, terms: int) -> float:
     """One participant's draws at a time, and the sums of the draws or a map of each."""
-    if step == "survey":
-        return BASE_GB + 0.4
+    vertices = record.settings.resample or record.structures[structure].vertices
+    fields, members, draws = len(record.fields), len(record.participants), record.settings.draws
     sums = draws * fields * terms if step == "joint" else 4 * members * fields
     return draws_gb(vertices, fields, draws) + _FLOAT_GB * vertices * sums
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The sizes of one hemisphere of an analysis."""
+    """The sizes of one structure of an analysis."""
 
     vertices: int  # of the fitted mesh
-    locations: int  # in one volume of the input: voxels, or a hemisphere's vertices
+    locations: int  # in one volume of the input: voxels, or a structure's vertices
     volumes: tuple[int, ...]  # by run
     fields: int
     draws: int
 
     @classmethod
-    def of(cls, design: Design, geometry: GeometryCheck, hemi: str, draws: int) -> "Sizes":
-        runs = [run for run in design.analysis.runs if hemi in run.series]
-        header = read_header(runs[0].series[hemi])
+    def of(cls, series: SeriesArguments, record: ParticipantRecord, target: Target) -> "Sizes":
+        header = read_header(series.analysis.series(target.structure)[0])
         locations = math.prod(header.grid.shape) if header.grid else max(header.vertices.values())
-        volumes = tuple(run.volumes for run in runs)
-        return cls(geometry.vertices[hemi], locations, volumes, len(design.fields), draws)
-
-    @property
-    def surface_gb(self) -> float:
-        return BASE_GB + 0.4
-
-    @property
-    def projection_gb(self) -> float:
-        return self.run_gb
+        volumes = tuple(record.runs[number].volumes for number in series.runs(target))
+        vertices = series.surface.resample or record.structures[target.structure].vertices
+        return cls(vertices, locations, volumes, len(record.fields), record.settings.draws)
 
     @property
     def run_gb(self) -> float:
@@ -70,6 +64,7 @@ class Sizes:
     def fit_gb(self) -> float:
         return fit_gb(self.vertices, self.fields) + _FLOAT_GB * self.vertices * sum(self.volumes)
 
-    @property
-    def maps_gb(self) -> float:
+    def maps_gb(self, method: str) -> float:
+        if method == "classical":
+            return self.fit_gb
         return draws_gb(self.vertices, self.fields, self.draws)

@@ -28,8 +28,7 @@ def assert_recovered(result, contrast, truth):
 @pytest.fixture(autouse=True)
 def no_reports(monkeypatch):
     """Drawing would take longer than all that is tested here."""
-    for level in ("participant", "group"):
-        monkeypatch.setattr(f"bids_app.workflows.{level}.level.draw_reports", lambda *_: None)
+    monkeypatch.setattr("bids_app.cli.levels._draw_reports", lambda *_: None)
 
 
 @pytest.mark.parametrize("name", planted.FILE_LISTS)

@@ -13,12 +13,13 @@ from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 from bids_app.derivatives.dataset import check_folders, describe_dataset
 from bids_app.derivatives.fingerprint import file_state, fingerprint, large_contents
 from bids_app.derivatives.names import Names
-from bids_app.derivatives.publish import publishing
+from bids_app.derivatives.publish import Publication, publishing
 from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError, OutputError, UsageError
 from bids_app.formats.maps import CiftiLayout, gifti_bytes
 from bids_app.formats.text import json_bytes
 from bids_app.inputs.discovery.roster import attendances
+from tests.stored_results import make_record, typed
 
 NAMES = Names("01", None, "a", "fsLR", "91k")
 LABELS = st.sampled_from(["1", "11", "a", "a+b"])
@@ -46,7 +47,7 @@ def publish(folder, names, *suffixes):
     with publishing(folder, names) as files:
         for suffix in suffixes:
             files.add(names.file(suffix), suffix.encode())
-        files.add_record({"FormatVersion": 1})
+        files.add_record(typed(make_record(Task="a", Space="fsLR", Density="91k")))
 
 
 def listing(folder):
@@ -56,9 +57,21 @@ def listing(folder):
 def test_publishing_replaces_its_own_files_and_no_others(tmp_path):
     publish(tmp_path, NAMES, "old", "both")
     (tmp_path / NAMES.folder / "sub-01_task-ab_space-fsLR_den-91k_other").touch()
+    (tmp_path / NAMES.folder / NAMES.file("mask.nii", desc="myROI")).touch()
     publish(tmp_path, NAMES, "both", "new")
-    assert listing(tmp_path) == ["analysis.json", "both", "new", "other"]
+    assert listing(tmp_path) == ["analysis.json", "both", "desc-myROI_mask.nii", "new", "other"]
     assert find_results(tmp_path, "01")[0].is_whole
+
+
+def test_the_files_of_a_job_that_was_killed_without_a_record_are_still_known(tmp_path, monkeypatch):
+    publish(tmp_path, NAMES, "old")
+    with monkeypatch.context() as patch:
+        patch.setattr(Publication, "_remove", lambda *_: 1 / 0)  # also the clean-up, as if killed
+        with pytest.raises(ZeroDivisionError):
+            publish(tmp_path, NAMES, "half")
+    assert not find_results(tmp_path, "01")
+    publish(tmp_path, NAMES, "new")
+    assert listing(tmp_path) == ["analysis.json", "new"]
 
 
 def test_a_failure_while_writing_leaves_the_old_files(tmp_path):

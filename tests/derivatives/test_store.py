@@ -6,8 +6,9 @@ import pytest
 
 from bids_app import load_fit
 from bids_app.derivatives import store
+from bids_app.derivatives.record import FitRecord
 from bids_app.errors import DataError, MissingInputError
-from bids_app.spatial.posterior import draw_posterior
+from bids_app.inference.posterior import draw_posterior
 from tests.dense import Dense, relative_error
 from tests.small_fits import small_fit
 
@@ -19,7 +20,7 @@ def fit():
 
 @pytest.fixture
 def path(fit, tmp_path):
-    store.save_fit(tmp_path / "fit.npz", fit, {"note": "é"})
+    store.save_fit(tmp_path / "fit.npz", fit, FitRecord(warnings=["é"]))
     return tmp_path / "fit.npz"
 
 
@@ -34,7 +35,7 @@ def test_a_stored_fit_gives_exactly_the_same_draws(fit, path):
     ours, theirs = (draw_posterior(x).contrast("a - b") for x in (store.load_fit(path), fit))
     np.testing.assert_array_equal(ours.mean, theirs.mean)
     np.testing.assert_array_equal(ours.deviations, theirs.deviations)
-    assert store.read_record(path) == {"note": "é"}
+    assert store.read_record(path) == FitRecord(warnings=["é"])
 
 
 def test_a_fit_of_format_version_1_opens_and_gives_its_posterior():

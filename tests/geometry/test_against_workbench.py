@@ -11,7 +11,7 @@ from bids_app.geometry.mapping import quiet_voxels
 from bids_app.geometry.resampling import area_operator, resample_surface
 from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.geometry.weights import average, filled_rows, restrict
-from bids_app.inputs.structures.series import build_projector
+from bids_app.inputs.structures.volumes import build_projector
 from tests import workbench
 from tests.brains import ball, write_mesh
 from tests.workbench import correlation, wb

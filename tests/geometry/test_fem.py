@@ -10,6 +10,7 @@ from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.fem import check_triangles, finite_elements
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.resampling import coarse_sphere
+from bids_app.geometry.structure import Structure
 
 
 def unit_square(random):
@@ -66,6 +67,6 @@ def test_a_malformed_mesh_is_refused(vertices, faces, message):
 def test_diffusion_spreads_a_point_to_the_width_asked_for():
     sphere = coarse_sphere(4000)
     mesh = Mesh(30 * sphere.vertices, sphere.faces)
-    spot = diffuse(np.eye(4000, 1, -2000)[:, 0], mesh, np.ones(4000, bool), 6.0)
+    spot = diffuse(np.eye(4000, 1, -2000)[:, 0], Structure(mesh), np.ones(4000, bool), 6.0)
     squares = np.sum((mesh.vertices - mesh.vertices[2000]) ** 2, axis=1)
     assert np.sqrt(4 * np.log(2) * np.average(squares, weights=spot)) == pytest.approx(6, rel=0.1)

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.linalg import toeplitz
 
+from benchmarks.comparison import effect_of
 from bids_app.errors import DataError, UsageError
 from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.glm.classical import ClassicalFit, ClassicalRun, combine_runs
-from bids_app.inference.excursions import map_names
-from bids_app.inference.t_tests import MEANING, benjamini_yekutieli
+from bids_app.inference.t_tests import benjamini_yekutieli
 from bids_app.settings import ActivationSettings
 from tests.classical_runs import DESIGN, DRIFT, MESH, TIMES, fit_of, run_of, series
 
@@ -36,7 +36,7 @@ def test_with_known_noise_it_is_dense_gls_of_the_smoothed_series(censored):
     keep = ~np.isin(np.arange(len(TIMES)), censored)
     bold = series(0, a=1)
     bold[~keep] = np.nan
-    effect = fit_of(bold, ar_map=KNOWN_AR, keep=keep).contrast("a - b")
+    effect = effect_of(fit_of(bold, ar_map=KNOWN_AR, keep=keep), "a - b")
     smoothed = bold[keep] @ smoothing_operator(MESH, 6).toarray().T
     white = whitener(keep)
     mean, sd, dof = dense_test(white @ COLUMNS[keep], white @ smoothed, np.array([1, -1]))
@@ -62,30 +62,30 @@ def test_one_set_of_permutations_matches_refitting_each_contrast(weights):
 
 def test_estimating_the_ar_coefficients_costs_degrees_of_freedom_unless_they_are_pooled():
     residual = len(TIMES) - COLUMNS.shape[1]
-    assert 0.3 * residual < fit_of(series(2)).contrast("a").dof < 0.8 * residual
-    assert 0.9 * residual < fit_of(series(2), noise_model="global").contrast("a").dof <= residual
-    assert fit_of(series(2), order=0).contrast("a").dof == pytest.approx(residual)
+    assert 0.3 * residual < effect_of(fit_of(series(2)), "a").dof < 0.8 * residual
+    assert 0.9 * residual < effect_of(fit_of(series(2), noise_model="global"), "a").dof <= residual
+    assert effect_of(fit_of(series(2), order=0), "a").dof == pytest.approx(residual)
 
 
 def test_each_contrasts_degrees_of_freedom_match_the_scatter_of_its_variance():
     fits = [fit_of(series(seed)) for seed in range(100)]
     for contrast in ("a - b", "a + b"):
-        effects = [fit.contrast(contrast) for fit in fits]
+        effects = [effect_of(fit, contrast) for fit in fits]
         scatter = np.log([effect.sd**2 for effect in effects]).var(axis=0, ddof=1).mean()
         assert np.mean([effect.dof for effect in effects]) == pytest.approx(2 / scatter, rel=0.1)
 
 
 def test_effects_are_in_percent_of_the_mean():
-    effect = fit_of(7 * series(3, a=2, sd=0.1), scale=True).contrast("a")
+    effect = effect_of(fit_of(7 * series(3, a=2, sd=0.1), scale=True), "a")
     assert effect.mean.mean() == pytest.approx(200 / (100 + 2 * DESIGN["a"].mean()), abs=0.02)
 
 
 def test_runs_are_weighed_by_their_precision():
     runs = [run_of(series(4, a=1), DESIGN[["a"]]), run_of(series(5, a=3, sd=3), DESIGN[["a"]])]
-    alone = [combine_runs([run], ["x"], 0).contrast("a") for run in runs]
+    alone = [effect_of(combine_runs([run], ["x"], 0), "a") for run in runs]
     weights = np.array([effect.sd**-2 for effect in alone])
     fit = combine_runs(runs, ["1", "2"], 0)
-    effect = fit.contrast("a")
+    effect = effect_of(fit, "a")
     means = [one.mean for one in alone]
     np.testing.assert_allclose(effect.mean, np.average(means, axis=0, weights=weights))
     np.testing.assert_allclose(effect.sd, weights.sum(axis=0) ** -0.5, rtol=0.02)
@@ -95,18 +95,18 @@ def test_runs_are_weighed_by_their_precision():
 
 def test_a_condition_is_taken_from_the_runs_that_have_it():
     lacking = run_of(series(6), DESIGN.assign(b=0.0))
-    with pytest.raises(DataError, match="'b', which occurs in none"):
-        combine_runs([lacking], ["1"], 0).contrast("a - b")
+    with pytest.raises(DataError, match="'b', which never occurs"):
+        effect_of(combine_runs([lacking], ["1"], 0), "a - b")
     fit = combine_runs([lacking, run_of(series(7, b=2))], ["1", "2"], 0)
-    assert fit.contrast("b").mean.mean() == pytest.approx(2, abs=0.1)
-    assert fit.contrast("b").dof < fit.contrast("a").dof
+    assert effect_of(fit, "b").mean.mean() == pytest.approx(2, abs=0.1)
+    assert effect_of(fit, "b").dof < effect_of(fit, "a").dof
     assert fit.permuted.astype(float).std() == pytest.approx(1, abs=0.05)
 
 
 def test_vertices_without_data_are_nan_and_do_not_leak_into_their_neighbours():
     bold, mask = series(8, a=1, sd=0.1), np.arange(MESH.n_vertices) != 70
     bold[:, 30], bold[:, 50], bold[:, 70] = np.nan, 0, 1e6 * bold[:, 70]
-    maps = fit_of(bold, mask=mask, scale=True).contrast("a").maps(POSITIVE)
+    maps = effect_of(fit_of(bold, mask=mask, scale=True), "a").maps(POSITIVE)
     for values in maps.values():
         assert np.flatnonzero(np.isnan(values).any(axis=0)).tolist() == [30, 50, 70]
     assert np.nanmax(np.abs(maps["effect"] - 1)) < 0.1
@@ -126,11 +126,11 @@ def test_a_bad_kernel_width_is_refused(fwhm):
 
 def test_active_maps_follow_the_directions_and_thresholds():
     truth = np.repeat([2.0, 0.0, -0.9], 48)
-    effect = fit_of(series(9, a=truth, sd=0.3), fwhm=0).contrast("a")
+    effect = effect_of(fit_of(series(9, a=truth, sd=0.3), fwhm=0), "a")
     both = ActivationSettings((0, 1), 0.01, "both")
     maps = effect.maps(both)
-    assert maps.keys() == MEANING.keys()
-    assert map_names(both) == ["above 0", "above 1", "below 0", "below -1"]
+    assert list(maps) == ["effect", "variance", "t", "p", "fdr", "fwer", "active"]
+    assert [level.name for level in both.levels] == ["above 0", "above 1", "below 0", "below -1"]
     np.testing.assert_array_equal(maps["active"], [truth > 0, truth > 1, truth < 0, truth < -1])
     np.testing.assert_array_equal(maps["fwer"][0] <= 0.01, truth != 0)
     positive, negative = (
@@ -161,8 +161,8 @@ def test_stored_runs_and_fits_answer_a_new_contrast(tmp_path):
 
     run = run_of(series(10, a=0.5))
     fit = reloaded(ClassicalFit, combine_runs([reloaded(ClassicalRun, run)], ["1"], 0))
-    expected = combine_runs([run], ["1"], 0).contrast("2 * a - b").maps(POSITIVE)
-    np.testing.assert_equal(fit.contrast("2 * a - b").maps(POSITIVE), expected)
+    expected = effect_of(combine_runs([run], ["1"], 0), "2 * a - b").maps(POSITIVE)
+    np.testing.assert_equal(effect_of(fit, "2 * a - b").maps(POSITIVE), expected)
     assert fit.summary() == {
         "SmoothingFWHM": 6, "Permutations": 1000, "StoredPermutations": 100, "Vertices": 144,
     }  # fmt: skip

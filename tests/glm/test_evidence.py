@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 from benchmarks.studies import ball, blocks, simulate
 from bids_app.errors import DataError
+from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import reduce_run
 from bids_app.glm.noise import default_ar_order, stationary
 from bids_app.glm.regressors import drift
@@ -38,7 +39,9 @@ def test_evidence_is_exact_generalised_least_squares_with_any_censoring(seed, or
     bold, nuisance = series(seed), pd.DataFrame(random.standard_normal((120, 3)))
     ar, keep = random.uniform(-0.8, 0.8, (100, order)) / order, random.random(120) >= censored
     bold[~keep] = np.nan
-    run = reduce_run(bold, DESIGN, MESH, NoiseSettings(), nuisance=nuisance, keep=keep, ar_map=ar)
+    run = reduce_run(
+        bold, DESIGN, Structure(MESH), NoiseSettings(), nuisance=nuisance, keep=keep, ar_map=ar
+    )
     for v in (0, 99):
         percent = 100 * bold[:, v] / bold[keep, v].mean()
         estimate, precision = dense_gls(percent, DESIGN, nuisance, ar[v], keep)
@@ -53,7 +56,7 @@ def test_ar_coefficients_are_unbiased_despite_many_regressors(model, censored):
     noise = lfilter([1], np.r_[1, -truth], random.standard_normal((220, 2000)), axis=0)[100:]
     settings = NoiseSettings(scale=False, ar_order=2, noise_model=model)
     nuisance, keep = drift(2.0 * np.arange(120), 40), random.random(120) >= censored
-    run = reduce_run(noise, DESIGN, mesh, settings, nuisance=nuisance, keep=keep)
+    run = reduce_run(noise, DESIGN, Structure(mesh), settings, nuisance=nuisance, keep=keep)
     np.testing.assert_allclose(run.ar.mean(axis=0), truth, atol=0.02)
     assert run.variance.mean() == pytest.approx(1, rel=0.03)
     assert (np.ptp(run.variance) == 0) == (np.ptp(run.ar[:, 0]) == 0) == (model == "global")
@@ -70,17 +73,17 @@ def test_the_default_order_follows_the_repetition_time():
 
 def test_vertices_without_usable_data_are_left_out_and_change_no_other():
     bold, settings = series(), NoiseSettings(ar_order=0)
-    whole = reduce_run(bold, DESIGN, MESH, settings)
+    whole = reduce_run(bold, DESIGN, Structure(MESH), settings)
     bold[:, 0], bold[5, 1], bold[:, 2], bold[:, 3] = 0, np.nan, 7, bold[:, 3] / 1000
-    run = reduce_run(bold, DESIGN, MESH, settings)
+    run = reduce_run(bold, DESIGN, Structure(MESH), settings)
     assert list(np.flatnonzero(~run.mask)) == [0, 1, 2, 3]
     assert not run.precision[:4].any()
     np.testing.assert_allclose(run.score[4:], whole.score[4:], rtol=1e-4)
 
 
 def test_a_missing_condition_has_no_evidence():
-    run = reduce_run(series(), DESIGN.assign(b=0.0), MESH, AR1)
-    alone = reduce_run(series(), DESIGN[["a"]], MESH, AR1)
+    run = reduce_run(series(), DESIGN.assign(b=0.0), Structure(MESH), AR1)
+    alone = reduce_run(series(), DESIGN[["a"]], Structure(MESH), AR1)
     assert not run.precision[:, 1].any()
     np.testing.assert_allclose(run.score[:, :1], alone.score)
 
@@ -88,7 +91,7 @@ def test_a_missing_condition_has_no_evidence():
 def test_noise_maps_carry_the_correlation_between_vertices():
     bold = simulate(DESIGN, np.zeros((2, 100)), np.random.default_rng(0))
     bold[:, 50:] = 0.7 * bold[:, :50] + np.sqrt(1 - 0.7**2) * bold[:, 50:]
-    maps = reduce_run(bold, DESIGN, MESH, AR1, tr=2.0).noise_maps
+    maps = reduce_run(bold, DESIGN, Structure(MESH), AR1, tr=2.0).noise_maps
     np.testing.assert_allclose(np.linalg.norm(maps, axis=1), 1, rtol=1e-5)
     assert np.sum(maps[:50] * maps[50:], axis=1).mean() == pytest.approx(0.7, abs=0.05)
 
@@ -108,4 +111,4 @@ def test_noise_maps_carry_the_correlation_between_vertices():
 )
 def test_what_cannot_be_fitted_is_refused(bold, design, message):
     with pytest.raises(DataError, match=message):
-        reduce_run(bold, design, MESH, AR1)
+        reduce_run(bold, design, Structure(MESH), AR1)

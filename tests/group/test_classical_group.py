@@ -6,10 +6,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks.comparison import effect_of
+from benchmarks.studies import contrasts_of
 from bids_app.errors import DataError, MissingInputError
 from bids_app.geometry.smoothing import smoothing_operator
 from bids_app.glm.residuals import unit_rows
-from bids_app.group.classical import ClassicalVisit, fit_classical_group
+from bids_app.group.classical import fit_classical_group
+from bids_app.group.study import Participant, Session
 from bids_app.settings import ActivationSettings
 from tests.classical_runs import DESIGN, MESH, fit_of, series
 
@@ -21,16 +24,21 @@ def fit(number, a=0.0):
     return fit_of(series(number, a=a, sd=1 + number % 3), stream=str(number))
 
 
-def visit(stored, **options):
-    return ClassicalVisit(lambda: stored, **options)
+def session(stored, **options):
+    return Session(lambda: stored, **options)
 
 
 def members_of(fits):
-    return {f"sub-{number}": [visit(stored)] for number, stored in enumerate(fits)}
+    return {f"sub-{number}": [session(stored)] for number, stored in enumerate(fits)}
 
 
 def results(members, contrasts=DIFFERENCE, design=None, terms=None, peaks=None):
-    return list(fit_classical_group(members, contrasts, design, terms, peaks=peaks or {}, seed=0))
+    members = [Participant(name, tuple(sessions)) for name, sessions in members.items()]
+    return list(
+        fit_classical_group(
+            members, contrasts_of(contrasts), design, terms, peaks=peaks or {}, seed=0
+        )
+    )
 
 
 def weighted_test(columns, term, means, sds):
@@ -54,9 +62,12 @@ def test_each_term_is_weighted_least_squares():
     fits = [fit(number, 1.0) for number in range(7)]
     design = pd.DataFrame({"Intercept": 1.0, "born": [1990, 1985, 2001, 1977, 1995, 1969, 1988]})
     terms = {None: np.array([1.0, 1986]), "born": np.array([0.0, 1])}
-    effects = [stored.contrast("a - b") for stored in fits]
+    effects = [effect_of(stored, "a - b") for stored in fits]
     found = results(members_of(fits), design=design, terms=terms)
-    assert [(result.contrast, result.term) for result in found] == [("a-b", None), ("a-b", "born")]
+    assert [(result.contrast.name, result.term) for result in found] == [
+        ("a-b", None),
+        ("a-b", "born"),
+    ]
     for result in found:
         assert_is_weighted_least_squares(
             result.effect,
@@ -67,10 +78,12 @@ def test_each_term_is_weighted_least_squares():
         )
 
 
-def test_paired_visits_give_their_difference():
+def test_paired_sessions_give_their_difference():
     pairs = [(fit(number, 1.0), fit(10 + number)) for number in range(5)]
-    members = {str(i): [visit(one), visit(two, weight=-1)] for i, (one, two) in enumerate(pairs)}
-    effects = [[stored.contrast("a - b") for stored in pair] for pair in pairs]
+    members = {
+        str(i): [session(one), session(two, weight=-1)] for i, (one, two) in enumerate(pairs)
+    }
+    effects = [[effect_of(stored, "a - b") for stored in pair] for pair in pairs]
     assert_is_weighted_least_squares(
         results(members)[0].effect,
         np.ones((5, 1)),
@@ -84,7 +97,7 @@ def test_regressors_are_brought_to_a_common_scale():
     members = members_of([fit(number, 1.0) for number in range(4)])
     expected = results(members)[0].effect
     halved = fit_of(series(0, a=1.0), DESIGN / [2, 1], stream="0")
-    members["sub-0"] = [visit(halved, peaks={"a": 1.6, "b": 0.9})]
+    members["sub-0"] = [session(halved, peaks={"a": 1.6, "b": 0.9})]
     effect = results(members, peaks={"a": 0.8, "b": 0.9})[0].effect
     np.testing.assert_allclose([effect.mean, effect.sd], [expected.mean, expected.sd], rtol=1e-4)
 
@@ -92,9 +105,12 @@ def test_regressors_are_brought_to_a_common_scale():
 @pytest.mark.parametrize("paired", [False, True])
 def test_permuted_maxima_are_distributed_as_those_of_null_studies(paired):
     signs = [1, -1] if paired else [1]
-    members = {str(i): [visit(fit(i + 5 * (1 - s)), weight=s) for s in signs] for i in range(6)}
+    members = {str(i): [session(fit(i + 5 * (1 - s)), weight=s) for s in signs] for i in range(6)}
     weights = 1 / np.array(
-        [sum(v.load().contrast("a - b").sd ** 2 for v in visits) for visits in members.values()]
+        [
+            sum(effect_of(v.load(), "a - b").sd ** 2 for v in sessions)
+            for sessions in members.values()
+        ]
     )
     kernel = unit_rows(smoothing_operator(MESH, 6).toarray())
     rng, least = np.random.default_rng(0), []
@@ -152,4 +168,4 @@ def test_an_error_in_loading_names_the_member():
         raise MissingInputError("No classical fit is stored.")
 
     with pytest.raises(MissingInputError, match="sub-x: No classical fit"):
-        results(members_of([fit(0), fit(1)]) | {"sub-x": [ClassicalVisit(missing)]})
+        results(members_of([fit(0), fit(1)]) | {"sub-x": [Session(missing)]})

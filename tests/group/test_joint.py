@@ -5,16 +5,16 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from benchmarks import group_calibration
-from benchmarks.studies import ball
+from benchmarks.studies import ball, contrasts_of
 from bids_app.group.joint import pooled_hyperparameters
 from bids_app.group.models import fit_group_model
-from bids_app.spatial.posterior import draw_posterior
+from bids_app.inference.posterior import draw_posterior
 from tests.dense import Dense, log_hyperprior, mixture
 from tests.small_fits import DESIGN, small_fit, study_of
 
 
 def joint(study, weights, settings):
-    return next(fit_group_model(study, "joint", {"c": weights}, None, None, settings))
+    return next(fit_group_model(study, "joint", contrasts_of({"c": weights}), None, None, settings))
 
 
 def test_it_matches_the_papers_importance_sampling():

@@ -8,8 +8,9 @@ from scipy import stats
 from benchmarks import group_calibration
 from benchmarks.studies import Matern, ball, fit_participants, patches
 from bids_app import fit_group
+from bids_app.geometry.structure import Structure
 from bids_app.glm.residuals import unit_rows
-from bids_app.group.prevalence import prevalence
+from bids_app.group.prevalence import Prevalence
 from bids_app.group.second_level import Regression, SecondLevel, student_fields
 from bids_app.settings import UNCERTAINTIES, ModelSettings
 
@@ -43,7 +44,10 @@ def test_robust_and_independent_draws_agree_when_participants_differ_by_white_no
     random, regression = np.random.default_rng(0), Regression(np.ones((40, 1)), 500, 64)
     for row in range(40):
         regression.add(row, PATCHES + random.standard_normal(500))
-    levels = (SecondLevel(MESH, PATCHES > -1, 1, ModelSettings(u), False) for u in UNCERTAINTIES)
+    levels = (
+        SecondLevel(Structure(MESH), PATCHES > -1, 1, ModelSettings(u), False)
+        for u in UNCERTAINTIES
+    )
     robust, white = (level.fit(regression, np.ones(40) / 40, "a", "")[0] for level in levels)
     np.testing.assert_allclose(robust.mean, white.mean)
     assert np.mean(robust.sd / white.sd) == pytest.approx(1, abs=0.03)
@@ -95,4 +99,7 @@ def test_sampling_widens_the_two_level_model_around_the_same_mean(fits):
 
 def test_prevalence_counts_only_those_fitted_at_a_vertex():
     maps = np.array([[1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])
-    np.testing.assert_array_equal(prevalence(iter(maps)), [1, 0.5, 1, np.nan])
+    prevalence = Prevalence()
+    for name, active in zip("ab", maps, strict=True):
+        prevalence.add(name, active)
+    np.testing.assert_array_equal(prevalence.shares, [1, 0.5, 1, np.nan])

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.studies import ball
+from benchmarks.studies import ball, contrasts_of
 from bids_app.errors import DataError
 from bids_app.geometry.mesh import Mesh, face_areas
+from bids_app.geometry.structure import Structure
 from bids_app.group.models import fit_group_model
-from bids_app.group.study import Member, Visit, survey
+from bids_app.group.study import Participant, Session, gather_study
 from bids_app.settings import GROUP_MODELS, ModelSettings
 from bids_app.spatial.model import fit_spatial
 from tests.small_fits import DESIGN, MESH, evidence, fields, member, small_fit, study_of
@@ -19,8 +20,10 @@ TRUTH = fields(99)
 
 
 def results(study, model, contrasts=None):
-    contrasts = contrasts or {"a": {"a": 1}}
-    return {r.contrast: r for r in fit_group_model(study, model, contrasts, None, None, SETTINGS)}
+    contrasts = contrasts_of(contrasts or {"a": {"a": 1}})
+    return {
+        r.contrast.name: r for r in fit_group_model(study, model, contrasts, None, None, SETTINGS)
+    }
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +38,7 @@ def test_masks_surfaces_runs_and_conditions_may_all_differ(fits, model, caplog):
     odd = [
         small_fit(5, truth=TRUTH, mask=np.arange(200) >= 10),
         small_fit(6, DESIGN[["b", "a"]], TRUTH[::-1], larger),
-        fit_spatial(twice, MESH, SETTINGS, ["7", "8"]),
+        fit_spatial(twice, Structure(MESH), SETTINGS, ["7", "8"]),
         small_fit(9, DESIGN[["a"]], TRUTH[:1]),
     ]
     found = results(study_of(fits[:2] + odd), model, {"a": {"a": 1}, "b": {"b": 1}})
@@ -48,8 +51,10 @@ def test_masks_surfaces_runs_and_conditions_may_all_differ(fits, model, caplog):
 
 
 def test_the_mean_surface_has_the_mean_area_whatever_the_poses(fits):
-    posed = replace(fits[1], mesh=Mesh(MESH.vertices[:, [1, 2, 0]] * 2 + 40, MESH.faces))
-    areas = face_areas(study_of([fits[0], posed]).mesh)
+    posed = replace(
+        fits[1], structure=Structure(Mesh(MESH.vertices[:, [1, 2, 0]] * 2 + 40, MESH.faces))
+    )
+    areas = face_areas(study_of([fits[0], posed]).structure.shape)
     np.testing.assert_allclose(areas, 2.5 * face_areas(MESH))
 
 
@@ -58,22 +63,24 @@ def test_regressors_of_another_scale_are_brought_to_the_common_one(fits, model):
     def mean(peak):
         last = small_fit(9, DESIGN / peak, TRUTH * peak)
         members = [member(str(n), fit, {"a": 1, "b": 1}) for n, fit in enumerate(fits)]
-        study = survey([*members, member("last", last, {"a": peak, "b": peak})])
+        study = gather_study([*members, member("last", last, {"a": peak, "b": peak})])
         return results(study, model)["a"].effect.mean
 
     np.testing.assert_allclose(mean(4.0), mean(1.0), atol=0.005)
 
 
 @pytest.mark.parametrize("model", ["population", "joint"])
-def test_paired_visits_give_the_first_minus_the_second(model):
+def test_paired_sessions_give_the_first_minus_the_second(model):
     members = []
     for seed in range(6):
         own = fields(seed, sd=1.0)
         first, second = small_fit(seed, truth=own + TRUTH), small_fit(50 + seed, truth=own)
         members.append(
-            Member(str(seed), (Visit(lambda f=first: f), Visit(lambda f=second: f, {}, -1)))
+            Participant(
+                str(seed), (Session(lambda f=first: f), Session(lambda f=second: f, {}, -1))
+            )
         )
-    mean = results(survey(members), model)["a"].effect.mean
+    mean = results(gather_study(members), model)["a"].effect.mean
     assert mean @ TRUTH[0] / (TRUTH[0] @ TRUTH[0]) == pytest.approx(1, abs=0.25)
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bids_app.errors import UsageError
-from bids_app.inference.excursions import Effect, Mixture, map_names
+from bids_app.inference.excursions import Effect, Mixture
 from bids_app.settings import ActivationSettings
 
 seeds, thresholds = st.integers(0, 10_000), st.floats(0, 2)
@@ -38,7 +38,12 @@ def test_both_directions_give_positive_maps_then_negative_ones_at_half_alpha(see
     effect, thresholds = random_effect(seed), (1.0, 0.0)
     settings = ActivationSettings(thresholds, 0.2, "both")
     sides = [effect.maps(ActivationSettings(thresholds, 0.1, d)) for d in ("positive", "negative")]
-    assert map_names(settings) == ["above 1", "above 0", "below -1", "below 0"]
+    assert [level.name for level in settings.levels] == [
+        "above 1",
+        "above 0",
+        "below -1",
+        "below 0",
+    ]
     for name in ("ppm", "excursion", "active"):
         expected = np.vstack([side[name] for side in sides])
         np.testing.assert_array_equal(effect.maps(settings)[name], expected)

@@ -4,11 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.comparison import load_series
 from bids_app.errors import DataError, MissingInputError, UsageError
 from bids_app.geometry.mesh import Mesh, face_areas
 from bids_app.geometry.resampling import is_sphere
 from bids_app.inputs.anatomy.templates import Template, load_template
-from bids_app.inputs.structures.series import Geometry, check_geometry, load_geometry, load_series
+from bids_app.inputs.structures.check import check_geometry
+from bids_app.inputs.structures.geometry import Geometry, load_geometry
 from bids_app.settings import SurfaceSettings
 from tests.brains import analysis_of, ball, cortex, noise, own, write_cifti, write_gifti, write_mesh
 
@@ -192,16 +194,18 @@ def test_a_resampled_fit_comes_back_on_the_input_mesh(small, tmp_path):
     assert (series.shape, series.dtype) == ((4, 300), np.float32)
     np.testing.assert_array_equal(np.isfinite(series[0]), geometry.mask)
 
-    back = geometry.to_output(series)
+    back = geometry.structure.to_output(series)
     np.testing.assert_array_equal(np.isnan(back[0]), WALL)
     assert np.abs(back.mean(axis=0) - 100 - SMALL.vertices[:, 2] / 2)[~WALL].mean() < 1
-    active = geometry.to_output((series[0] > 100).astype(np.float32), nearest=True)
-    np.testing.assert_array_equal(active[~WALL], geometry.to_output(series[0], True)[~WALL] > 100)
+    active = geometry.structure.to_output((series[0] > 100).astype(np.float32), nearest=True)
+    np.testing.assert_array_equal(
+        active[~WALL], geometry.structure.to_output(series[0], True)[~WALL] > 100
+    )
 
 
 def test_coarse_vertices_that_were_not_fitted_come_back_as_nan(small):
     geometry = load_geometry(small, "L", SurfaceSettings(resample=300))
-    back = geometry.to_output(np.where(ball(300).vertices[:, 2] > 0, np.nan, 1.0))
+    back = geometry.structure.to_output(np.where(ball(300).vertices[:, 2] > 0, np.nan, 1.0))
     assert np.isnan(back[SMALL.vertices[:, 2] > 15]).all()
     np.testing.assert_allclose(back[(SMALL.vertices[:, 2] < -15) & ~WALL], 1, rtol=1e-6)
 
@@ -215,7 +219,7 @@ def test_resampling_leaves_out_what_any_run_lacks(small, tmp_path, caplog, blank
     ]
     analysis = analysis_of("gifti", "fsLR", "1k", *paths, surfaces=small.surfaces)
     geometry = load_geometry(analysis, "L", SurfaceSettings(resample=300))
-    back = geometry.to_output(load_series(analysis.runs[0], geometry))
+    back = geometry.structure.to_output(load_series(analysis.runs[0], geometry))
     np.testing.assert_array_equal(np.isnan(back[0]), lost)
     assert np.nanmin(back) > 95
     assert f"{np.sum(lost & ~WALL)} vertices" in caplog.text
@@ -244,7 +248,7 @@ def test_native_series_also_go_to_a_common_mesh(tmp_path, registration, common, 
     if resample:
         np.testing.assert_array_equal(shared.mesh.faces, native.mesh.faces)
 
-    values = shared.to_output(load_series(analysis.runs[0], shared))[0]
+    values = shared.structure.to_output(load_series(analysis.runs[0], shared))[0]
     np.testing.assert_array_equal(np.isfinite(values), Template.of(*common, "L").cortex()[0])
     height = load_template(*common, "L", "sphere").vertices[:, 2]
     assert np.nanmean(np.abs(values - 200 - height)) < 1.5

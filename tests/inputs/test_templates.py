@@ -135,7 +135,7 @@ def test_a_home_that_cannot_be_written_falls_back_on_installed_copies(tmp_path):
     script = (
         "import requests, sys; requests.get = None\n"
         "from bids_app.inputs.anatomy import templates\n"
-        "from bids_app.inputs.structures import projection\n"
+        "from bids_app.inputs.structures import check\n"
         "assert 'templateflow' not in sys.modules\n"
         "print(*templates.Template('fsLR', '32k', 'L').files('sphere'))"
     )

@@ -6,14 +6,11 @@ import pytest
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 
+from benchmarks.comparison import load_series
 from bids_app.errors import DataError, MissingInputError
-from bids_app.inputs.structures.series import (
-    Projector,
-    build_projector,
-    check_geometry,
-    load_geometry,
-    load_series,
-)
+from bids_app.inputs.structures.check import check_geometry
+from bids_app.inputs.structures.geometry import load_geometry
+from bids_app.inputs.structures.volumes import Projector, build_projector
 from bids_app.settings import SurfaceSettings
 from tests.brains import analysis_of, ball, cortex, own, write_volume
 from tests.workbench import REAL_VOLUME

@@ -3,23 +3,21 @@ import pytest
 from bids_app.errors import MissingInputError
 from bids_app.reports.group import write_group_report
 from tests.reports.pages import Page
-from tests.stored_results import group_record, make_record, run_entry, store
+from tests.stored_results import design_entry, group_record, make_record, run_entry, store
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("group")
     store(folder, make_record(fields=["a"], hemispheres="L", Runs=[run_entry(Censored=[1, 2, 3])]))
-    store(folder, make_record("02", ["a"], "L", Fingerprints={"Fit": "fitted again since"}))
+    refitted = make_record("02", ["a"], "L")
+    refitted["Fingerprints"]["Fit"] = "fitted again since"
+    store(folder, refitted)
     record = group_record(
         fields=["a"],
         hemispheres="L",
         Formula="1 + age",
-        Design={
-            "Columns": ["Intercept", "age"],
-            "Rows": [[1, -4.5], [1, 4.5]],
-            "Centred": {"age": 30},
-        },
+        Design=design_entry(["Intercept", "age"], [[1, -4.5], [1, 4.5]], {"age": 30}),
         Terms={"decade": [0, 10]},
     )
     summary = {"Outliers": {"sub-01": 0.9, "sub-02": 9.5}, "LeftOut": ["sub-01"]}

@@ -2,11 +2,20 @@ import re
 
 import pytest
 
-from bids_app.reports.methods import confound_terms, group_methods, participant_methods
+from bids_app.reports import methods
+from bids_app.reports.methods import confound_terms
 from bids_app.reports.references import cited_in
-from tests.stored_results import group_record, make_record, run_entry
+from tests.stored_results import group_record, make_record, maps_entry, run_entry, typed
 
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+
+
+def participant_methods(record):
+    return methods.participant_methods(typed(record))
+
+
+def group_methods(record, members):
+    return methods.group_methods(typed(record), list(map(typed, members)))
 
 
 @pytest.mark.parametrize(
@@ -43,7 +52,10 @@ def test_the_paragraph_follows_each_setting(settings, words):
 
 
 def test_the_paragraph_says_how_the_data_reached_which_mesh():
-    record = make_record(hemispheres="R", Input={"Kind": "volume", "Space": "T1w"})
+    record = make_record(
+        hemispheres="R",
+    )
+    record["Input"] |= {"Kind": "volume", "Space": "T1w"}
     text = participant_methods(record)
     assert "The volumes, in T1w space, were brought to the surface" in text
     assert "The right hemisphere was fitted in fsaverage5 space, on an ellipsoid." in text
@@ -81,7 +93,7 @@ def test_the_group_paragraph_says_where_participants_were_treated_differently():
     members = [make_record(), make_record(), make_record(settings={"AROrder": 6})]
     names = ["sub-01", "sub-02", "sub-03"]
     group = group_record(
-        names, Maps=[{"Method": "joint"}], Formula="1 + age", Paired=["post", "pre"]
+        names, Maps=[maps_entry("a", "joint")], Formula="1 + age", Paired=["post", "pre"]
     )
     text = group_methods(group, members)
     assert re.search(r"AR\(2\).*in 2 of 3.*AR\(6\).*in 1 of 3", text)

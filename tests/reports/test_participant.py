@@ -66,7 +66,7 @@ def test_negative_regions_are_cool_and_peak_at_their_lowest(tmp_path, direction)
     assert cool(picture).any()
     assert not warm(picture).any()
     table = pd.read_csv(next(tmp_path.rglob("*regions.tsv")), sep="\t")
-    assert list(table["map"]) == ["below -0", "below -0.5", "below -1"]
+    assert list(table["map"]) == ["below 0", "below -0.5", "below -1"]
     assert (table["peak_effect"] < -1.9).all()
 
 
@@ -84,14 +84,12 @@ def test_a_missing_hemisphere_is_named_and_leaves_no_gap(tmp_path):
     assert not any("right" in image["alt"] for image in page.images)
 
 
-def test_names_stay_text_in_the_page_and_the_table(tmp_path, plain):
+def test_names_stay_text_in_the_page(tmp_path, plain):
     names = ["=1+1", "</script><script>x"]
     page = report(tmp_path, make_record(fields=names, Warnings=["<b>{{ 1 + 1 }}"]))
     assert page.tags.count("script") == plain.tags.count("script")
     assert all(f"{name} against the baseline" in page.text for name in names)
     assert "<b>{{ 1 + 1 }}" in page.top
-    table = pd.read_csv(next(tmp_path.rglob("*contrast-11_regions.tsv")), sep="\t")
-    assert set(table["contrast"]) == {"'=1+1"}
 
 
 def test_every_task_is_in_one_report_and_its_warnings_are_named(tmp_path):
@@ -149,7 +147,7 @@ def test_a_full_disk_is_an_error_and_not_a_note(tmp_path, monkeypatch):
 
     store(tmp_path, make_record(fields=["a"], hemispheres="L"))
     monkeypatch.setattr(Path, "write_bytes", full)
-    with pytest.raises(StorageError, match=r"regions\.tsv"):
+    with pytest.raises(StorageError, match=r"sub-01\.html"):
         write_participant_report(tmp_path, "01")
 
 

@@ -3,10 +3,11 @@ import pytest
 from scipy.optimize import minimize
 
 from bids_app.errors import DataError
+from bids_app.geometry.structure import Structure
+from bids_app.inference.posterior import draw_posterior
 from bids_app.settings import ModelSettings
 from bids_app.spatial import hyperparameters
 from bids_app.spatial.model import fit_per_run, fit_spatial
-from bids_app.spatial.posterior import draw_posterior
 from tests.dense import Dense, log_hyperprior
 from tests.small_fits import DESIGN, MESH, evidence, fields, small_fit
 
@@ -32,7 +33,7 @@ def test_the_mode_is_that_of_the_dense_posterior(name):
 def test_per_run_fits_share_the_mode_of_their_product_and_keep_their_own_maps():
     truths = [fields(seed, 1) for seed in (1, 2)]
     runs = [evidence(truth, seed, DESIGN[["a"]]) for seed, truth in enumerate(truths)]
-    fits = fit_per_run(runs, MESH, ModelSettings(draws=32), ["one", "two"])
+    fits = fit_per_run(runs, Structure(MESH), ModelSettings(draws=32), ["one", "two"])
     assert fits[0].hyperparameters.equals(fits[1].hyperparameters)
     assert distance_to_dense_mode(fits) < 0.3
     for fit, truth in zip(fits, truths, strict=True):
@@ -67,6 +68,8 @@ def test_a_condition_that_never_occurs_has_no_hyperparameters_and_no_contrast():
 def test_runs_are_fitted_where_all_have_data(caplog):
     masks = [np.arange(200) >= 5, np.arange(200) < 190]
     runs = [evidence(fields(0), seed, mask=mask) for seed, mask in enumerate(masks)]
-    effect = draw_posterior(fit_spatial(runs, MESH, ModelSettings(), ["1", "2"])).contrast("a")
+    effect = draw_posterior(
+        fit_spatial(runs, Structure(MESH), ModelSettings(), ["1", "2"])
+    ).contrast("a")
     np.testing.assert_array_equal(np.isfinite(effect.mean), masks[0] & masks[1])
     assert "15 vertices" in caplog.text

@@ -10,9 +10,10 @@ from benchmarks.problems import correlate
 from benchmarks.studies import ball, simulate
 from bids_app import fit_glm
 from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.structure import Structure
+from bids_app.inference.posterior import draw_posterior
 from bids_app.settings import ModelSettings
 from bids_app.spatial.model import fit_spatial
-from bids_app.spatial.posterior import draw_posterior
 from tests.dense import Dense, log_hyperprior, mixture, relative_error
 from tests.small_fits import DESIGN, MESH, evidence, fields, small_fit
 
@@ -21,7 +22,7 @@ def test_draws_have_the_dense_covariance_with_two_runs_of_which_one_lacks_a_cond
     designs = [correlate(DESIGN, 0.8), DESIGN.assign(b=0.0)]
     runs = [evidence(fields(0), seed, design) for seed, design in enumerate(designs)]
     settings = ModelSettings("independent", integration="mode", draws=40_000)
-    fit = fit_spatial(runs, MESH, settings, ["one", "two"])
+    fit = fit_spatial(runs, Structure(MESH), settings, ["one", "two"])
     effect, difference = draw_posterior(fit).contrast("a - b"), np.kron([1, -1], np.eye(200))
     expected = difference @ Dense(fit).posterior(fit.theta.mean)[1] @ difference.T
     np.testing.assert_allclose(effect.sd, np.sqrt(np.diag(expected)), rtol=0.025)
@@ -63,7 +64,7 @@ def test_intervals_and_sets_are_calibrated_under_the_model(uncertainty, right):
 def test_only_robust_intervals_cover_when_neighbours_share_their_noise():
     mesh, design, coverage = ball(3000), DESIGN[["a"]], {}
     noise = simulate(design, np.zeros((1, 3000)), np.random.default_rng(0)) - 100
-    noise = diffuse(noise.T, mesh, np.ones(3000, bool), 6.0).T
+    noise = diffuse(noise.T, Structure(mesh), np.ones(3000, bool), 6.0).T
     for uncertainty in ("robust", "independent"):
         fit = fit_glm(100 + noise, design, mesh, ar_order=1, uncertainty=uncertainty)
         effect = fit.contrast("a")

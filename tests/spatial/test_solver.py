@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from benchmarks.problems import correlate
 from benchmarks.studies import blocks
 from bids_app.errors import ConvergenceError
+from bids_app.geometry.structure import Structure
+from bids_app.inference.posterior import draw_posterior
 from bids_app.spatial import cholesky, solver
 from bids_app.spatial.kernels import roots
 from bids_app.spatial.lanes import WIDTH, new_block
-from bids_app.spatial.posterior import draw_posterior
 from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior
 from tests.dense import Dense, relative_error
@@ -48,7 +49,7 @@ def test_both_back_ends_give_the_same_draws(monkeypatch):
 
 def test_an_unpruned_factor_solves_exactly(backend, monkeypatch):
     monkeypatch.setattr(cholesky, "DROP", 0.0)
-    domain, x = Domain(MESH), new_block(MESH.n_vertices)
+    domain, x = Domain(Structure(MESH)), new_block(MESH.n_vertices)
     x[:] = np.random.default_rng(0).standard_normal(x.shape)
     expected = np.linalg.solve(np.diag(domain.mass) + 3 * domain.stiffness.toarray(), x)
     domain.first_order.factorise(domain.mass, 3.0).solve(x)
@@ -62,7 +63,11 @@ def fit():
 
 @given(seed=st.integers(0, 10_000), quick=st.booleans())
 def test_each_lane_solves_its_own_system_for_any_hyperparameters(fit, seed, quick):
-    random, domain, precision = np.random.default_rng(seed), Domain(MESH), fit.runs[0].precision
+    random, domain, precision = (
+        np.random.default_rng(seed),
+        Domain(Structure(MESH)),
+        fit.runs[0].precision,
+    )
     centre = random.uniform([-4, -4], [0.5, 2], (2, 2))
     values = centre[:, None] + random.uniform(-1, 1, (2, WIDTH, 2))
     rest, x = new_block(2, MESH.n_vertices), new_block(2, MESH.n_vertices)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from bids_app.workflows import steps
+from bids_app.workflows.interfaces.base import Step
 from tests.commands import attempt, succeed
 from tests.study import QUICK, all_maps, litter
 
@@ -18,14 +18,14 @@ def kill_job():
 
 
 def before_step(monkeypatch, name, fault):
-    run_step = steps.run_step
+    computed = Step._computed
 
-    def faulty(step, upstream):
-        if step.name == name:
+    def faulty(step, folder):
+        if f"{step.title}, {step.inputs.about}" == name:
             fault()
-        return run_step(step, upstream)
+        return computed(step, folder)
 
-    monkeypatch.setattr(steps, "run_step", faulty)
+    monkeypatch.setattr(Step, "_computed", faulty)
 
 
 def before_call(monkeypatch, method, pattern, fault):
@@ -42,7 +42,7 @@ def before_call(monkeypatch, method, pattern, fault):
 
 def fitted_again(monkeypatch, tmp_path):
     """A file that will list each hemisphere that gets fitted from now on."""
-    from bids_app.workflows.participant import fitting
+    from bids_app.workflows.interfaces import fitting
 
     calls, fit_spatial = tmp_path / "calls", fitting.fit_spatial
     calls.touch()
@@ -61,7 +61,7 @@ def test_a_job_killed_again_and_again_ends_with_the_same_maps(finished, tmp_path
     calls = fitted_again(monkeypatch, tmp_path)
     for patch, *where in (
         (before_step, "noise, run-2, hemi-L"),
-        (before_call, "replace", "*hemi-L*_fit.npz"),
+        (before_call, "replace", "SpatialFit-*/fit.npz"),
         (before_step, "fit, hemi-R"),
         (before_call, "write_bytes", ".partial-*/12"),
         (before_call, "replace", "*righthand_stat-ppm*"),
@@ -101,7 +101,7 @@ def test_a_worker_that_dies_fails_its_participant_with_advice(finished, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("method", "pattern"), [("replace", "*evidence0.npz"), ("write_bytes", ".partial-*/12")]
+    ("method", "pattern"), [("replace", "evidence.npz"), ("write_bytes", ".partial-*/12")]
 )
 def test_a_full_disk_ends_the_job_with_no_half_written_output(
     finished, tmp_path, monkeypatch, method, pattern

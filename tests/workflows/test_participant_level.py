@@ -195,11 +195,12 @@ def test_reports_only_needs_nothing_but_the_outputs(copy):
     attempt(bids, out, "group", "--reports-only").fails(66, "Run the group level")
 
 
-def test_a_condition_named_like_a_formula_stays_text_in_the_design_table(tmp_path):
+def test_a_condition_named_like_a_formula_stays_text_in_the_tables(tmp_path):
     bids, out = write_study(tmp_path / "bids"), tmp_path / "out"
     events = one(bids, "*_events.tsv")
     events.write_text(events.read_text().replace("left hand", "=1+1"))
     succeed(bids, out, "participant", *QUICK)
     assert one(out, "*_design.tsv").read_text().startswith("'=1+1\t")
+    assert one(out, "*contrast-11_regions.tsv").read_text().splitlines()[1].startswith("'=1+1\t")
     assert json.loads(one(out, "*contrast-11_stat-ppm*.json").read_text())["Contrast"] == "=1+1"
     assert list(find_results(out, "01")[0].runs()[0].design) == ["=1+1", "right hand"]

@@ -1,62 +1,82 @@
 import os
 import time
+from functools import partial
 
 import pytest
+from nipype.interfaces.base import traits
+from nipype.pipeline.engine import Workflow
 
 from bids_app.errors import DataError, MissingInputError, UsageError
-from bids_app.workflows.plugins import LocalPlugin, choose_plugin
+from bids_app.workflows.execution.plugins import LocalPlugin, choose_plugin
+from bids_app.workflows.execution.runner import Runner
+from bids_app.workflows.interfaces.base import Step, StepInputSpec, StepOutputSpec
+from bids_app.workflows.nodes import step_node
 from bids_app.workflows.request import Execution
-from bids_app.workflows.runner import run_graphs
-from bids_app.workflows.steps import Graph, Receipt, Step
 
 
-def choice(tmp_path, text=None, nprocs=2, mem_gb=4.0):
+def choice(tmp_path, text=None):
     path = None if text is None else tmp_path / "plugin.yml"
     if text:
         path.write_text(text)
-    return choose_plugin(Execution(tmp_path, nprocs, mem_gb, plugin_file=path))
+    return choose_plugin(Execution(tmp_path, 2, 4.0, plugin_file=path))
 
 
-def note_process(path, upstream):
+class _CallInputSpec(StepInputSpec):
+    call = traits.Callable(nohash=True)
+
+
+class Call(Step):
+    input_spec, output_spec = _CallInputSpec, StepOutputSpec
+
+    def compute(self, folder):
+        self.inputs.call()
+        return {}
+
+
+def call(mem_gb, function, *arguments):
+    return step_node(Call(call=partial(function, *arguments)), "call", mem_gb)
+
+
+def note_process(path):
     path.write_text(str(os.getpid()))
-    return Receipt.of(path)
 
 
-def meet(mine, theirs, upstream):
+def meet(mine, theirs):
     mine.touch()
     deadline = time.monotonic() + 60
     while not theirs.exists():
         assert time.monotonic() < deadline
         time.sleep(0.01)
-    return Receipt()
 
 
-def refuse(upstream):
+def refuse():
     raise DataError("A line,\nand a 'second'.")
 
 
-def run(tmp_path, plugin, *steps):
-    graphs = [Graph(f"graph{number}") for number in range(len(steps))]
-    for graph, step in zip(graphs, steps, strict=True):
-        graph.add(step)
-    return run_graphs(graphs, plugin, tmp_path, lambda *progress: None)
+def run(tmp_path, *nodes):
+    """Each node in a graph of its own, on two cores and 4 GB."""
+    graphs = {f"graph{number}": Workflow(f"graph{number}") for number in range(len(nodes))}
+    for graph, node in zip(graphs.values(), nodes, strict=True):
+        graph.add_nodes([node])
+    (tmp_path / "logs").mkdir()
+    return Runner(Execution(tmp_path / "work", 2, 4.0), tmp_path, lambda *_: None).run(graphs)
 
 
 def test_steps_that_fit_in_memory_run_at_the_same_time(tmp_path):
     a, b = tmp_path / "a", tmp_path / "b"
-    steps = Step("a", meet, (a, b), 2), Step("b", meet, (b, a), 2)
-    assert run(tmp_path, choice(tmp_path), *steps) == []
+    steps = call(2, meet, a, b), call(2, meet, b, a)
+    assert run(tmp_path, *steps) == []
 
 
 def test_steps_that_do_not_fit_take_turns_in_one_worker(tmp_path):
-    steps = [Step(name, note_process, (tmp_path / name,), 5) for name in "ab"]
-    assert run(tmp_path, choice(tmp_path), *steps) == []
+    steps = [call(5, note_process, tmp_path / name) for name in "ab"]
+    assert run(tmp_path, *steps) == []
     assert (tmp_path / "a").read_text() == (tmp_path / "b").read_text() != str(os.getpid())
 
 
 def test_an_error_comes_back_with_its_class_and_words(tmp_path):
-    steps = Step("a", refuse, (), 1), Step("b", note_process, (tmp_path / "b",), 1)
-    (failure,) = run(tmp_path, choice(tmp_path), *steps)
+    steps = call(1, refuse), call(1, note_process, tmp_path / "b")
+    (failure,) = run(tmp_path, *steps)
     assert (failure.name, type(failure.error)) == ("graph0", DataError)
     assert str(failure.error) == "A line,\nand a 'second'."
     assert (tmp_path / "b").exists()
@@ -71,7 +91,7 @@ def test_a_plugin_file_overrides_the_jobs_cores(tmp_path):
 def test_slurm_is_told_a_nodes_memory_unless_the_user_has(tmp_path, monkeypatch, given, memory):
     monkeypatch.setattr("shutil.which", lambda command: command)
     chosen = choice(tmp_path, f"plugin: SLURM\nplugin_args: {{sbatch_args: {given}}}")
-    node = Graph("graph").add(Step("a", refuse, (), 1.5))
+    node = call(1.5, refuse)
     type("Plugin", chosen.bases, {})(plugin_args=chosen.arguments).prepare(node)
     assert ("--mem=1536M" in node.plugin_args["sbatch_args"]) == memory
 

@@ -90,13 +90,9 @@ class Surfaces:
         return sphere
 
 
-def series_paths(analysis: Analysis, hemi: str) -> list[Path]:
-    return [run.series[hemi] for run in analysis.runs if hemi in run.series]
-
-
 def choose_surfaces(analysis: Analysis, hemi: str) -> Surfaces:
     """The participant's own surfaces where they can be used, else a template's."""
-    first, *others = series_paths(analysis, hemi)
+    first, *others = analysis.series(hemi)
     anatomy = Anatomy(analysis.surfaces, hemi, first)
     if analysis.kind == "volume":
         # Only the HCP warps a participant's surfaces along with the volumes.

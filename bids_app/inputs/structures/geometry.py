@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ from bids_app.formats.arrays import read_arrays, write_arrays
 from bids_app.formats.images import read_cortex, read_series
 from bids_app.geometry import resampling
 from bids_app.geometry.mesh import Mesh
-from bids_app.geometry.weights import average, filled_rows, has_signal, restrict
+from bids_app.geometry.structure import Structure
+from bids_app.geometry.weights import average, filled_rows, finite_columns, has_signal, restrict
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.anatomy.surface import Surface
-from bids_app.inputs.anatomy.surfaces import Surfaces, choose_surfaces, on_common_mesh, series_paths
+from bids_app.inputs.anatomy.surfaces import Surfaces, choose_surfaces, on_common_mesh
 from bids_app.inputs.anatomy.templates import has_thickness
 from bids_app.settings import SurfaceSettings
 
@@ -45,6 +47,10 @@ class Geometry:
     series_weights: sparse.csr_array | None = None  # from the series' mesh, if that is another
     output_weights: sparse.csr_array | None = None  # to the outputs' mesh, if that is another
 
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.mesh, self.hemi, self.output_mesh, self.output_weights)
+
     @property
     def sources(self) -> tuple[Path, ...]:
         return tuple(map(Path, self.description["Files"]))
@@ -60,19 +66,7 @@ class Geometry:
             )
         if weights is None:
             return maps
-        return average(restrict(weights, _finite(maps) if usable is None else usable), maps)
-
-    def to_output(self, maps: np.ndarray, nearest: bool = False) -> np.ndarray:
-        """Bring maps (V, or N x V) from the fitted mesh. A place that was not fitted is NaN.
-
-        ``nearest`` copies values instead of interpolating, so that a set stays a set and still
-        agrees with its probabilities.
-        """
-        if self.output_weights is None:
-            return maps
-        fitted, closest = _finite(maps), resampling.nearest_operator(self.output_weights)
-        weights = closest if nearest else self.output_weights
-        return average(restrict(weights, fitted, closest @ fitted > 0), maps)
+        return average(restrict(weights, finite_columns(maps) if usable is None else usable), maps)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return bundles.pack(vars(self))
@@ -87,10 +81,6 @@ class Geometry:
     @classmethod
     def load(cls, path: Path) -> "Geometry":
         return cls.from_arrays(read_arrays(path))
-
-
-def _finite(maps: np.ndarray) -> np.ndarray:
-    return np.isfinite(np.atleast_2d(maps)).all(axis=0)
 
 
 def needed_sphere(surfaces: Surfaces, settings: SurfaceSettings) -> Surface | None:
@@ -125,7 +115,7 @@ def load_geometry(
     analysis: Analysis, hemi: str, settings: SurfaceSettings, *, common: bool = False
 ) -> Geometry:
     """A hemisphere's geometry. With ``common``, a native mesh gives way to the group level's."""
-    surfaces, paths = choose_surfaces(analysis, hemi), series_paths(analysis, hemi)
+    surfaces, paths = choose_surfaces(analysis, hemi), analysis.series(hemi)
     moved = common and surfaces.template is None
     if moved:
         if not (shared := on_common_mesh(surfaces)):

@@ -13,7 +13,7 @@ from bids_app.formats.images import SIDES, read_header, read_voxels
 from bids_app.geometry.mapping import Chain, Sampler, project
 from bids_app.geometry.ribbon import Grid, ribbon_mask
 from bids_app.inputs.analysis import Analysis
-from bids_app.inputs.anatomy.surfaces import Surfaces, choose_surfaces, series_paths
+from bids_app.inputs.anatomy.surfaces import Surfaces, choose_surfaces
 from bids_app.inputs.anatomy.templates import has_thickness
 from bids_app.inputs.structures.geometry import cortex_mask, native_weights
 
@@ -77,7 +77,7 @@ def _grid(path: Path) -> Grid:
 
 def check_volumes(analysis: Analysis, surfaces: Surfaces) -> None:
     """Refuse, from its header, a run that misses the surfaces or would be too large on them."""
-    for path in series_paths(analysis, surfaces.anatomy.hemi):
+    for path in analysis.series(surfaces.anatomy.hemi):
         limits.check_series(read_header(path).volumes, surfaces.output.mesh.n_vertices, path)
         if np.mean(_grid(path).voxels(surfaces.midthickness.mesh.vertices) >= 0) < _LEAST_COVERED:
             raise DataError(
@@ -98,7 +98,7 @@ def build_projector(analysis: Analysis, hemi: str) -> Projector:
     cortices = [(pair[0].mesh, pair[1].mesh) for pair in (surfaces.ribbon, *others) if pair]
 
     samplers: list[Sampler] = []
-    for grid in map(_grid, series_paths(analysis, hemi)):
+    for grid in map(_grid, analysis.series(hemi)):
         if not any(sampler.grid.matches(grid) for sampler in samplers):
             ribbon = np.any([ribbon_mask(*cortex, grid) for cortex in cortices], axis=0)
             samplers.append(Sampler.between(white, pial, grid, ribbon))

@@ -1,13 +1,12 @@
 """Finding the participants' results, and sorting them into groups. Nobody is dropped silently."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from bids_app.derivatives.names import Names
+from bids_app.derivatives.record import ParticipantRecord
 from bids_app.derivatives.results import Result, participants_in, read_result, record_paths
-from bids_app.design.statsmodel import StatsModel
 from bids_app.errors import DataError, MissingInputError, NothingSelectedError, SurfbayesError
 from bids_app.inputs.discovery.roster import Attendance, attendances, parse_attendance
 from bids_app.inputs.discovery.selection import Selection, make_selection
@@ -16,34 +15,41 @@ from bids_app.workflows.request import Request
 _CHOOSE = "or choose the group with --participant-label"
 
 Space = tuple[str, str | None]
+Member = Result[ParticipantRecord]
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """The results behind one set of group maps: for each participant, one for each visit."""
+    """The results behind one set of group maps: for each participant, one for each session."""
 
     names: Names
-    results: dict[str, tuple[Result, ...]]
+    results: dict[str, tuple[Member, ...]]
     warnings: tuple[str, ...]
 
+    @property
+    def members(self) -> list[Member]:
+        """All the results, each participant's together."""
+        return [result for sessions in self.results.values() for result in sessions]
 
-class Census:
-    """What OUTPUT_DIR holds, and what the dataset says that it should."""
 
-    def __init__(self, request: Request, model: StatsModel | None) -> None:
-        self._request, data = request, request.data
+class StoredAnalyses:
+    """What OUTPUT_DIR holds or is ``planned`` to, and what the dataset says that it should."""
+
+    def __init__(self, request: Request, planned: Sequence[Member] = ()) -> None:
+        self._request, data, model = request, request.data, request.stats_model
+        self._planned = {result.path: result for result in planned}
         selection = make_selection(data, model.input if model else None)
         self._attended = attendances(request.bids_dir, data.derivatives, request.output_dir)
         known = {who for who, _, _ in self._attended} | {*participants_in(request.bids_dir)}
         self._everyone = sorted(filter(selection.takes_participant, data.participants or known))
+        stored = (path for who in self._everyone for path in record_paths(request.output_dir, who))
         self._records = {
             path: attendance
-            for participant in self._everyone
-            for path in record_paths(request.output_dir, participant)
+            for path in sorted({*stored, *self._planned})
             if (attendance := parse_attendance(path.name)) and _selected(selection, attendance)
         }
 
-    def topics(self) -> list[tuple[tuple[str | None, ...], str]]:
+    def tasks(self) -> list[tuple[tuple[str | None, ...], str]]:
         """The sessions and task of each group analysis: one session, or two if paired."""
         data, paired = self._request.data, self._request.group.paired
         if not self._records:
@@ -109,13 +115,13 @@ class Census:
             for space in _shared_spaces(found)
         ]
 
-    def _results(self, participant: str, session: str | None, task: str) -> dict[Space, Result]:
-        results: dict[Space, Result] = {}
+    def _results(self, participant: str, session: str | None, task: str) -> dict[Space, Member]:
+        results: dict[Space, Member] = {}
         asked = self._request.data.space
         for path, attendance in self._records.items():
             if attendance == (participant, session, task):
                 try:
-                    result = read_result(path)
+                    result = self._planned.get(path) or read_result(path)
                 except SurfbayesError as error:
                     raise type(error)(f"sub-{participant}: {error}") from error
                 if asked is None or _is_in(result, asked):
@@ -132,22 +138,22 @@ class Census:
 
 
 def _selected(selection: Selection, attendance: Attendance) -> bool:
-    """Whether the filter file and the Stats Model take a visit. Other entities chose its runs."""
+    """Whether the filter file and the Stats Model take a session. Other entities chose its runs."""
     _, session, task = attendance
     queries = [{key: q[key] for key in q.keys() & {"ses", "task"}} for q in selection.series]
-    visit = replace(selection, labels={}, series=tuple(queries))
+    reduced = replace(selection, labels={}, series=tuple(queries))
     entities = {"ses": session} if session else {}
-    return any(visit.takes_series(entities | {"task": name}) for name in (task, task.lower()))
+    return any(reduced.takes_series(entities | {"task": name}) for name in (task, task.lower()))
 
 
-def _is_in(result: Result, asked: str) -> bool:
+def _is_in(result: Member, asked: str) -> bool:
     """Whether --space names the group's mesh, or what the participant level was given."""
     (space, density), record = _space(result), result.record
     names = (
         space,
         f"{space}:den-{density}",
-        record["Input"]["Space"],
-        record["Input"]["Registration"],
+        record.input.space,
+        record.input.registration,
     )
     return asked.casefold() in (name.casefold() for name in names if name)
 
@@ -160,16 +166,11 @@ def listed(participants: Iterable[str]) -> str:
     return ", ".join(f"sub-{label}" for label in dict.fromkeys(participants))
 
 
-def group_view(result: Result) -> dict[str, Any]:
-    """The part of a record that describes the fits on the group's mesh."""
-    return result.record["Common"] or result.record
+def _space(result: Member) -> Space:
+    return result.record.for_group.space, result.record.for_group.density
 
 
-def _space(result: Result) -> Space:
-    return group_view(result)["Space"], group_view(result)["Density"]
-
-
-def _shared_spaces(found: dict[tuple[str, str | None], dict[Space, Result]]) -> list[Space]:
+def _shared_spaces(found: dict[tuple[str, str | None], dict[Space, Member]]) -> list[Space]:
     counts = Counter(space for own in found.values() for space in own if space[0] != "fsnative")
     if shared := [space for space, count in counts.items() if count == len(found)]:
         return shared

@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from bids_app.derivatives.classical import read_classical_record
-from bids_app.derivatives.results import Result
-from bids_app.derivatives.store import read_record
+from bids_app.derivatives.fits import stored_record
+from bids_app.derivatives.names import Names
+from bids_app.derivatives.outdated import changed_sources
+from bids_app.derivatives.record import to_plain
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
-from bids_app.workflows.group.cohorts import Cohort, group_view, listed
+from bids_app.workflows.group.cohorts import Cohort, Member, listed
 from bids_app.workflows.request import Request
 
 # Settings that change what an effect or a hyperparameter means.
@@ -19,19 +20,21 @@ _ADVISORY = ("Confounds", "HighPass", "FDThreshold", "NoiseModel", "AROrder")
 _AGAIN = "Run the participant level for them again."
 
 
+class ChangedSourceError(DataError):
+    """An input has changed since the analysis with these ``names`` was fitted."""
+
+    def __init__(self, message: str, names: Names) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def check_cohort(cohort: Cohort, request: Request) -> list[str]:
     """Raise an error that names the participants at fault, or return warnings."""
-    for participant, results in cohort.results.items():
-        for result in results:
-            try:
-                _check_stored(result, classical=request.classical)
-            except SurfbayesError as error:
-                raise type(error)(f"sub-{participant}: {error}") from error
     binding = {key: _setting(key) for key in _BINDING} | {
-        "design": lambda result: result.record["SharedDesign"],
-        "hemispheres": lambda result: result.hemispheres,
+        "design": lambda result: result.record.shared_design,
+        "hemispheres": lambda result: list(result.record.structures),
         "vertices": lambda result: [
-            s["Vertices"] for s in group_view(result)["Hemispheres"].values()
+            s.vertices for s in result.record.for_group.structures.values()
         ],
     }
     if request.classical:
@@ -43,13 +46,26 @@ def check_cohort(cohort: Cohort, request: Request) -> list[str]:
         )
     _check_options(cohort, request)
     advisory = {key: _setting(key) for key in _ADVISORY}
-    return [*_check_stats_model(cohort, request), *_differences(cohort, advisory)]
+    return [
+        *_check_stats_model(cohort, request),
+        *_differences(cohort, advisory),
+        *_fewer_runs(cohort),
+    ]
+
+
+def _fewer_runs(cohort: Cohort) -> Iterator[str]:
+    for results in cohort.results.values():
+        for record in (result.record for result in results if result.record.runs_left_out):
+            yield (
+                f"The fit of {record.names.prefix} leaves out {', '.join(record.runs_left_out)}, "
+                "which an earlier one had. To have all runs, run the participant level with them."
+            )
 
 
 def _check_stats_model(cohort: Cohort, request: Request) -> list[str]:
     """The fits all have one design by now, so the first speaks for all."""
     first, path = next(iter(cohort.results.values()))[0], request.design.stats_model
-    digest = first.record["SharedDesign"]["StatsModel"]
+    digest = first.record.shared_design["StatsModel"]
     if request.stats_model and request.stats_model.digest != digest:
         raise UsageError(
             f"{listed(cohort.results)} were not fitted with the Run node of {path}. Give the same "
@@ -63,33 +79,50 @@ def _check_stats_model(cohort: Cohort, request: Request) -> list[str]:
     return []
 
 
-def _setting(key: str) -> Callable[[Result], Any]:
-    return lambda result: result.record["Settings"][key]
+def _setting(key: str) -> Callable[[Member], Any]:
+    return lambda result: to_plain(result.record.settings)[key]
 
 
-def _check_stored(result: Result, *, classical: bool) -> None:
+def check_sources(result: Member, request: Request) -> None:
+    """Refuse a fit whose inputs can be reached, and have changed since."""
+    if changed := changed_sources(result.record, request.bids_dir):
+        raise ChangedSourceError(
+            f"{changed[0]} has changed since sub-{result.record.participant} was fitted, so the "
+            f"fit is out of date. {_AGAIN}",
+            result.names,
+        )
+
+
+def check_stored(result: Member, *, classical: bool) -> None:
+    """Refuse a participant's fits unless they are those that the record describes."""
+    try:
+        _check_stored(result, classical)
+    except SurfbayesError as error:
+        raise type(error)(f"sub-{result.record.participant}: {error}") from error
+
+
+def _check_stored(result: Member, classical: bool) -> None:
     if result.outdated:
         raise DataError(result.outdated)
-    keys = result.record["Fingerprints"]
-    for side in group_view(result)["Hemispheres"].values():
-        stored = [(result.file(side["Fit"]), read_record, keys["Fit"])]
-        if classical and side["ClassicalFit"] is None:
-            raise MissingInputError(
-                f"{result.path.parent} holds no classical fit. Run the participant level with "
-                "--classical first; the Bayesian fit is kept."
-            )
+    keys = result.record.fingerprints
+    for structure in result.record.for_group.structures.values():
+        fits: dict[str, tuple[str | None, str | None]] = {"bayesian": (structure.fit, keys.fit)}
         if classical:
-            stored.append(
-                (result.file(side["ClassicalFit"]), read_classical_record, keys["Classical"])
-            )
-        for path, read, key in stored:
-            if read(path).get("Fingerprint") != key:
+            fits["classical"] = structure.classical_fit, keys.classical
+        for method, (name, key) in fits.items():
+            if name is None:
+                raise MissingInputError(
+                    f"{result.path.parent} holds no classical fit. Run the participant level with "
+                    "--classical first; the Bayesian fit is kept."
+                )
+            if stored_record(result.file(name), method).fingerprint != key:
                 raise DataError(
-                    f"{path} is not the fit that {result.path.name} describes. {_AGAIN}"
+                    f"{result.file(name)} is not the fit that {result.path.name} describes. "
+                    + _AGAIN
                 )
 
 
-def _differences(cohort: Cohort, properties: dict[str, Callable[[Result], Any]]) -> Iterator[str]:
+def _differences(cohort: Cohort, properties: dict[str, Callable[[Member], Any]]) -> Iterator[str]:
     for name, read in properties.items():
         values = [
             (participant, json.dumps(read(result), sort_keys=True))
@@ -126,7 +159,7 @@ def _check_options(cohort: Cohort, request: Request) -> None:
         odd = [
             participant
             for participant, results in cohort.results.items()
-            if any((result.record["Settings"][key] or 0) != (value or 0) for result in results)
+            if any((_setting(key)(result) or 0) != (value or 0) for result in results)
         ]
         if odd:
             raise UsageError(

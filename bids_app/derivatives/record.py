@@ -1,0 +1,276 @@
+"""The record of an analysis: what was done, and every file that it left. It is kept as JSON.
+
+A field's key in the file is its name in PascalCase. What release 0.1 did not write has a default,
+which says what that release did.
+"""
+
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import field
+
+from bids_app.derivatives.names import Names
+from bids_app.formats.text import json_bytes
+from bids_app.glm.contrasts import Contrast
+from bids_app.settings import ActivationSettings, ModelSettings
+from bids_app.version import __version__
+
+RECORD_VERSION = 2
+
+
+class Entry(msgspec.Struct, rename="pascal"):
+    """A part of a record."""
+
+
+_Entry = TypeVar("_Entry", bound=Entry)
+
+
+def from_plain(content: Any, kind: type[_Entry]) -> _Entry:
+    """Check dictionaries and lists against a type. They may hold NumPy's numbers."""
+    return msgspec.json.decode(json_bytes(content), type=kind)
+
+
+def to_plain(entry: Entry) -> dict[str, Any]:
+    return msgspec.to_builtins(entry)
+
+
+class Settings(Entry, kw_only=True):
+    """The settings in force. A group's are its participants', but for the model and activation."""
+
+    hrf: str = field(name="HRF")
+    hrf_derivatives: int = field(name="HRFDerivatives")
+    confounds: list[str]
+    high_pass: float | None
+    dummy_scans: int | None
+    fd_threshold: float | None = field(name="FDThreshold")
+    stats_model: str | None
+    scaling: bool
+    ar_order: int = field(name="AROrder")
+    ar_map: str | None = field(name="ARMap")
+    noise_model: str
+    geometry: str
+    resample: int | None
+    per_run: bool
+    classical: bool
+    classical_fwhm: float | None = field(name="ClassicalFWHM")
+    uncertainty: str
+    hyperprior: str
+    integration: str
+    draws: int
+    seed: int
+    thresholds: tuple[float, ...]
+    alpha: float
+    direction: str
+
+    @property
+    def model(self) -> ModelSettings:
+        return ModelSettings(
+            self.uncertainty, self.hyperprior, self.integration, self.draws, self.seed
+        )
+
+    @property
+    def activation(self) -> ActivationSettings:
+        return ActivationSettings(self.thresholds, self.alpha, self.direction)
+
+
+class Convergence(Entry, omit_defaults=True):
+    converged: bool
+    newton_steps: int = 0
+    probes: int = 0
+    backend: str = ""
+
+
+class MonteCarloError(Entry):
+    mean: float | None
+    variance: float | None
+    probability: float | None
+
+
+class Summary(Entry, omit_defaults=True, forbid_unknown_fields=True):
+    """How a fit or an estimate went in one structure. Each method fills in what it has."""
+
+    hyperparameters: dict[str, dict[str, float | None]] | None = None
+    convergence: Convergence | None = None
+    vertices: int | None = None
+    draws: int | None = None
+    solver_iterations: int | None = None
+    solver_tolerance: float | None = None
+    monte_carlo_error: MonteCarloError | None = None
+    degrees_of_freedom: int | float | None = None
+    smoothing_fwhm: float | None = field(default=None, name="SmoothingFWHM")
+    permutations: int | None = None
+    stored_permutations: int | None = None
+    participants: list[str] | None = None
+    left_out: list[str] | None = None
+    outliers: dict[str, float | None] | None = None
+
+
+class MapSet(Entry, kw_only=True, omit_defaults=True):
+    """The maps of one contrast by one method."""
+
+    contrast: str  # its name, as typed
+    expression: str
+    weights: dict[str, float]  # by field
+    method: str  # bayesian, classical, prevalence or a group model
+    run: str  # such as run-1; empty for the runs combined
+    term: str | None  # a group contrast; None for the plain mean
+    interpretation: str = ""
+    files: dict[str, dict[str, str]] = {}  # by statistic and structure
+    tables: dict[str, str] = {}  # by kind, such as regions
+    summary: dict[str, Summary] = {}  # by structure
+
+    @classmethod
+    def of(
+        cls, contrast: Contrast, method: str, run: str = "", term: str | None = None
+    ) -> "MapSet":
+        """An entry that has no files yet."""
+        return cls(
+            contrast=contrast.name,
+            expression=contrast.expression,
+            weights=contrast.weights,
+            method=method,
+            run=run,
+            term=term,
+        )
+
+    @property
+    def definition(self) -> Contrast:
+        return Contrast(self.contrast, self.expression, (self.weights,))
+
+    @property
+    def file_names(self) -> set[str]:
+        """Its maps and tables, and their sidecars."""
+        names = {name for own in self.files.values() for name in own.values()}
+        names |= set(self.tables.values())
+        return names | {f"{name.partition('.')[0]}.json" for name in names}
+
+
+class Residuals(Entry):
+    """How well the noise model fits one run in one structure."""
+
+    label: str
+    residual_autocorrelation: list[float]
+    neighbour_correlation: float
+    vertices: int
+
+
+class StructureRecord(Entry, kw_only=True):
+    """One structure of an analysis. Files are named within the record's folder."""
+
+    vertices: int  # the locations of its maps
+    geometry: str = ""  # what it was fitted on, as a phrase
+    mesh: dict[str, Any] = {}  # the same in full, which the sidecars repeat
+    surface: str
+    fit: str | None = None
+    classical_fit: str | None = None
+    model: Summary | None = None
+    runs: list[Residuals] = []
+
+
+class Record(Entry, kw_only=True):
+    """What the records of both levels share. Labels carry no prefix."""
+
+    format_version: int = RECORD_VERSION
+    software_version: str = __version__
+    command: str
+    participant: str | None
+    session: str | None
+    task: str
+    space: str
+    density: str | None
+    format: str  # cifti or gifti
+    units: str
+    map_names: list[str]
+    settings: Settings
+    fields: list[str]
+    regressor_peaks: dict[str, float]
+    warnings: list[str]
+    notes: list[str]
+    sources: list[str]
+    structures: dict[str, StructureRecord] = field(name="Hemispheres")
+    maps: list[MapSet]
+    files: dict[str, int] = {}  # the size of every other file of the analysis
+
+    @property
+    def names(self) -> Names:
+        return Names(self.participant, self.session, self.task, self.space, self.density)
+
+
+class Input(Entry):
+    layout: str
+    kind: str
+    space: str
+    registration: str | None
+
+
+class RunRecord(Entry):
+    label: str
+    repetition_time: float
+    start_time: float
+    volumes: int
+    design: str
+    nuisance: list[str]
+    censored: list[int]
+    framewise_displacement: list[float | None] | None
+
+
+class CommonMesh(Entry):
+    """The second fit of a native mesh, on one that participants share."""
+
+    space: str
+    density: str | None
+    structures: dict[str, StructureRecord] = field(name="Hemispheres")
+
+
+class Fingerprints(Entry):
+    fit: str
+    classical: str | None
+    maps: str
+    sources: dict[str, str]  # the state of each file that was read
+    contents: dict[str, str]  # the states of the large ones, by the digest of their content
+
+
+class ParticipantRecord(Record, kw_only=True):
+    input: Input
+    dataset: str | None = None  # BIDS_DIR, so that the sources are found after it has moved
+    regressors: dict[str, Any]  # the design's own description, which the sidecars repeat
+    shared_design: dict[str, Any]  # what must be the same for all members of a group
+    fingerprints: Fingerprints
+    runs: list[RunRecord]
+    runs_left_out: list[str] = []  # that an earlier fit had
+    common: CommonMesh | None
+
+    @property
+    def for_group(self) -> CommonMesh:
+        """The fits that the group level takes."""
+        return self.common or CommonMesh(self.space, self.density, self.structures)
+
+
+class DesignRecord(Entry):
+    columns: list[str]
+    rows: list[list[float]]
+    centred: dict[str, float]
+    regressions: int
+
+
+class GroupFingerprints(Entry):
+    shared: str = field(name="Basis")  # of all that the maps of every contrast and model depend on
+    fits: dict[str, tuple[str, str | None]]  # by analysis: of its Bayesian and classical fits
+
+
+class GroupRecord(Record, kw_only=True):
+    participants: list[str]
+    models: dict[str, str]  # and what each one's maps mean
+    paired: tuple[str, str] | None
+    formula: str | None
+    design: DesignRecord
+    terms: dict[str, list[float]]
+    fingerprints: GroupFingerprints
+
+
+class FitRecord(Entry):
+    """What the participant level keeps inside a stored fit. One saved from Python has none."""
+
+    fingerprint: str = ""
+    warnings: list[str] = []
+    regressor_peaks: dict[str, float] = {}

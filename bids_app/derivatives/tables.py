@@ -1,0 +1,76 @@
+"""The tables of results, as TSV files that a spreadsheet opens safely."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bids_app.errors import DataError
+from bids_app.formats.arrays import RUN_AGAIN
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_EFFECT = "the units of the effects"
+_TEXT = "s"
+# Each column's format, unit and description.
+_COLUMNS = {
+    "contrast": (
+        _TEXT,
+        None,
+        "The contrast's name; an apostrophe is put before a leading =, +, - or @",
+    ),
+    "map": (_TEXT, None, "The active map that the region is a connected part of"),
+    "hemisphere": (_TEXT, None, "L or R"),
+    "vertices": (".0f", None, "The number of vertices in the region"),
+    "area_mm2": (".1f", "mm^2", "The region's area on the midthickness surface"),
+    "peak_effect": (".5g", _EFFECT, "The posterior mean that lies furthest beyond the threshold"),
+    "peak_low": (".5g", _EFFECT, "The peak effect minus 1.96 posterior standard deviations"),
+    "peak_high": (".5g", _EFFECT, "The peak effect plus 1.96 posterior standard deviations"),
+    "peak_vertex": (".0f", None, "The peak's vertex in the hemisphere's mesh, counted from 0"),
+    "x": (".1f", "mm", "The peak's x coordinate on the midthickness surface"),
+    "y": (".1f", "mm", "The peak's y coordinate on the midthickness surface"),
+    "z": (".1f", "mm", "The peak's z coordinate on the midthickness surface"),
+}
+
+
+def inert(text: str) -> str:
+    """``text``, such that a spreadsheet will not take it for a formula."""
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def text_cell(text: str) -> str:
+    """``text`` as one inert cell."""
+    text = inert(" ".join(text.split()))
+    # Some spreadsheets split at commas and semicolons too.
+    return '"{}"'.format(text.replace('"', '""')) if set(text) & set('",;') else text
+
+
+def table_bytes(table: pd.DataFrame) -> bytes:
+    formats = [_COLUMNS[name][0] for name in table.columns]
+    rows = [list(table.columns)]
+    rows += [list(map(_cell, row, formats)) for row in table.itertuples(index=False)]
+    return "".join("\t".join(row) + "\n" for row in rows).encode()
+
+
+def _cell(value: Any, spec: str) -> str:
+    if pd.isna(value):
+        return "n/a"
+    return text_cell(value) if spec == _TEXT else format(value, spec)
+
+
+def describe_columns(table: pd.DataFrame, units: str) -> dict[str, dict[str, str]]:
+    """A table's sidecar. ``units`` are those of the effects."""
+    sidecar = {}
+    for name in table.columns:
+        _, unit, description = _COLUMNS[name]
+        sidecar[name] = {"Description": description}
+        if unit:
+            sidecar[name]["Units"] = units if unit == _EFFECT else unit
+    return sidecar
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    texts = {name: str for name, (spec, _, _) in _COLUMNS.items() if spec == _TEXT}
+    try:
+        return pd.read_csv(path, sep="\t", dtype=texts, keep_default_na=False, na_values="n/a")
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot read {path}: {error}. {RUN_AGAIN}") from error

@@ -1,0 +1,1 @@
+"""How the command runs a graph: its plugins, its progress and its work directory."""

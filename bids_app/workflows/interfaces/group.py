@@ -1,0 +1,168 @@
+"""The group's steps. Each takes one structure, and streams through the stored fits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import traits
+
+from bids_app.derivatives.fits import load_stored, stored_record
+from bids_app.derivatives.surfaces import noise_arrays, read_geometry, surface_arrays
+from bids_app.design.formulas import GroupDesign
+from bids_app.formats.arrays import write_arrays
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.weights import restrict
+from bids_app.glm.contrasts import Contrast
+from bids_app.group.classical import fit_classical_group
+from bids_app.group.models import fit_group_model
+from bids_app.group.study import Participant, Session, common_peaks, gather_study
+from bids_app.inference.estimate import Estimate
+from bids_app.settings import ModelSettings
+from bids_app.workflows.interfaces.base import (
+    Step,
+    StepInputSpec,
+    StepOutputSpec,
+    file_port,
+    files_port,
+)
+from bids_app.workflows.interfaces.maps import (
+    EstimatesInputSpec,
+    EstimatesOutputSpec,
+    save_estimates,
+)
+
+
+class MembersInputSpec(StepInputSpec):
+    fit_files = files_port("the participants' stored fits, each one's sessions together")
+    participants = traits.List(traits.Str, mandatory=True, desc="their names, such as sub-01")
+    session_weights = traits.List(
+        traits.Float, [1.0], usedefault=True, desc="one for each fit of a participant"
+    )
+
+
+def members_of(given: MembersInputSpec, method: str = "bayesian") -> list[Participant[Any]]:
+    paths = map(Path, given.fit_files)
+
+    def session(path: Path, weight: float) -> Session[Any]:
+        peaks = stored_record(path, method).regressor_peaks
+        return Session(partial(load_stored, path, method), peaks, weight)
+
+    return [
+        Participant(name, tuple(session(next(paths), weight) for weight in given.session_weights))
+        for name in given.participants
+    ]
+
+
+class _GroupStructureInputSpec(MembersInputSpec):
+    structure_files = files_port("what each of those was fitted on")
+
+
+class _GroupStructureOutputSpec(StepOutputSpec):
+    structure_file = file_port("the participants' mean shape, mask and AR coefficients")
+
+
+class GroupStructure(Step):
+    """Check that the fits belong together, and average their shapes and AR coefficients."""
+
+    title = "mean surface"
+    input_spec = _GroupStructureInputSpec
+    output_spec = _GroupStructureOutputSpec
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        study, paths = gather_study(members_of(self.inputs)), self.inputs.structure_files
+        first = read_geometry(paths[0])
+        total, cortex = np.zeros_like(first.output_mesh.vertices), first.output_mask.copy()
+        for geometry in map(read_geometry, paths):
+            total += geometry.output_mesh.vertices
+            cortex &= geometry.output_mask
+        kept = {key: first.description[key] for key in ("Surface", "Vertices", "OutputVertices")}
+        weights = first.output_weights
+        geometry = replace(
+            first,
+            mesh=study.structure.shape,
+            mask=study.mask,
+            output_mesh=Mesh(total / len(paths), first.output_mesh.faces),
+            output_mask=cortex,
+            description=kept | {"Method": "the mean of the participants' meshes"},
+            series_weights=None,
+            output_weights=None if weights is None else restrict(weights, rows=cortex),
+        )
+        arrays = surface_arrays(geometry) | noise_arrays(geometry.structure, study.mask, study.ar)
+        write_arrays(folder / "structure.npz", arrays)
+        return {"structure_file": folder / "structure.npz"}
+
+
+class _GroupModelInputSpec(MembersInputSpec, EstimatesInputSpec):
+    design = traits.Instance(GroupDesign, mandatory=True)
+    settings = traits.Instance(ModelSettings, mandatory=True)
+
+
+class _GroupModel(Step):
+    """Fit one model for every contrast, and every term of the design."""
+
+    input_spec = _GroupModelInputSpec
+    output_spec = EstimatesOutputSpec
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        return save_estimates(self._estimates(), self.inputs, folder)
+
+    def _estimates(self) -> Iterator[Estimate]:
+        study = gather_study(members_of(self.inputs))
+        for design, contrasts in self._regressions():
+            own, matrix = study.among(list(design.matrix.index)), design.matrix
+            yield from fit_group_model(
+                own, self.title, contrasts, matrix, design.terms, self.inputs.settings
+            )
+
+    def _regressions(self) -> Iterator[tuple[GroupDesign, Sequence[Contrast]]]:
+        every = self.inputs.contrasts
+        for design in self.inputs.design.regressions:
+            yield design, [c for c in every if not design.contrasts or c.name in design.contrasts]
+
+
+class PopulationModel(_GroupModel):
+    """A second spatial GLM, of the participants' unsmoothed estimates."""
+
+    title = "population"
+
+
+class JointModel(_GroupModel):
+    """The average of the participants' posteriors, under hyperparameters that all share."""
+
+    title = "joint"
+
+
+class TwoLevelModel(_GroupModel):
+    """A second spatial GLM, of the participants' posterior means."""
+
+    title = "two-level"
+
+
+class SampledTwoLevelModel(_GroupModel):
+    """The two-level model, averaged over draws from the participants' posteriors."""
+
+    title = "two-level-sampled"
+
+
+class ClassicalModel(_GroupModel):
+    """A test at each location, of the participants' smoothed classical estimates."""
+
+    title = "classical"
+
+    def _estimates(self) -> Iterator[Estimate]:
+        members, seed = members_of(self.inputs, "classical"), self.inputs.settings.seed
+        peaks = common_peaks(session.peaks for member in members for session in member.sessions)
+        for design, contrasts in self._regressions():
+            own = [member for member in members if member.name in design.matrix.index]
+            yield from fit_classical_group(
+                own, contrasts, design.matrix, design.terms, peaks=peaks, seed=seed
+            )
+
+
+GROUP_MODELS = {
+    step.title: step
+    for step in (PopulationModel, JointModel, TwoLevelModel, SampledTwoLevelModel, ClassicalModel)
+}

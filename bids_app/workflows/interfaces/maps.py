@@ -1,0 +1,64 @@
+"""The step from a stored fit to a structure's maps and tables."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import traits
+
+from bids_app.derivatives.fits import load_stored, stored_record
+from bids_app.derivatives.outputs import save_outputs
+from bids_app.derivatives.surfaces import read_geometry
+from bids_app.errors import TemporaryError
+from bids_app.glm.contrasts import Contrast
+from bids_app.inference.estimate import Estimate
+from bids_app.inference.participant import participant_estimates
+from bids_app.settings import ActivationSettings
+from bids_app.workflows.interfaces.base import Step, StepInputSpec, StepOutputSpec, file_port
+
+
+class EstimatesInputSpec(StepInputSpec):
+    structure_file = file_port("the structure, and the locations that its maps are written on")
+    contrasts = traits.List(traits.Instance(Contrast), mandatory=True)
+    activation = traits.Instance(ActivationSettings, mandatory=True)
+
+
+class EstimatesOutputSpec(StepOutputSpec):
+    maps_file = file_port("the structure's maps and tables, for the step that writes them")
+
+
+def save_estimates(
+    estimates: Iterable[Estimate], given: EstimatesInputSpec, folder: Path, run: str = ""
+) -> dict[str, Any]:
+    structure = read_geometry(given.structure_file).structure
+    outputs = (estimate.outputs(structure, given.activation) for estimate in estimates)
+    save_outputs(folder / "maps.npz", structure.name, run, outputs)
+    return {"maps_file": folder / "maps.npz"}
+
+
+class _MapsInputSpec(EstimatesInputSpec):
+    fit_file = file_port("a stored fit")
+    method = traits.Enum("bayesian", "classical", usedefault=True, desc="the kind of that fit")
+    fit_fingerprint = traits.Str(mandatory=True, desc="the one that the fit must have")
+    run = traits.Str(usedefault=True, desc="the label in the maps' names; none for all the runs")
+
+
+class Maps(Step):
+    """Estimate each contrast from one fit, and decide what is active."""
+
+    input_spec = _MapsInputSpec
+    output_spec = EstimatesOutputSpec
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return "classical maps" if self.inputs.method == "classical" else "maps"
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        given, path = self.inputs, Path(self.inputs.fit_file)
+        fit = load_stored(path, given.method)
+        if stored_record(path, given.method).fingerprint != given.fit_fingerprint:
+            raise TemporaryError(
+                f"Another job, with other settings, has just replaced {path}. Give each its own "
+                "OUTPUT_DIR, and run again."
+            )
+        return save_estimates(participant_estimates(fit, given.contrasts), given, folder, given.run)

@@ -1,0 +1,104 @@
+"""The step that counts the participants who are active at each location."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import traits
+
+from bids_app.derivatives.outputs import save_outputs
+from bids_app.derivatives.record import ParticipantRecord
+from bids_app.derivatives.results import Result, read_result
+from bids_app.derivatives.surfaces import read_geometry
+from bids_app.errors import SurfbayesError
+from bids_app.glm.contrasts import Contrast
+from bids_app.group.models import fit_group_model
+from bids_app.group.prevalence import Prevalence
+from bids_app.group.study import Participant, gather_study
+from bids_app.inference.estimate import Estimate, Outputs
+from bids_app.inference.participant import participant_estimates
+from bids_app.settings import ModelSettings
+from bids_app.spatial.model import SpatialFit
+from bids_app.workflows.interfaces.base import Step, files_port
+from bids_app.workflows.interfaces.group import MembersInputSpec, members_of
+from bids_app.workflows.interfaces.maps import EstimatesInputSpec, EstimatesOutputSpec
+
+
+class _CountActiveInputSpec(MembersInputSpec, EstimatesInputSpec):
+    record_files = files_port("the record of each fit")
+    settings = traits.Instance(ModelSettings, mandatory=True)
+
+
+class CountActive(Step):
+    """Prevalence. Every participant is judged under the group's settings, whatever their own."""
+
+    title = "prevalence"
+    input_spec = _CountActiveInputSpec
+    output_spec = EstimatesOutputSpec
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        given = self.inputs
+        name, sessions = (
+            read_geometry(given.structure_file).structure.name,
+            len(given.session_weights),
+        )
+        counts = {contrast.name: Prevalence() for contrast in given.contrasts}
+        for number, member in enumerate(members_of(given)):
+            paths = given.record_files[number * sessions : (number + 1) * sessions]
+            results = [read_result(Path(path)) for path in paths]
+            for contrast, active in self._active_maps(member, results, name):
+                counts[contrast.name].add(member.name, active)
+        outputs = []
+        for contrast in given.contrasts:
+            if counted := counts[contrast.name].participants:
+                left_out = [name for name in given.participants if name not in counted]
+                summary = {"Participants": counted, "LeftOut": left_out}
+                maps = {"prevalence": counts[contrast.name].shares}
+                outputs.append(Outputs(contrast, "prevalence", None, maps, summary))
+        save_outputs(folder / "maps.npz", name, "", outputs)
+        return {"maps_file": folder / "maps.npz"}
+
+    def _active_maps(
+        self,
+        member: Participant[SpatialFit],
+        results: Sequence[Result[ParticipantRecord]],
+        name: str,
+    ) -> Iterator[tuple[Contrast, np.ndarray]]:
+        """The participant's own maps where they answer the question, and else new ones."""
+        lacking = []
+        for contrast in self.inputs.contrasts:
+            if all(set(contrast.fields) <= set(result.record.fields) for result in results):
+                maps = self._written(results[0], contrast, name) if len(results) == 1 else None
+                if maps is None:
+                    lacking.append(contrast)
+                else:
+                    yield contrast, maps
+        if lacking:
+            own = results[0].record.for_group.structures[name]
+            structure = read_geometry(results[0].file(own.surface)).structure
+            for estimate in _estimates(member, lacking, self.inputs.settings):
+                outputs = estimate.outputs(structure, self.inputs.activation)
+                yield estimate.contrast, outputs.maps["active"]
+
+    def _written(
+        self, result: Result[ParticipantRecord], contrast: Contrast, name: str
+    ) -> np.ndarray | None:
+        own, asked = result.record.settings, (self.inputs.settings, self.inputs.activation)
+        if (own.model, own.activation) == asked and not result.record.common:
+            for maps in result.maps:
+                if (maps.method, maps.run, maps.definition.rows) == ("bayesian", "", contrast.rows):
+                    with suppress(SurfbayesError, KeyError):
+                        return result.read(maps, "active", name)
+        return None
+
+
+def _estimates(
+    member: Participant[SpatialFit], contrasts: Sequence[Contrast], settings: ModelSettings
+) -> Iterator[Estimate]:
+    first, *others = member.sessions
+    if others:  # the joint model of one participant gives the difference of the sessions
+        return fit_group_model(gather_study([member]), "joint", contrasts, None, None, settings)
+    return participant_estimates(replace(member.load(first), settings=settings), contrasts)

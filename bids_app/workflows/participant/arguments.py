@@ -1,0 +1,90 @@
+"""All that each stage of a participant's analysis is given.
+
+A stage's builder takes one of these and no other setting, and the stage's fingerprint is that of
+the whole. So whatever can change a fit is part of its fingerprint.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_app.derivatives.fingerprint import fingerprint
+from bids_app.derivatives.names import Names, structure_label
+from bids_app.derivatives.record import FitRecord
+from bids_app.design.matrices import RunDesign
+from bids_app.glm.contrasts import Contrast
+from bids_app.inputs.analysis import Analysis
+from bids_app.settings import ActivationSettings, ModelSettings, NoiseSettings, SurfaceSettings
+
+
+@dataclass(frozen=True)
+class Target:
+    """A structure that is fitted: where its maps lie or, for fsnative, on the ``common`` mesh."""
+
+    structure: str
+    common: bool = False
+
+    @property
+    def label(self) -> str:
+        label = structure_label(self.structure)
+        return f"{label} on the common mesh" if self.common else label
+
+    def file(self, names: Names, suffix: str, run: str = "", method: str = "bayesian") -> str:
+        desc = "common" if self.common else ""
+        if method == "classical":
+            desc += "classical"
+        return names.file(suffix, run, self.structure, desc=desc)
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesArguments:
+    """The series, their structures, their designs and their noise model, for either method."""
+
+    analysis: Analysis  # with no tables: those come as designs
+    states: tuple[str, ...]  # of the series, the surfaces and the AR maps
+    surface: SurfaceSettings
+    designs: tuple[RunDesign, ...]
+    peaks: dict[str, float]
+    noise: tuple[NoiseSettings, ...]  # by run
+    ar_maps: dict[str, Path]  # by structure
+
+    def runs(self, target: Target) -> list[int]:
+        """The numbers of the runs that have the structure."""
+        return [n for n, run in enumerate(self.analysis.runs) if target.structure in run.series]
+
+    def labels(self, target: Target) -> list[str]:
+        return [self.analysis.runs[number].label for number in self.runs(target)]
+
+    def streams(self, target: Target) -> list[str]:
+        """The names that seed each run's random numbers."""
+        structure = structure_label(target.structure)
+        return [f"{self.analysis.name}_{label}_{structure}" for label in self.labels(target)]
+
+
+@dataclass(frozen=True, eq=False)
+class FitArguments:
+    series: SeriesArguments
+
+    @property
+    def record(self) -> FitRecord:
+        return FitRecord(fingerprint(self), regressor_peaks=self.series.peaks)
+
+
+@dataclass(frozen=True, eq=False)
+class BayesianArguments(FitArguments):
+    model: ModelSettings
+
+
+@dataclass(frozen=True, eq=False)
+class ClassicalArguments(FitArguments):
+    fwhm: float
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class MapArguments:
+    fits: dict[str, str]  # the fingerprint of each method's fits
+    contrasts: tuple[Contrast, ...]
+    activation: ActivationSettings
+    per_run: bool
+    description: dict[str, Any]  # of the design, for the sidecars

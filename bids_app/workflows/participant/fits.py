@@ -1,0 +1,162 @@
+"""The graphs that bring one structure's series to it, and fit them by each method."""
+
+from nipype.pipeline.engine import Workflow
+
+from bids_app.workflows import memory
+from bids_app.workflows.interfaces.fitting import ClassicalFits, RunGLM, SpatialFit
+from bids_app.workflows.interfaces.series import Resample, Ribbon, VolumeToSurface
+from bids_app.workflows.nodes import Source, chosen, gather, identifier, nth, ports, step_node
+from bids_app.workflows.participant.arguments import (
+    BayesianArguments,
+    ClassicalArguments,
+    SeriesArguments,
+    Target,
+)
+
+
+def about(run: str, target: Target) -> str:
+    return ", ".join(filter(None, (run, target.label)))
+
+
+def init_series_wf(arguments: SeriesArguments, target: Target, sizes: memory.Sizes) -> Workflow:
+    """Bring each run to the locations that are fitted. Series that lie there pass straight through.
+
+    Inputs
+    ------
+    bold_files
+        A CIFTI, GIFTI or NIfTI series for each run.
+    surface_files
+        The meshes that volumes are sampled between.
+    structure_file
+        From ``Surfaces``.
+
+    Outputs
+    -------
+    series_files
+        Time x location, for each run.
+    """
+    workflow = Workflow("series_wf")
+    inputnode = ports("inputnode", "bold_files", "surface_files", "structure_file")
+    outputnode = ports("outputnode", "series_files")
+    is_volume = arguments.analysis.kind == "volume"
+    is_resampled = target.common or arguments.surface.resample is not None
+    if not (is_volume or is_resampled):
+        workflow.connect(inputnode, "bold_files", outputnode, "series_files")
+        return workflow
+
+    if is_volume:
+        step = Ribbon(analysis=arguments.analysis, structure=target.structure, about=target.label)
+        ribbon = step_node(step, "ribbon", memory.RIBBON_GB)
+        workflow.connect([
+            (inputnode, ribbon, [("bold_files", "bold_files"), ("surface_files", "surface_files")]),
+        ])  # fmt: skip
+    series: list[Source] = []
+    for number, run in enumerate(arguments.labels(target)):
+        source: Source = inputnode, ("bold_files", nth, number)
+        if is_volume:
+            step = VolumeToSurface(about=about(run, target))
+            node = step_node(step, identifier("volume_to_surface", run), sizes.run_gb)
+            workflow.connect(ribbon, "ribbon_file", node, "ribbon_file")
+            workflow.connect(*source, node, "bold_file")
+            source = node, "series_file"
+        if is_resampled:
+            step = Resample(about=about(run, target))
+            node = step_node(step, identifier("resample", run), sizes.run_gb)
+            workflow.connect(inputnode, "structure_file", node, "structure_file")
+            workflow.connect(*source, node, "series_file")
+            source = node, "series_file"
+        series.append(source)
+    workflow.connect(gather(workflow, "series_files", series), "out", outputnode, "series_files")
+    return workflow
+
+
+def init_fit_wf(arguments: BayesianArguments, target: Target, sizes: memory.Sizes) -> Workflow:
+    """Reduce each run to its evidence, and fit the spatial model to all the runs.
+
+    Inputs
+    ------
+    series_files
+        Time x location, for each run that has the structure.
+    design_files
+        The regressors of every run of the analysis.
+    structure_file
+        From ``Surfaces``.
+
+    Outputs
+    -------
+    fit_file
+        A stored fit, which ``load_fit`` opens.
+    """
+    workflow, series = Workflow("fit_wf"), arguments.series
+    inputnode = ports("inputnode", "series_files", "design_files", "structure_file")
+    outputnode = ports("outputnode", "fit_file")
+    evidence: list[Source] = []
+    for position, number in enumerate(series.runs(target)):
+        run = series.analysis.runs[number]
+        step = RunGLM(
+            settings=series.noise[number],
+            source=str(run.series[target.structure]),
+            about=about(run.label, target),
+            **_ar_map(series, target),
+        )
+        run_glm = step_node(step, identifier("run_glm", run.label), sizes.run_gb)
+        workflow.connect([
+            (inputnode, run_glm, [
+                (("series_files", nth, position), "series_file"),
+                (("design_files", nth, number), "design_file"),
+                ("structure_file", "structure_file"),
+            ]),
+        ])  # fmt: skip
+        evidence.append((run_glm, "evidence_file"))
+    step = SpatialFit(
+        settings=arguments.model,
+        streams=series.streams(target),
+        record=arguments.record,
+        about=target.label,
+    )
+    spatial_fit = step_node(step, "spatial_fit", sizes.fit_gb)
+    workflow.connect([
+        (gather(workflow, "evidence_files", evidence), spatial_fit, [("out", "evidence_files")]),
+        (inputnode, spatial_fit, [("structure_file", "structure_file")]),
+        (spatial_fit, outputnode, [("fit_file", "fit_file")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def init_classical_wf(
+    arguments: ClassicalArguments, target: Target, sizes: memory.Sizes, *, per_run: bool
+) -> Workflow:
+    """Fit the classical GLM to smoothed series. The inputs are those of ``init_fit_wf``.
+
+    Outputs
+    -------
+    fit_files
+        The stored fit of the runs combined, then with ``per_run`` that of each.
+    """
+    workflow, series = Workflow("classical_wf"), arguments.series
+    inputnode = ports("inputnode", "series_files", "design_files", "structure_file")
+    outputnode = ports("outputnode", "fit_files")
+    step = ClassicalFits(
+        settings=[series.noise[number] for number in series.runs(target)],
+        fwhm=arguments.fwhm,
+        seed=arguments.seed,
+        per_run=per_run,
+        streams=series.streams(target),
+        record=arguments.record,
+        about=target.label,
+        **_ar_map(series, target),
+    )
+    classical_fits = step_node(step, "classical_fits", sizes.classical_gb)
+    workflow.connect([
+        (inputnode, classical_fits, [
+            ("series_files", "series_files"),
+            (("design_files", chosen, series.runs(target)), "design_files"),
+            ("structure_file", "structure_file"),
+        ]),
+        (classical_fits, outputnode, [("fit_files", "fit_files")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def _ar_map(series: SeriesArguments, target: Target) -> dict[str, str]:
+    return {"ar_map_file": str(series.ar_maps[target.structure])} if series.ar_maps else {}

@@ -1,0 +1,102 @@
+"""Each option redoes the steps that it bears on, and no others."""
+
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bids_app.cli.parser import build_parser
+from bids_app.cli.simulate import write_table
+from tests import study
+from tests.brains import write_gifti
+from tests.commands import succeed
+from tests.study import QUICK, all_maps, one
+from tests.trees import stats_model, step
+
+MAPS, CLASSICAL_MAPS = {"maps"}, {"classical maps"}
+FIT, CLASSICAL = {"fit"} | MAPS, {"classical fit"} | CLASSICAL_MAPS
+RUNS = {"noise"} | FIT | CLASSICAL
+EVERY_MAP = MAPS | CLASSICAL_MAPS
+REDONE = {
+    "--contrast d=left hand - right hand": EVERY_MAP,
+    "--model {folder}/model.json": RUNS,
+    "--hrf glover": RUNS,
+    "--hrf-derivatives 1": RUNS,
+    "--confounds motion6": RUNS,
+    "--high-pass 60": RUNS,
+    "--dummy-scans 2": RUNS,
+    "--fd-threshold 0.2": RUNS,
+    "--no-scaling": RUNS,
+    "--ar-order 1": RUNS,
+    "--ar-map {folder}/ar.func.gii": RUNS,
+    "--noise-model global": RUNS,
+    "--geometry sphere": {"surface"} | RUNS,
+    "--resample 200": {"surface", "resampling"} | RUNS,
+    "--run-label 1": {"surface"} | FIT | CLASSICAL,
+    "--uncertainty independent": FIT,
+    "--hyperprior flat": FIT,
+    "--integration mode": FIT,
+    "--draws 120": FIT,
+    "--seed 1": FIT | CLASSICAL,
+    "--per-run": {"fit of each run"} | MAPS | CLASSICAL,
+    "--threshold 0.3": EVERY_MAP,
+    "--alpha 0.1": EVERY_MAP,
+    "--direction both": EVERY_MAP,
+    "--classical-fwhm 4": CLASSICAL,
+    "--classical": set(),
+    "--nprocs 2": set(),
+    "--mem-gb 3": set(),
+    "--participant-label 01": set(),
+    "--task-label motor": set(),
+    "--space fsLR": set(),
+    "--skip-bids-validation": set(),
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A study of two runs, with its results and its work directory."""
+    folder = tmp_path_factory.mktemp("options")
+    study.write_study(folder / "bids", runs=(1, 2))
+    for path in folder.rglob("*confounds*.tsv"):
+        table = pd.read_csv(path, sep="\t")
+        table.loc[50, "framewise_displacement"] = 1
+        write_table(path, table)
+    write_gifti(folder / "ar.func.gii", np.full((2, study.VERTICES), 0.2, np.float32), "L")
+    names = ["trial_type.left hand", "trial_type.right hand"]
+    stats_model(
+        folder / "model.json", [step("Factor", ["trial_type"]), step("Convolve", names)], names
+    )
+    run(folder, folder / "out")
+    return folder
+
+
+def run(folder, out, *options):
+    succeed(
+        folder / "bids", out, "participant", *QUICK, "--classical", "-w", folder / "work", *options
+    )
+
+
+def redone(out):
+    log = one(out / "logs", "*.log").read_text()
+    ran = set(re.findall(r"\] sub-01_task-motor: (.*) \(", log))
+    ran -= set(re.findall(r"sub-01_task-motor: (.*): done by an earlier job", log))
+    return {name.split(",")[0] for name in ran} - {"inputs", "write", "earlier results"}
+
+
+@pytest.mark.parametrize("option", REDONE)
+def test_an_option_redoes_exactly_its_steps(folder, tmp_path, option):
+    out = shutil.copytree(folder / "out", tmp_path / "out", ignore=shutil.ignore_patterns("*.log"))
+    run(folder, out, *option.format(folder=folder).split(" ", 1))
+    assert redone(out) == REDONE[option]
+    assert (all_maps(out) != all_maps(folder / "out")) == bool(REDONE[option])
+
+
+def test_every_option_that_can_change_a_participants_result_is_tried():
+    sections = [
+        g for g in build_parser()._action_groups if g.title in ("design", "model", "activation")
+    ]
+    flags = {action.option_strings[0] for group in sections for action in group._group_actions}
+    assert flags <= {option.split()[0] for option in REDONE}
