@@ -54,6 +54,7 @@ class DataSettings:
     space: str | None = None
     input_type: str = "auto"
     validate: bool = True
+    pool_sessions: bool = False
 
     def __post_init__(self) -> None:
         check_choice("--input-type", self.input_type, INPUT_TYPES)
@@ -64,6 +65,7 @@ class DesignSettings:
     """How events and confounds become regressors. None means that the user did not choose."""
 
     contrasts: tuple[tuple[str, str], ...] = ()  # name and expression
+    f_contrasts: tuple[tuple[str, str], ...] = ()  # name, and expressions joined by semicolons
     stats_model: Path | None = None
     hrf: str | None = None
     hrf_derivatives: int | None = None
@@ -153,6 +155,7 @@ class GroupSettings:
     models: tuple[str, ...] | None = None
     formula: str | None = None
     contrasts: tuple[tuple[str, str], ...] = ()  # name and expression
+    f_contrasts: tuple[tuple[str, str], ...] = ()  # name, and expressions joined by semicolons
     paired: tuple[str, str] | None = None  # sessions: the first minus the second
 
     def __post_init__(self) -> None:

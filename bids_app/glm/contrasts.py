@@ -25,6 +25,7 @@ class Contrast:
     name: str
     expression: str
     rows: tuple[dict[str, float], ...]
+    test: str = "t"  # F asks whether any row differs from zero
 
     @property
     def weights(self) -> dict[str, float]:
