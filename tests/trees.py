@@ -108,10 +108,12 @@ class Tree:
     def analysis(self, **options):
         return only(self.find(**options), "analyses")
 
-    def plan(self, participants=(), **options):
+    def plan(self, participants=(), pool_sessions=False, **options):
         settings = DesignSettings(**options)
         model = settings.stats_model and read_stats_model(settings.stats_model)
-        found = find_analyses(self.root, DataSettings(participants), model and model.input)
+        pools = pool_sessions or bool(model and model.pools_sessions)
+        data = DataSettings(participants, pool_sessions=pools)
+        found = find_analyses(self.root, data, model and model.input)
         return plan_designs(found, settings, model)
 
     def design(self, **options):

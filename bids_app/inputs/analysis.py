@@ -25,7 +25,7 @@ class SurfaceFile:
 class Run:
     """One run's files and timing. Volume i was taken at ``start_time + i * tr`` seconds."""
 
-    label: str  # the entities that tell it from the other runs, such as run-1 or dir-LR; or empty
+    label: str  # the entities that tell it from the other runs, such as ses-1_run-1; or empty
     series: dict[str, Path]  # by hemisphere; a CIFTI file or a volume stands under each that it has
     volumes: int
     tr: float
@@ -38,7 +38,10 @@ class Run:
 
 @dataclass(frozen=True)
 class Analysis:
-    """A participant's runs of one task and session, all in one space. Labels carry no prefix."""
+    """A participant's runs of one task, all in one space. Labels carry no prefix.
+
+    ``session`` is None if the dataset has none, or if sessions are pooled.
+    """
 
     participant: str
     session: str | None
@@ -64,7 +67,7 @@ class Analysis:
 
 
 @dataclass(frozen=True)
-class Offer:
+class Candidate:
     """A task and session that has series, before any header is read."""
 
     participant: str
@@ -72,6 +75,7 @@ class Offer:
     task: str
     runs: frozenset[str]  # the labels that --run-label could choose
     build: Callable[[], Analysis] | None  # None if the filters leave none of its runs
+    sessions: frozenset[str] = frozenset()  # the labels that --session-label could choose
 
     @property
     def name(self) -> str:
@@ -84,7 +88,7 @@ def _name(participant: str, session: str | None, task: str) -> str:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Inputs:
     """The analyses that can go ahead, and the error of each participant or task that cannot."""
 
     analyses: tuple[Analysis, ...]

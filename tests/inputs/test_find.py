@@ -115,7 +115,7 @@ def test_a_form_that_needs_absent_surfaces_is_passed_over(tree):
 
 def test_raw_denoised_and_unaligned_series_are_never_taken(tree):
     tree.add(forms=["space-fsLR_den-91k_desc-denoised_bold.dtseries.nii", "bold.nii.gz"])
-    with pytest.raises(MissingInputError, match=r"no preprocessed series.*--derivatives"):
+    with pytest.raises(MissingInputError, match=r"desc-denoised_bold.* was passed over"):
         tree.find()
     tree.add(forms=["desc-preproc_bold.nii.gz"])
     with pytest.raises(DataError, match="not aligned with any surface"):
@@ -249,11 +249,11 @@ def test_a_run_without_events_is_not_dropped_silently(tree):
         tree.analysis()
 
 
-def test_only_the_participants_asked_for_are_visited(tree, monkeypatch):
+def test_with_a_space_only_the_participants_asked_for_are_visited(tree, monkeypatch):
     tree.add().add("sub-02_task-a")
     visited, listdir = [], os.listdir
     monkeypatch.setattr(os, "listdir", lambda path: visited.append(str(path)) or listdir(path))
-    tree.analysis(participants=("02",))
+    tree.analysis(participants=("02",), space="fsLR")
     assert said(visited, "sub-02") and not said(visited, "sub-01")
 
 

@@ -10,6 +10,7 @@ from bids_app.inputs.anatomy.surfaces import choose_surfaces
 from bids_app.inputs.anatomy.templates import Template
 from bids_app.inputs.discovery.find import find_analyses
 from bids_app.inputs.discovery.hcp import CONDITIONS
+from bids_app.inputs.discovery.roster import attendances
 from bids_app.settings import DataSettings, DesignSettings
 from tests.trees import motion, only, said, stats_model, step, write, write_hcp_text, write_series
 
@@ -50,8 +51,12 @@ def test_all_seven_tasks_are_found_with_their_conditions_and_standard_contrasts(
     weights = {file_label(c.name): c.weights for own in designs.values() for c in own.contrasts}
     assert weights["FACESSHAPES"] == {"fear": 1, "neut": -1}
     assert weights["RHAVG"] == pytest.approx(
-        dict.fromkeys(["lf", "lh", "rf", "t"], -0.2) | {"rh": 0.8}
+        dict.fromkeys(["lf", "lh", "rf", "t"], -0.25) | {"rh": 1}
     )
+    for name, kind in (("BODY", "body"), ("FACE", "faces"), ("PLACE", "places"), ("TOOL", "tools")):
+        expected = {n: 0.5 if kind in n else -1 / 6 for n in CONDITIONS["WM"]}
+        assert weights[f"{name}AVG"] == weights[f"{kind.upper()}AVG"] == pytest.approx(expected)
+    assert designs["WM"].analysis.runs[0].start_time == 0.36
     assert weights["2BK0BK"] == {n: 0.25 if n[0] == "2" else -0.25 for n in CONDITIONS["WM"]}
 
 
@@ -147,3 +152,36 @@ def test_real_ev_files_and_motion_regressors_are_read(tmp_path, real_data):
     assert events.loc[events["condition"] == "fear", "onset"].tolist() == [32.053, 74.196, 116.338]
     assert found.runs[0].motion["rot_x"][0] == pytest.approx(np.deg2rad(-0.034607))
     assert not found.warnings
+
+
+def test_the_cleaned_volumes_of_the_2025_release_are_read(tmp_path):
+    folder = add(tmp_path, "MOTOR", versions=(), sides=("LR",))
+    path = write_series(folder / "tfMRI_MOTOR_LR_hp0_clean_rclean_tclean.nii.gz", VOLUMES, tr=0.72)
+    write_series(folder / "tfMRI_MOTOR_LR_SBRef.nii.gz", 1)
+    assert analysis(tmp_path).runs[0].series["L"] == path
+
+
+def test_a_tree_of_smoothed_series_says_what_was_passed_over(tmp_path):
+    add(tmp_path, versions=("_Atlas_s4",))
+    with pytest.raises(MissingInputError, match=r"_Atlas_s4\.dtseries\.nii was passed over"):
+        analysis(tmp_path)
+
+
+def test_lifespan_visits_are_sessions_which_can_be_pooled(tmp_path):
+    for visit in ("V1", "V2"):
+        folder = tmp_path / f"HCD0001_{visit}_MR/MNINonLinear/Results/tfMRI_EMOTION_PA"
+        write_series(folder / "tfMRI_EMOTION_PA_Atlas_MSMAll_hp0_clean.dtseries.nii", VOLUMES, 0.8)
+        write(folder / "EVs" / "faces.txt", "10 18 1\n70 18 1\n")
+        write(folder / "EVs" / "shapes.txt", "40 18 1\n100 18 1\n")
+    first = analysis(tmp_path, participants=("HCD0001",), sessions=("V1",))
+    assert (first.name, first.runs[0].tr) == ("sub-HCD0001_ses-V1_task-EMOTION", 0.8)
+    assert design(tmp_path / "HCD0001_V2_MR").fields == ("faces", "shapes")
+    pooled = analysis(tmp_path, pool_sessions=True)
+    assert pooled.session is None and said(pooled.warnings, "faces, shapes")
+    assert [(run.session, run.label) for run in pooled.runs] == [
+        ("V1", "ses-V1_dir-PA"),
+        ("V2", "ses-V2_dir-PA"),
+    ]
+    assert attendances(tmp_path, (), tmp_path / "out") == {
+        ("HCD0001", visit, "EMOTION") for visit in ("V1", "V2")
+    }

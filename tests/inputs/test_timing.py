@@ -60,10 +60,7 @@ def test_timing_that_is_absurd_or_contradictory_is_refused(tmp_path, own, raw, h
         ({"SliceTimingCorrected": True, "StartTime": 0.25}, SLICES, "23.2.0", 0.25),
         ({"SliceTimingCorrected": True}, SLICES, "23.2.0", 0.3),
         ({"SliceTimingCorrected": True}, None, "23.2.0", 1.0),
-        ({"SliceTimingCorrected": False}, SLICES, "20.2.1", 0),
-        (None, SLICES, "23.2.0", 0),
         (None, SLICES, "20.2.1", 0.3),
-        (None, None, "20.2.1", 0),
     ],
 )
 def test_the_start_time_follows_the_slice_timing_correction(tmp_path, own, raw, version, start):
@@ -72,12 +69,34 @@ def test_the_start_time_follows_the_slice_timing_correction(tmp_path, own, raw, 
     assert said(analysis.warnings, "middle slice") == (start in (0.3, 1.0))
 
 
-def test_slow_runs_with_no_start_time_are_told_of_the_middle_of_the_volume(tmp_path):
+@pytest.mark.parametrize(
+    ("own", "raw", "start"),
+    [
+        ({}, None, 1.0),
+        ({"SliceTimingCorrected": False}, SLICES, 0.3),
+        ({}, SLICES | {"DelayTime": 1}, 0.3),
+        ({}, {"DelayTime": 0.8}, 0.6),
+        ({"DelayTime": 1.5}, None, 0.25),
+        ({}, {"AcquisitionDuration": 160}, 1.0),
+        ({}, {"VolumeTiming": list(range(4, 164, 2)), "AcquisitionDuration": 1}, 4.5),
+    ],
+)
+def test_a_series_with_no_start_time_is_modelled_at_its_middle(tmp_path, own, raw, start):
+    analysis = timed(tmp_path, own | {"RepetitionTime": 2}, raw).analysis()
+    assert analysis.runs[0].start_time == pytest.approx(start)
+    assert said(analysis.notes, "middle of its acquisition") and not analysis.warnings
+
+
+def test_slice_times_in_milliseconds_give_way_to_half_the_repetition_time(tmp_path):
+    analysis = timed(tmp_path, raw={"SliceTiming": [0, 980]}).analysis()
+    assert analysis.runs[0].start_time == 1 and said(analysis.warnings, "SliceTiming outside")
+
+
+def test_a_start_time_of_zero_for_the_whole_task_is_kept(tmp_path):
     tree = Tree(tmp_path).add()
-    assert said(tree.analysis().notes, "set StartTime to 1 in")
-    write(tree.prep / "task-a_bold.json", {"StartTime": 1})
+    write(tree.prep / "task-a_bold.json", {"StartTime": 0})
     analysis = tree.analysis()
-    assert analysis.runs[0].start_time == 1 and not said(analysis.notes, "StartTime")
+    assert analysis.runs[0].start_time == 0 and not said(analysis.notes, "StartTime")
 
 
 def test_the_start_time_is_taken_from_another_spaces_sidecar(tmp_path):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bids_app.errors import MissingInputError, NothingSelectedError, SurfbayesError
 from bids_app.formats.tables import first_few
-from bids_app.inputs.analysis import Analysis, Findings, NoEventsError, Offer
+from bids_app.inputs.analysis import Analysis, Candidate, Inputs, NoEventsError
 from bids_app.inputs.discovery.fmriprep import BidsTree
 from bids_app.inputs.discovery.hcp import HcpTree, is_hcp
 from bids_app.inputs.discovery.selection import Query, Selection, make_selection
@@ -17,8 +17,10 @@ _LABELS_SHOWN = 10
 _Failure = tuple[str, SurfbayesError]
 
 
-def find_analyses(bids_dir: Path, data: DataSettings, model_input: Query | None = None) -> Findings:
-    """Each participant's tasks and sessions. Only the participants asked for are looked at.
+def find_analyses(bids_dir: Path, data: DataSettings, model_input: Query | None = None) -> Inputs:
+    """Each participant's tasks and sessions. Only the participants asked for have files read.
+
+    With ``data.pool_sessions``, a participant's sessions of one task are one analysis.
 
     ``model_input`` is the Input of a Stats Model, which selects as the filters do.
     What concerns everybody is raised. A participant's own trouble is returned among the failures.
@@ -28,56 +30,67 @@ def find_analyses(bids_dir: Path, data: DataSettings, model_input: Query | None 
         raise MissingInputError(f"{bids_dir} is not a folder. Give the top folder of the dataset.")
     selection = make_selection(data, model_input)
     hcp = data.input_type == "hcp" or (data.input_type == "auto" and is_hcp(root))
-    tree = HcpTree(root, data, selection) if hcp else BidsTree(root, data, selection)
+    has_model = model_input is not None
+    tree = HcpTree(root, data, selection) if hcp else BidsTree(root, data, selection, has_model)
     known = tree.participants()
     if not known:
-        raise MissingInputError(tree.nothing_found())
+        raise MissingInputError(tree.nothing_found(known))
 
-    offers: list[Offer] = []
+    candidates: list[Candidate] = []
     failures: list[_Failure] = []
     idle: list[str] = []
     for label in dict.fromkeys(data.participants or filter(selection.takes_participant, known)):
         try:
             if label not in known:
                 raise NothingSelectedError(_no_participant(label, known, root))
-            own = tree.offers(label)
-            offers += own
+            own = tree.candidates(label)
+            candidates += own
             if not own and data.participants:
-                raise MissingInputError(f"sub-{label} cannot be fitted. {tree.nothing_found()}")
-            if not any(offer.build for offer in own):
-                idle.append(f"sub-{label}")
+                raise MissingInputError(
+                    f"sub-{label} cannot be fitted. {tree.nothing_found([label])}"
+                )
+            if not any(candidate.build for candidate in own):
+                idle.append(label)
         except SurfbayesError as error:
             failures.append((f"sub-{label}", error))
 
-    if not any(offer.build for offer in offers):
-        if failures and not offers:
+    if not any(candidate.build for candidate in candidates):
+        if failures and not candidates:
             raise failures[0][1]
-        if offers or not idle:
-            raise NothingSelectedError(_nothing_selected(offers, known))
-        raise MissingInputError(tree.nothing_found())
-    analyses, failed, notes = _build(offers, tree.selection)
-    warnings = _unmatched(tree.selection, offers)
+        if candidates or not idle:
+            raise NothingSelectedError(_nothing_selected(candidates, known))
+        raise MissingInputError(tree.nothing_found(known))
+    analyses, failed, notes = _build(candidates, tree.selection)
+    warnings = _unmatched(tree.selection, candidates)
     if idle:
-        warnings.append(f"No preprocessed series was found or selected for {', '.join(idle)}.")
-    return Findings(tuple(analyses), (*failures, *failed), tuple(notes), tuple(warnings), root)
+        names = ", ".join(f"sub-{label}" for label in idle)
+        cause = tree.passed_over(idle) or ""
+        warnings.append(
+            f"No preprocessed series was found or selected for {names}. {cause}".strip()
+        )
+    return Inputs(tuple(analyses), (*failures, *failed), tuple(notes), tuple(warnings), root)
 
 
 def _build(
-    offers: Sequence[Offer], selection: Selection
+    candidates: Sequence[Candidate], selection: Selection
 ) -> tuple[list[Analysis], list[_Failure], list[str]]:
     analyses, errors = [], []
-    for offer in offers:
+    for candidate in candidates:
         try:
-            if offer.build:
-                analyses.append(offer.build())
+            if candidate.build:
+                analyses.append(candidate.build())
         except SurfbayesError as error:
-            errors.append((offer, error))
+            errors.append((candidate, error))
     # A task that nobody has events for is rest, or the like, unless it is all that there is.
     with_events = {analysis.task for analysis in analyses}
-    with_events |= {offer.task for offer, error in errors if not isinstance(error, NoEventsError)}
-    skipped = {offer.task for offer, _ in errors} - with_events - selection.asked("task")
+    with_events |= {
+        candidate.task for candidate, error in errors if not isinstance(error, NoEventsError)
+    }
+    skipped = {candidate.task for candidate, _ in errors} - with_events - selection.asked("task")
     skipped = skipped if with_events else set()
-    failures = [(offer.name, error) for offer, error in errors if offer.task not in skipped]
+    failures = [
+        (candidate.name, error) for candidate, error in errors if candidate.task not in skipped
+    ]
     return (
         analyses,
         failures,
@@ -92,16 +105,16 @@ def _no_participant(label: str, known: Sequence[str], root: Path) -> str:
     return f"There is no participant {label!r} in {root}. {guess}The labels are: {labels}."
 
 
-def _labels(offers: Sequence[Offer]) -> dict[str, set[str]]:
+def _labels(candidates: Sequence[Candidate]) -> dict[str, set[str]]:
     return {
-        "task": {offer.task for offer in offers},
-        "ses": {offer.session for offer in offers if offer.session},
-        "run": {run for offer in offers for run in offer.runs},
+        "task": {candidate.task for candidate in candidates},
+        "ses": {session for candidate in candidates for session in candidate.sessions},
+        "run": {run for candidate in candidates for run in candidate.runs},
     }
 
 
-def _nothing_selected(offers: Sequence[Offer], participants: Sequence[str]) -> str:
-    labels = {"sub": set(participants)} | _labels(offers)
+def _nothing_selected(candidates: Sequence[Candidate], participants: Sequence[str]) -> str:
+    labels = {"sub": set(participants)} | _labels(candidates)
     held = "; ".join(
         f"{key} {first_few(sorted(own), _LABELS_SHOWN)}" for key, own in labels.items() if own
     )
@@ -111,9 +124,9 @@ def _nothing_selected(offers: Sequence[Offer], participants: Sequence[str]) -> s
     )
 
 
-def _unmatched(selection: Selection, offers: Sequence[Offer]) -> list[str]:
+def _unmatched(selection: Selection, candidates: Sequence[Candidate]) -> list[str]:
     return [
         f"{key}-{label} was asked for, but no series has that label."
-        for key, found in _labels(offers).items()
+        for key, found in _labels(candidates).items()
         for label in sorted(selection.asked(key) - found)
     ]

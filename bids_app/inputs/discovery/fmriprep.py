@@ -1,19 +1,17 @@
 """Analyses from a BIDS dataset and its derivatives, as fMRIPrep lays them out."""
 
-import filecmp
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, ValidationError
-from bids_app.formats.images import read_header
 from bids_app.formats.tables import read_table
 from bids_app.formats.text import read_json, read_text
-from bids_app.inputs.analysis import Analysis, NoEventsError, Offer, Run, SurfaceFile
-from bids_app.inputs.discovery import timing
+from bids_app.inputs.analysis import Analysis, Candidate, NoEventsError, SurfaceFile
+from bids_app.inputs.discovery import checks
 from bids_app.inputs.discovery.anatomy import find_surfaces
 from bids_app.inputs.discovery.forms import (
     ACQUISITION,
@@ -22,17 +20,16 @@ from bids_app.inputs.discovery.forms import (
     in_space,
     is_series,
     list_forms,
-    one_version,
     run_key,
 )
-from bids_app.inputs.discovery.layout import BidsFile, Dataset, datasets_under, most_specific
+from bids_app.inputs.discovery.layout import BidsFile, Dataset, datasets_under
+from bids_app.inputs.discovery.runs import RunFinder, agree, label_keys
 from bids_app.inputs.discovery.selection import Selection
+from bids_app.inputs.discovery.spaces import Study
 from bids_app.settings import DataSettings
 
 _PLACEHOLDER_BYTES = 512
 _SKIP = "or go on without the check with --skip-bids-validation."
-_OF_THE_FORM = ("space", "cohort", "den", "res", "hemi", "desc")
-_OF_THE_RAW_IMAGE = ("echo", "part")
 
 _Series = tuple[Dataset, BidsFile]
 
@@ -66,11 +63,15 @@ def _derivatives(root: Path, given: Sequence[Path]) -> list[Dataset]:
 class BidsTree:
     """A raw dataset with the derivatives that hold its preprocessed series."""
 
-    def __init__(self, root: Path, data: DataSettings, selection: Selection) -> None:
+    def __init__(
+        self, root: Path, data: DataSettings, selection: Selection, has_model: bool = False
+    ) -> None:
         if data.validate:
             _check_description(root)
         self.validate, self.selection = data.validate, selection
         self.derivatives = _derivatives(root, data.derivatives)
+        self.study = Study(self.derivatives, selection)
+        self.pool_sessions, self.has_model = data.pool_sessions, has_model
         own = next((found for found in self.derivatives if found.root == root), Dataset(root))
         sources = (
             root / "sourcedata" / "raw",
@@ -78,12 +79,18 @@ class BidsTree:
             root / "sourcedata",
         )
         self.raw = [own, *(Dataset(folder) for folder in sources if own.is_derivative)]
+        self.finder = RunFinder(self.raw, self.derivatives)
 
     def participants(self) -> list[str]:
         datasets = (self.raw[0], *self.derivatives)
         return sorted({label for dataset in datasets for label in dataset.participants})
 
-    def nothing_found(self) -> str:
+    def passed_over(self, participants: Sequence[str]) -> str | None:
+        return checks.passed_over(self.derivatives, participants)
+
+    def nothing_found(self, participants: Sequence[str]) -> str:
+        if cause := self.passed_over(participants):
+            return f"There is no series that surfbayes reads. {cause}"
         places = [d.root for d in self.derivatives if d is not self.raw[0]]
         where = ", ".join(map(str, places or [self.raw[0].root / "derivatives"]))
         return (
@@ -91,7 +98,7 @@ class BidsTree:
             "--cifti-output, or name its output folder with --derivatives."
         )
 
-    def offers(self, participant: str) -> list[Offer]:
+    def candidates(self, participant: str) -> list[Candidate]:
         series = [
             (dataset, file)
             for dataset in self.derivatives
@@ -102,19 +109,29 @@ class BidsTree:
             self._check_names(participant)
         groups: dict[tuple[str, str], list[_Series]] = {}
         for dataset, file in series:
-            key = file.get("ses") or "", file.entities["task"]
-            groups.setdefault(key, []).append((dataset, file))
-        return [self._offer(participant, *key, group) for key, group in sorted(groups.items())]
+            task = file.entities["task"]
+            session = "" if self._pools(task) else file.get("ses") or ""
+            groups.setdefault((session, task), []).append((dataset, file))
+        return [self._candidate(participant, *key, group) for key, group in sorted(groups.items())]
 
-    def _offer(self, participant: str, session: str, task: str, group: list[_Series]) -> Offer:
+    def _pools(self, task: str) -> bool:
+        # Most Stats Models pool by saying nothing. With nothing to pool, names keep their session.
+        return self.pool_sessions and (not self.has_model or self.study.has_repeated_sessions(task))
+
+    def _candidate(
+        self, participant: str, session: str, task: str, group: list[_Series]
+    ) -> Candidate:
         taken = [
             (dataset, file)
             for dataset, file in group
             if self.selection.takes_series(file.entities | {"extension": file.extension})
         ]
-        build: Callable[[], Analysis] = partial(self._analysis, taken)
-        runs = {run for _, file in group if (run := file.get("run"))}
-        return Offer(participant, session or None, task, frozenset(runs), build if taken else None)
+        build = partial(self._analysis, taken, session or None) if taken else None
+        runs, sessions = (
+            frozenset(label for _, file in group if (label := file.get(key)))
+            for key in ("run", "ses")
+        )
+        return Candidate(participant, session or None, task, runs, build, sessions)
 
     def _check_names(self, participant: str) -> None:
         """A misnamed events file would be passed over in favour of an inherited one."""
@@ -134,25 +151,26 @@ class BidsTree:
                     f"func/sub-{participant}_task-<label>_run-<number>_events.tsv, {_SKIP}"
                 )
 
-    def _analysis(self, series: list[_Series]) -> Analysis:
+    def _analysis(self, series: list[_Series], session: str | None) -> Analysis:
         first = series[0][1]
         forms = gather_forms(series)
         notes: list[str] = []
         warnings: list[str] = []
-        tables = (self._events(dataset, file, True, []) for dataset, file in series)
+        tables = (self.finder.events(dataset, file, True, []) for dataset, file in series)
         if all(map(_is_placeholder, filter(None, tables))):
-            raise NoEventsError(self._no_events(first))
+            raise NoEventsError(self.finder.no_events(first))
         form, surfaces = self._choose(forms, notes, warnings)
-        alone = len(form.runs) == 1
-        runs = tuple(self._run(form, files, alone, warnings) for files in form.runs.values())
-        warnings += self._left_out(form, forms)
-        notes += timing.uncorrected_note(runs)
+        runs = self.finder.runs(form, session, notes, warnings)
+        warnings += self._left_out(form, forms, session)
+        warnings += checks.version_warnings(form) + checks.denoised_warnings(form)
+        if session is None and len(pooled := dict.fromkeys(run.session for run in runs)) > 1:
+            notes.append(f"The sessions {', '.join(map(str, pooled))} are fitted as one.")
         if len({frozenset(run.series) for run in runs}) > 1:
             warnings.append("Some runs lack a hemisphere, which is fitted from the others.")
         assert form.space is not None
         return Analysis(
             participant=first.entities["sub"],
-            session=first.get("ses"),
+            session=session,
             task=first.entities["task"],
             layout="bids",
             kind=form.kind,
@@ -160,7 +178,7 @@ class BidsTree:
             density=form.density,
             runs=runs,
             surfaces=surfaces,
-            notes=tuple(notes),
+            notes=tuple(dict.fromkeys(notes)),
             warnings=tuple(dict.fromkeys(warnings)),
         )
 
@@ -171,9 +189,15 @@ class BidsTree:
         obstacles: list[str] = []
         unready: list[tuple[Form, tuple[SurfaceFile, ...], list[str]]] = []
         allowed = in_space(forms, self.selection.space)
+        if self.selection.space is None:
+            task = forms[0].files[0].entities["task"]
+            allowed, about = self.study.shared_mesh_first(allowed, task)
+            warnings += about
         for form in allowed:
-            surfaces, about = self._surfaces(form)
-            if obstacle := form.obstacle(surfaces):
+            surfaces, about, is_one_anatomy = self._surfaces(form)
+            if form.space in ("fsnative", "T1w") and not is_one_anatomy:
+                obstacles.append(f"the {form} lies in another anatomy in each session")
+            elif obstacle := form.obstacle(surfaces):
                 obstacles.append(f"the {form} {obstacle}")
             elif len(allowed) > 1 and form.lacks_template(surfaces):
                 unready.append((form, surfaces, about))
@@ -199,9 +223,9 @@ class BidsTree:
         notes += [f"Passed over: {reason}." for reason in obstacles] + about
         return form, surfaces
 
-    def _surfaces(self, form: Form) -> tuple[tuple[SurfaceFile, ...], list[str]]:
-        file = form.files[0]
-        participant = file.entities["sub"]
+    def _surfaces(self, form: Form) -> tuple[tuple[SurfaceFile, ...], list[str], bool]:
+        """The first session's surfaces, notes on them, and whether all sessions have the same."""
+        participant = form.files[0].entities["sub"]
         # A precomputed anatomy lies in a dataset of its own, which has no series.
         anatomical = [
             dataset
@@ -209,23 +233,32 @@ class BidsTree:
             if not any(other.suffix == "bold" for other in dataset.files(participant))
         ]
         datasets = [form.dataset, *anatomical]
-        return find_surfaces(datasets, participant, file.get("ses"), self.selection)
+        sessions = dict.fromkeys(files[0].get("ses") for files in form.runs.values())
+        (surfaces, notes), *others = (
+            find_surfaces(datasets, participant, session, self.selection) for session in sessions
+        )
+        is_one_anatomy = all(other == surfaces for other, _ in others)
+        if not is_one_anatomy:
+            notes.append("Each session has an anatomy of its own; the first gives the distances.")
+        return surfaces, notes, is_one_anatomy
 
-    def _left_out(self, form: Form, forms: list[Form]) -> list[str]:
+    def _left_out(self, form: Form, forms: list[Form], session: str | None) -> list[str]:
         """Warnings about the runs, better forms and rival datasets that the choice leaves out."""
         first, used = form.files[0], form.runs
         events = [
             file
             for file in self.raw[0].files(first.entities["sub"])
             if file.suffix == "events"
-            and all(file.get(key) == first.get(key) for key in ("sub", "ses", "task"))
+            and all(file.get(key) == first.get(key) for key in ("sub", "task"))
+            and (session is None or file.get("ses") == session)
             and self.selection.takes_series(
                 first.without(ACQUISITION) | file.entities | {"extension": first.extension}
             )
-            and not any(_agree(file, own) for own in form.files)
+            and not any(agree(file, own) for own in form.files)
         ]
         series = [file for other in forms for file in other.files if run_key(file) not in used]
-        lost = {run_key(file): file.spelled(("task", *ACQUISITION)) for file in events + series}
+        keys = ("task", *label_keys(session))
+        lost = {run_key(file): file.spelled(keys) for file in events + series}
         warnings = [f"{name} is left out: it has no {form}." for name in lost.values()]
         warnings += [
             f"The {form} is used because the {other} lacks some runs. Give --space to keep all "
@@ -239,125 +272,6 @@ class BidsTree:
             "--derivatives chooses another."
             for root in sorted(rivals)
         ]
-
-    def _run(self, form: Form, files: list[BidsFile], alone: bool, warnings: list[str]) -> Run:
-        if form.kind == "gifti":
-            sides = {hemi: [file for file in files if file.get("hemi") == hemi] for hemi in "LR"}
-            series = {hemi: one_version(own).path for hemi, own in sides.items() if own}
-            if not series:
-                raise DataError(f"{files[0].path} names no hemisphere. Add hemi-L or hemi-R.")
-            header, *others = (read_header(path) for path in series.values())
-            if others and others[0].volumes != header.volumes:
-                raise DataError(
-                    f"{series['L']} has {header.volumes} volumes, but {series['R']} has "
-                    f"{others[0].volumes}. Restore the one that is incomplete."
-                )
-        else:
-            header = read_header(one_version(files).path)
-            series = dict.fromkeys(header.hemispheres, files[0].path)
-        file = files[0]
-        events = self._events(form.dataset, file, alone, warnings)
-        if events is None:
-            raise MissingInputError(
-                f"{self._no_events(file)} To fit the other runs alone, use --run-label."
-            )
-        own_files, raw_files = self._sidecars(form.dataset, file)
-        own, raw = timing.Metadata.from_files(own_files), timing.Metadata.from_files(raw_files)
-        tr = timing.repetition_time(own, raw, header.tr, file.path, warnings)
-        unrecorded = form.dataset.fmriprep_before(20, 2, 4)
-        return Run(
-            label=file.spelled(ACQUISITION),
-            series=series,
-            volumes=header.volumes,
-            tr=tr,
-            start_time=timing.start_time(
-                own, raw, tr, unrecorded_correction=unrecorded, warnings=warnings
-            ),
-            events=(events,),
-            confounds=_confounds(form.dataset, file),
-            sidecars=tuple(dict.fromkeys(raw_files + own_files)),
-            session=file.entities.get("ses"),
-        )
-
-    def _sidecars(self, dataset: Dataset, file: BidsFile) -> tuple[list[Path], list[Path]]:
-        """The series' own and the raw ones, each with the most specific last."""
-        own = [found.path for found in dataset.inherited(file.entities, "bold", ".json")]
-        stated = timing.Metadata.from_files(own)
-        raw = [
-            found.path
-            for source in reversed(self.raw)
-            for found in source.inherited(
-                file.without(_OF_THE_FORM), "bold", ".json", _OF_THE_RAW_IMAGE
-            )
-            if found.fetched or "RepetitionTime" not in stated
-        ]
-        if "StartTime" not in stated:
-            # Timing is the same in every space, but not every space has always had a sidecar.
-            siblings = [
-                other.path
-                for other in dataset.files(file.entities["sub"])
-                if (other.suffix, other.extension) == ("bold", ".json")
-                and other.get("desc") in (None, "preproc")
-                and other.without(_OF_THE_FORM) == file.without(_OF_THE_FORM)
-                and other.fetched
-            ]
-            own = [path for path in siblings if "StartTime" in read_json(path)][:1] + own
-        return own, raw
-
-    def _events(
-        self, dataset: Dataset, file: BidsFile, alone: bool, warnings: list[str]
-    ) -> Path | None:
-        """The raw dataset's table, else the derivative's. ``alone``: the task has one run."""
-        found = []
-        for source in (*self.raw, dataset):
-            tables = source.inherited(file.entities, "events", ".tsv")
-            tables = (
-                tables or source.inherited(file.entities, "events", ".tsv", _OF_THE_RAW_IMAGE)[-1:]
-            )
-            if alone and not tables:
-                # The raw run may be run-1 where the derivative has no run at all.
-                tables = [
-                    other
-                    for other in source.files(file.entities["sub"])
-                    if (other.suffix, other.extension) == ("events", ".tsv")
-                    and all(other.get(key) == file.get(key) for key in ("sub", "ses", "task"))
-                    and _agree(other, file)
-                ]
-            if path := most_specific(tables):
-                found.append(path)
-        if len(found) > 1 and _differ(found[0], found[1]):
-            warnings.append(f"The events are those in {found[0]}, not those in {found[1]}.")
-        return found[0] if found else None
-
-    def _no_events(self, file: BidsFile) -> str:
-        folder = Path(*file.spelled(("sub", "ses")).split("_"), "func")
-        name = file.spelled(("sub", "ses", "task", *ACQUISITION)) + "_events.tsv"
-        return (
-            f"{file.path.name} has no events. Write them to {self.raw[0].root / folder / name}, or "
-            "give the raw dataset that holds them as BIDS_DIR."
-        )
-
-
-def _differ(one: Path, other: Path) -> bool:
-    return one.is_file() and other.is_file() and not filecmp.cmp(one, other, shallow=False)
-
-
-def _agree(one: BidsFile, other: BidsFile) -> bool:
-    """Whether two files have the same value for every entity that both have."""
-    return all(other.entities.get(key, value) == value for key, value in one.entities.items())
-
-
-def _confounds(dataset: Dataset, file: BidsFile) -> Path | None:
-    wanted = file.entities | {"desc": "confounds"}
-    for suffix in ("timeseries", "regressors"):
-        tables = [
-            table
-            for table in dataset.inherited(wanted, suffix, ".tsv", _OF_THE_RAW_IMAGE)
-            if table.get("desc") and table.get("sub") and run_key(table) == run_key(file)
-        ]
-        if tables:
-            return most_specific(tables)
-    return None
 
 
 def _is_placeholder(path: Path) -> bool:

@@ -33,6 +33,12 @@ _ORDER = (
     "volume MNI152",
     "",
 )
+_SAME_MESH = {
+    "fsLR": "fsLR 32k",
+    "fsaverage 10k": "fsaverage5",
+    "fsaverage 41k": "fsaverage6",
+    "fsaverage 164k": "fsaverage",
+}
 _KIND_NAMES = {"cifti": "CIFTI", "gifti": "GIFTI", "volume": "volume"}
 
 RunKey = tuple[tuple[int, str], ...]
@@ -40,7 +46,7 @@ RunKey = tuple[tuple[int, str], ...]
 
 def run_key(file: BidsFile) -> RunKey:
     """Equal for files of one run, and such that run 2 comes before run 10."""
-    values = (file.get(key) or "" for key in ACQUISITION)
+    values = (file.get(key) or "" for key in ("ses", *ACQUISITION))
     return tuple((len(value) if value.isdigit() else 0, value) for value in values)
 
 
@@ -90,6 +96,16 @@ class Form:
         name = f"{self.kind} {self.space} {self.density}"
         return next(i for i, start in enumerate(_ORDER) if name.startswith(start))
 
+    @property
+    def mesh(self) -> str | None:
+        """The standard mesh that it is fitted on for the group level; None if it has none."""
+        if self.kind == "volume" or self.space == "fsnative":
+            is_aligned = str(self.space).startswith(("MNI152", "T1w", "fsnative"))
+            return "fsLR 32k" if is_aligned else None
+        density = {"91k": "32k", "170k": "59k"}.get(self.density or "", self.density)
+        name = " ".join(filter(None, (self.space, density)))
+        return _SAME_MESH.get(name, name) or None
+
     def is_in(self, space: str) -> bool:
         """Whether it fits --space, written as for fMRIPrep: fsLR, or fsLR:den-170k."""
         name, *details = re.split("[:_]", space.removeprefix("space-"))
@@ -128,13 +144,15 @@ class Form:
         return not (is_own or template.has_midthickness())
 
 
+def form_of(dataset: Dataset, file: BidsFile) -> Form:
+    return Form(dataset, KINDS[file.extension], file.get("space"), file.get("den"), file.get("res"))
+
+
 def gather_forms(series: Sequence[tuple[Dataset, BidsFile]]) -> list[Form]:
-    """The forms of one task and session, the best first. Ties keep the datasets' order."""
+    """The forms of one analysis, the best first. Ties keep the datasets' order."""
     forms: dict[Form, Form] = {}
     for dataset, file in series:
-        form = Form(
-            dataset, KINDS[file.extension], file.get("space"), file.get("den"), file.get("res")
-        )
+        form = form_of(dataset, file)
         forms.setdefault(form, form).files.append(file)
     return sorted(forms, key=lambda form: (-form.fetched_runs, form.place, form.resolution != "2"))
 

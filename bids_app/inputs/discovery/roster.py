@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from bids_app.inputs.discovery.hcp import parse_run_folder
+
 _BIDS = re.compile(r"sub-([^_]+)(?:_ses-([^_]+))?_task-([^_]+)_")
-_HCP = re.compile(r"tfMRI_([A-Z]+)_(?:LR|RL)$")
 
 Attendance = tuple[str, str | None, str]  # participant, session and task
 
@@ -28,6 +29,6 @@ def _attendances(root: Path) -> Iterator[Attendance]:
         for path in root.glob(pattern):
             if attendance := parse_attendance(path.name):
                 yield attendance
-    for path in root.glob("*/MNINonLinear/Results/tfMRI_*"):
-        if match := _HCP.match(path.name):
-            yield path.parents[2].name, None, match[1]
+    for pattern in ("*/MNINonLinear/Results/tfMRI_*", "MNINonLinear/Results/tfMRI_*"):
+        for folder in filter(None, map(parse_run_folder, root.glob(pattern))):
+            yield folder.participant, folder.session, folder.task

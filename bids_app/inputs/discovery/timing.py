@@ -10,10 +10,8 @@ import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.formats.text import read_json
-from bids_app.inputs.analysis import Run
 
 _SHORTEST_TR, _LONGEST_TR = 0.02, 30.0
-_SLOW_TR = 1.0  # above it, half a volume is a lag that a response function notices
 _SAME_TR = 2e-3  # relative; headers hold single precision, and sidecars are often rounded
 
 
@@ -106,14 +104,21 @@ def repetition_time(
 
 
 def start_time(
-    own: Metadata, raw: Metadata, tr: float, *, unrecorded_correction: bool, warnings: list[str]
+    own: Metadata,
+    raw: Metadata,
+    tr: float,
+    *,
+    unrecorded_correction: bool,
+    notes: list[str],
+    warnings: list[str],
 ) -> float:
-    """The time that the first volume stands for, after any slice-timing correction.
+    """The time that the first volume stands for: StartTime, else the middle of its acquisition.
 
-    ``unrecorded_correction``: the pipeline corrected whenever it could, and did not say so.
+    ``unrecorded_correction``: the pipeline corrected slice timing whenever it could, and did not
+    say so.
     """
-    timed = next((m for m in (own, raw) if "VolumeTiming" in m), None)
-    first_volume = timed.numbers("VolumeTiming")[0] if timed else 0.0
+    both = Metadata(raw.entries | own.entries)
+    first_volume = both.numbers("VolumeTiming")[0] if "VolumeTiming" in both else 0.0
     if "StartTime" in own:
         start = own.numbers("StartTime")[0]
         if not 0 <= start <= tr:
@@ -123,27 +128,39 @@ def start_time(
             )
         return first_volume + start
     presumed = unrecorded_correction and "SliceTiming" in raw and "SliceTimingCorrected" not in own
-    if not (presumed or own.is_true("SliceTimingCorrected")):
-        return first_volume
-    slices = raw.numbers("SliceTiming") if "SliceTiming" in raw else [0, tr]
-    if not 0 <= min(slices) <= max(slices) <= tr:
-        raise DataError(
-            f"{raw.source('SliceTiming')} has a SliceTiming outside 0 to {tr:g} s. Give it in "
-            "seconds."
+    is_corrected = presumed or own.is_true("SliceTimingCorrected")
+    try:
+        start = _middle(both, tr)
+    except DataError as error:
+        if is_corrected:
+            raise
+        start = tr / 2
+        warnings.append(f"{error} Until then, half the repetition time is taken as the middle.")
+    if is_corrected:
+        warnings.append(
+            f"The series are taken to be slice-time corrected to the middle slice ({start:g} s), "
+            "as their sidecars give no StartTime. If that is wrong, set StartTime there."
         )
-    start = round((min(slices) + max(slices)) / 2, 3)
-    warnings.append(
-        f"The series are taken to be slice-time corrected to the middle slice ({start:g} s), as "
-        "their sidecars give no StartTime. If that is wrong, set StartTime there."
-    )
+    else:
+        notes.append(
+            f"The sidecars give no StartTime, so each volume is modelled at the middle of its "
+            f"acquisition, {start:g} s after it began."
+        )
     return first_volume + start
 
 
-def uncorrected_note(runs: Iterable[Run]) -> list[str]:
-    """Without slice-timing correction, the average slice is half a volume later than modelled."""
-    return [
-        f"Each volume is modelled at the time when it began. If slice timing was not corrected, "
-        f"the average slice is {tr / 2:g} s later; to model that, set StartTime to {tr / 2:g} in "
-        "the series' sidecars."
-        for tr in sorted({run.tr for run in runs if not run.start_time and run.tr > _SLOW_TR})
-    ]
+def _middle(metadata: Metadata, tr: float) -> float:
+    """Seconds from the start of a volume to the middle of its acquisition."""
+    for key in ("SliceTiming", "DelayTime", "FrameAcquisitionDuration", "AcquisitionDuration"):
+        # Beside RepetitionTime, converters write the whole scan's length as AcquisitionDuration.
+        if key not in metadata or (key.endswith("Duration") and "VolumeTiming" not in metadata):
+            continue
+        times = metadata.numbers(key)
+        if not 0 <= min(times) <= max(times) <= tr:
+            raise DataError(
+                f"{metadata.source(key)} has a {key} outside 0 to {tr:g} s. Give it in seconds."
+            )
+        if key == "SliceTiming":
+            return round((min(times) + max(times)) / 2, 3)
+        return (tr - times[0] if key == "DelayTime" else times[0]) / 2
+    return tr / 2

@@ -1,0 +1,86 @@
+"""What all participants of a study have, judged from file names alone.
+
+A cluster's jobs each fit one participant, and must still agree on a mesh. So this looks at
+everybody, whoever was asked for.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+from bids_app.errors import SurfbayesError
+from bids_app.inputs.discovery.forms import Form, form_of, is_series
+from bids_app.inputs.discovery.layout import BidsFile, Dataset, parse_name
+from bids_app.inputs.discovery.selection import Selection
+
+_Series = tuple[Dataset, BidsFile]
+
+
+class Study:
+    """The series of every participant that the filters take."""
+
+    def __init__(self, derivatives: Sequence[Dataset], selection: Selection) -> None:
+        self._derivatives, self._selection = derivatives, selection
+        self._meshes: dict[str, dict[str, dict[str, int]]] = {}
+
+    def _series_of(self, dataset: Dataset, participant: str) -> Iterator[BidsFile]:
+        # Somebody else's unreadable folder is reported when they are fitted.
+        with suppress(SurfbayesError):
+            for path in dataset.paths(participant, "func"):
+                file = parse_name(path) if "_bold." in path.name else None
+                if (
+                    file
+                    and is_series(file, self._selection)
+                    and self._selection.takes_series(file.entities | {"extension": file.extension})
+                ):
+                    yield file
+
+    @cached_property
+    def _by_task(self) -> dict[str, dict[str, list[_Series]]]:
+        found: dict[str, dict[str, list[_Series]]] = {}
+        for dataset in self._derivatives:
+            for participant in dataset.participants:
+                for file in self._series_of(dataset, participant):
+                    task = found.setdefault(file.entities["task"], {})
+                    task.setdefault(participant, []).append((dataset, file))
+        return found
+
+    def has_repeated_sessions(self, task: str) -> bool:
+        """Whether anybody did the task in more than one session."""
+        everybody = self._by_task.get(task, {}).values()
+        return any(len({file.get("ses") for _, file in own}) > 1 for own in everybody)
+
+    def _places(self, task: str) -> dict[str, dict[str, int]]:
+        """For each participant and mesh, the place of the best form that leads to it."""
+        if task not in self._meshes:
+            self._meshes[task] = {}
+            for participant, series in self._by_task.get(task, {}).items():
+                forms = sorted({form_of(*own) for own in series}, key=lambda form: -form.place)
+                if places := {form.mesh: form.place for form in forms if form.mesh}:
+                    self._meshes[task][participant] = places
+        return self._meshes[task]
+
+    def shared_mesh_first(self, forms: list[Form], task: str) -> tuple[list[Form], list[str]]:
+        """The forms with those on a mesh that everybody has first, and warnings of the choice."""
+        places, best = self._places(task), forms[0]
+        if len(places) < 2 or not best.mesh:
+            return forms, []
+        shared = set.intersection(*map(set, places.values()))
+        # The mesh whose worst form is best: the same answer whoever asks.
+        mesh = min(
+            sorted(shared), key=lambda one: max(own[one] for own in places.values()), default=None
+        )
+        if mesh == best.mesh:
+            return forms, []
+        lacking = [who for who, own in places.items() if own.get(best.mesh, 99) > best.place]
+        whole = [f for f in forms if f.mesh == mesh and f.fetched_runs == best.fetched_runs]
+        if mesh and whole:
+            whose = f"sub-{lacking[0]}" if lacking else "another participant"
+            return whole + [form for form in forms if form not in whole], [
+                f"Series on {mesh} are preferred, so that the group has one mesh: {whose} has no "
+                f"{best}. --space chooses another."
+            ]
+        return forms, [
+            f"Not all participants have all runs of task {task} on one mesh, so the group level "
+            "may not take them together. Run fMRIPrep with the same output spaces for everybody."
+        ]
