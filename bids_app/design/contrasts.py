@@ -1,11 +1,16 @@
 """The contrasts that users ask for, and the labels that they take in file names."""
 
+import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 
 from bids_app.errors import UsageError
 from bids_app.glm.contrasts import Contrast, parse_contrast
+from bids_app.glm.regressors import event_peak
+from bids_app.settings import HRFS
 
 _LONGEST_LABEL = 100  # a whole file name may have 255 characters
 
@@ -40,19 +45,83 @@ def merge_contrasts(contrasts: Iterable[Contrast]) -> tuple[Contrast, ...]:
     """The contrasts without exact repeats, checked for a clash of labels."""
     merged: list[Contrast] = []
     for contrast in contrasts:
-        if not any((contrast.name, contrast.rows) == (c.name, c.rows) for c in merged):
+        if not any(replace(c, expression=contrast.expression) == contrast for c in merged):
             merged.append(contrast)
     check_labels(contrast.name for contrast in merged)
     return tuple(merged)
 
 
+def split_rows(expressions: str, names: Sequence[str]) -> list[str]:
+    """An F contrast's expressions. A semicolon in quotes, or in a name, separates nothing."""
+    kept = [re.escape(name) for name in sorted(names, key=len, reverse=True) if ";" in name]
+    quoted = r"""(?<!\w)(?:'[^']*'|"[^"]*"|`[^`]*`)"""
+    rows = re.findall(f"(?:{'|'.join([*kept, quoted, '[^;]'])})+", expressions)
+    return [row.strip() for row in rows if row.strip()] or [expressions]
+
+
 def resolve_contrasts(
-    asked: Iterable[tuple[str, str]], fields: Sequence[str]
+    asked: Iterable[tuple[str, str]],
+    fields: Sequence[str],
+    f_asked: Iterable[tuple[str, str]] = (),
 ) -> tuple[Contrast, ...]:
-    """Turn each name and expression into weights on ``fields``."""
-    contrasts = []
-    for name, expression in asked:
+    """Turn names and expressions into weights on ``fields``.
+
+    ``asked`` are t contrasts. ``f_asked`` are F contrasts, whose rows are joined by semicolons.
+    """
+
+    def row(expression: str) -> dict[str, float]:
         vector = parse_contrast(unicodedata.normalize("NFC", expression), fields)
-        weights = {field: float(w) for field, w in zip(fields, vector, strict=True) if w}
-        contrasts.append(Contrast(name, expression, (weights,)))
+        return {field: float(w) for field, w in zip(fields, vector, strict=True) if w}
+
+    contrasts = [Contrast(name, text, (row(text),)) for name, text in asked]
+    contrasts += [
+        Contrast(name, text, tuple(map(row, split_rows(text, fields))), "F")
+        for name, text in f_asked
+    ]
     return merge_contrasts(contrasts)
+
+
+def weighted_sum(name: str, rows: Sequence[dict[str, float]], test: str) -> Contrast:
+    """The contrast with these rows of weights, and an expression that says the same."""
+    sums = (" + ".join(f"{w:.12g} * {field}" for field, w in row.items()) for row in rows)
+    return Contrast(name, "; ".join(sums).replace("+ -", "- "), tuple(rows), test)
+
+
+@cache
+def _impulse_peaks() -> tuple[float, ...]:
+    return tuple(event_peak(0, hrf) for hrf in HRFS)
+
+
+def _mixes_impulses(row: Mapping[str, float], peaks: Mapping[str, float]) -> bool:
+    kinds = {any(math.isclose(peaks[name], own) for own in _impulse_peaks()) for name in row}
+    return len(kinds) > 1
+
+
+def on_common_scale(contrast: Contrast, peaks: Mapping[str, float]) -> Contrast:
+    """The contrast that compares responses per second of event, as SPM, FSL and nilearn do.
+
+    ``peaks`` has what each field's regressor was divided by. An effect over its peak is a response
+    per second, and a modulator's slope is one per second and unit. Each row is brought back to
+    percent by the mean of its fields' peaks, weighted by the size of their weights. A row that
+    mixes impulses with longer events has no such scale, and is left as it is. Apply it only once.
+    """
+    rows = []
+    for row in contrast.rows:
+        own = [peaks[name] for name in row]
+        if math.isclose(min(own), max(own)) or _mixes_impulses(row, peaks):
+            rows.append(row)
+            continue
+        common = sum(abs(w) * peaks[name] for name, w in row.items()) / sum(map(abs, row.values()))
+        rows.append({name: w * common / peaks[name] for name, w in row.items()})
+    return replace(contrast, rows=tuple(rows))
+
+
+def scale_warnings(contrasts: Iterable[Contrast], peaks: Mapping[str, float]) -> list[str]:
+    """A warning for each contrast that ``on_common_scale`` cannot bring to one scale."""
+    return [
+        f"The contrast {contrast.name!r} mixes impulses with events that last. They have no common "
+        "scale, so it compares the heights of their peaks, which other programs do not. To compare "
+        "responses per second, give the impulses their durations."
+        for contrast in contrasts
+        if any(_mixes_impulses(row, peaks) for row in contrast.rows)
+    ]

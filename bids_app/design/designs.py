@@ -6,13 +6,16 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts
+from bids_app.design.comparisons import compare_runs
+from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts, scale_warnings
 from bids_app.design.events import levels_anywhere
-from bids_app.design.matrices import Design, ReadRun, Recipe, RunDesign, build_design, read_run
-from bids_app.design.statsmodel import INTERCEPT, StatsModel
+from bids_app.design.matrices import DesignOptions, ReadRun, build_design, read_run
+from bids_app.design.nodes import INTERCEPT
+from bids_app.design.records import Design, RunDesign
+from bids_app.design.statsmodel import StatsModel
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError, suggestion
 from bids_app.glm.contrasts import Contrast, UnknownNameError
-from bids_app.inputs.analysis import Analysis, Findings
+from bids_app.inputs.analysis import Analysis, Inputs
 from bids_app.inputs.discovery import hcp
 from bids_app.settings import DesignSettings
 
@@ -27,37 +30,39 @@ class Plan:
     warnings: tuple[str, ...] = ()  # those that concern no one design
 
 
-def plan_designs(
-    findings: Findings, settings: DesignSettings, model: StatsModel | None = None
-) -> Plan:
+def plan_designs(inputs: Inputs, settings: DesignSettings, model: StatsModel | None = None) -> Plan:
     """A mistake in the options is raised; one in a participant's tables is among the failures."""
-    recipe = Recipe(settings, model)
+    options = DesignOptions(settings, model)
     if model:
-        _check_grouping(model, findings)
-    designs, failures, all_reads = [], list(findings.failures), []
-    for analysis in findings.analyses:
+        _check_grouping(model, inputs)
+    designs, failures, all_reads = [], list(inputs.failures), []
+    for analysis in inputs.analyses:
         try:
-            reads = [read_run(analysis, run, recipe) for run in analysis.runs]
+            reads = [read_run(analysis, run, options) for run in analysis.runs]
             all_reads += reads
-            designs.append(build_design(analysis, reads, recipe))
+            designs.append(build_design(analysis, reads, options))
         except (DataError, MissingInputError) as error:
             failures.append((analysis.name, error))
     if model:
-        _check_levels(model, all_reads, findings.root)
-    asked = _asked(settings, designs, findings.root) if designs else ()
-    asked = merge_contrasts([*(model.run.contrasts if model else ()), *asked])
+        _check_levels(model, all_reads, inputs.root)
+    asked = _asked(settings, designs, inputs.root) if designs else ()
+    asked = merge_contrasts([*(model.contrasts if model else ()), *asked])
 
-    complete = []
+    complete, made = [], set[str]()
     for design in designs:
         try:
-            complete.append(_with_contrasts(design, asked, model))
-        except (UsageError, DataError) as error:
+            own = _with_contrasts(design, asked, model)
+            made.update(contrast.name for contrast in own.contrasts)
+            complete.append(compare_runs(own, model, inputs.root) if model else own)
+        except (UsageError, DataError, MissingInputError) as error:
             failures.append((design.analysis.name, error))
-    warnings = _uneven_conditions(complete) + [
+    fitted = {design.analysis.name for design in complete}
+    warnings = _uneven_conditions([d for d in designs if d.analysis.name in fitted]) + [
         f"No selected participant has all the conditions of the contrast {contrast.name!r}."
         for contrast in asked
-        if complete and not any(contrast in design.contrasts for design in complete)
+        if complete and contrast.name not in made
     ]
+    warnings += model.warnings if model else ()
     notes = _model_notes(model) if model else []
     return Plan(tuple(complete), tuple(failures), tuple(notes), tuple(warnings))
 
@@ -71,10 +76,10 @@ def _model_notes(model: StatsModel) -> list[str]:
     return notes
 
 
-def _check_grouping(model: StatsModel, findings: Findings) -> None:
-    """Participants, tasks and sessions are always fitted apart, so the model must not pool them."""
+def _check_grouping(model: StatsModel, inputs: Inputs) -> None:
+    """Participants and tasks are always fitted apart, and sessions either are or are not."""
     analyses: dict[str, list[Analysis]] = {}
-    for analysis in findings.analyses:
+    for analysis in inputs.analyses:
         analyses.setdefault(analysis.participant, []).append(analysis)
     if len(analyses) > 1 and "subject" not in model.run.group_by:
         raise UsageError(
@@ -84,6 +89,12 @@ def _check_grouping(model: StatsModel, findings: Findings) -> None:
     for own in analyses.values():
         model.check_apart("task", {analysis.task for analysis in own})
         model.check_apart("session", {analysis.session for analysis in own})
+    by_session = [node for node in model.datasets if "session" in node.group_by]
+    if by_session and any(len({run.session for run in a.runs}) > 1 for a in inputs.analyses):
+        raise UsageError(
+            f"{model.path}, node {by_session[0].name!r}: it needs a fit of each session, but "
+            "another node or --pool-sessions pools them. Run it from a model of its own."
+        )
 
 
 def _check_levels(model: StatsModel, reads: Sequence[ReadRun], root: Path | None) -> None:
@@ -104,7 +115,7 @@ def _asked(
 ) -> tuple[Contrast, ...]:
     names = {name for design in designs for name in design.fields}
     with suppress(UnknownNameError):
-        return resolve_contrasts(settings.contrasts, sorted(names))
+        return resolve_contrasts(settings.contrasts, sorted(names), settings.f_contrasts)
     # A job for one participant must not fail because only the others have a condition.
     if designs[0].analysis.layout == "hcp":
         elsewhere = {name for own in hcp.CONDITIONS.values() for name in own}
@@ -113,9 +124,11 @@ def _asked(
     if settings.stats_model:
         elsewhere = {f"trial_type.{name}" for name in elsewhere}
     with suppress(UnknownNameError):
-        return resolve_contrasts(settings.contrasts, sorted(names | elsewhere))
+        return resolve_contrasts(
+            settings.contrasts, sorted(names | elsewhere), settings.f_contrasts
+        )
     # For the error, which should offer only the names at hand.
-    return resolve_contrasts(settings.contrasts, sorted(names))
+    return resolve_contrasts(settings.contrasts, sorted(names), settings.f_contrasts)
 
 
 def _own_contrasts(
@@ -123,6 +136,8 @@ def _own_contrasts(
 ) -> list[Contrast]:
     """One for each condition, but for one with an unusable label that the user has renamed."""
     names = [name for name in design.fields if model is None or model.run.is_contrast(name)]
+    conditions = {name for run in design.runs for name in run.events["condition"]}
+    names = [name for name in names if name in conditions]
     labels: dict[str, str] = {}
     for name in names:
         with suppress(UsageError):
@@ -131,8 +146,10 @@ def _own_contrasts(
     contrasts = []
     for name in names:
         if counts[labels.get(name, "")] == 1:
-            contrasts.append(Contrast(name, name, ({name: 1.0},)))
-        elif not any(contrast.weights == {name: 1} for contrast in asked):
+            contrasts.append(
+                Contrast(name, name, ({name: 1.0},), model.run.each_test if model else "t")
+            )
+        elif not any(contrast.rows == ({name: 1},) for contrast in asked):
             alike = [
                 other for other in labels if other != name and labels[other] == labels.get(name)
             ]
@@ -149,6 +166,8 @@ def _own_contrasts(
 
 def _standard_contrasts(design: Design, asked: Sequence[Contrast]) -> list[Contrast]:
     task, taken = design.analysis.task, {file_label(contrast.name) for contrast in asked}
+    if task not in hcp.CONTRASTS:
+        return []
     standard = resolve_contrasts(hcp.CONTRASTS[task], hcp.CONDITIONS[task])
     return [
         c
@@ -163,9 +182,9 @@ def _with_contrasts(design: Design, asked: Sequence[Contrast], model: StatsModel
         contrasts += _standard_contrasts(design, asked)
     notes, warnings = list(design.notes), list(design.warnings)
     for contrast in asked:
-        if lacking := [name for name in contrast.weights if name not in design.fields]:
+        if lacking := [name for name in contrast.fields if name not in design.fields]:
             # One with none of its conditions here is most likely meant for another task.
-            is_foreign = len(lacking) == len(contrast.weights) and model is None
+            is_foreign = len(lacking) == len(contrast.fields) and model is None
             (notes if is_foreign else warnings).append(
                 f"The contrast {contrast.name!r} is left out: {design.analysis.name} has no "
                 f"{', '.join(map(repr, lacking))}."
@@ -183,6 +202,7 @@ def _with_contrasts(design: Design, asked: Sequence[Contrast], model: StatsModel
             f"{' and '.join(alike)} differ only in case, and are kept apart. If they are one "
             "condition, spell it one way. On macOS and Windows their maps overwrite each other."
         )
+    warnings += scale_warnings(merged, design.peaks)
     return replace(design, contrasts=merged, notes=tuple(notes), warnings=tuple(warnings))
 
 

@@ -26,6 +26,11 @@ class TimedTable:
     durations: np.ndarray
 
 
+def _end(run: Run) -> float:
+    """When the last volume ends. The start time may lie anywhere within the first."""
+    return (run.start_time // run.tr + run.volumes) * run.tr
+
+
 def _lines(table: Table, rows: np.ndarray) -> str:
     return f"{table.path}, {name_lines(np.asarray(table.lines)[rows])}"
 
@@ -56,7 +61,7 @@ def _refuse_wrong_units(
 def time_rows(table: Table, run: Run, warnings: list[str]) -> TimedTable:
     """Check the onsets and durations, and keep the rows that can affect a volume."""
     onsets, durations = table.numbers("onset"), table.numbers("duration")
-    end = run.start_time + run.volumes * run.tr
+    end = _end(run)
     _refuse_wrong_units(table, onsets, durations, end)
     untimed, endless = np.isnan(onsets), np.isnan(durations)
     durations = np.nan_to_num(durations)
@@ -117,7 +122,7 @@ def read_conditions(run: Run, task: str, warnings: list[str]) -> pd.DataFrame:
 def review_events(events: pd.DataFrame, run: Run) -> list[str]:
     """Refuse a run with no events, and warn of timing that is valid but seldom meant."""
     source = run.events[0] if len(run.events) == 1 else run.events[0].parent
-    end = run.start_time + run.volumes * run.tr
+    end = _end(run)
     if events.empty:
         raise DataError(
             f"{source} has no event to model within the run of {end:g} s. Check that onsets are "

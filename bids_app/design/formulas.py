@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bids_app.design.contrasts import resolve_contrasts
 from bids_app.errors import DataError, UsageError
 from bids_app.glm.contrasts import parse_contrast
 
@@ -37,6 +38,7 @@ class GroupDesign:
         None  # the participants' contrasts that it is for, if not all
     )
     parts: tuple["GroupDesign", ...] = ()
+    f_terms: dict[str, np.ndarray] = field(default_factory=dict)  # each rows x columns
 
     @property
     def regressions(self) -> tuple["GroupDesign", ...]:
@@ -49,14 +51,17 @@ def describe_design(
     formula: str | None = None,
     centres: Mapping[str, float] | None = None,
     notes: Sequence[str] = (),
+    f_terms: Mapping[str, np.ndarray] | None = None,
 ) -> GroupDesign:
-    description = {
+    description: dict[str, Any] = {
         "Formula": formula,
         "Columns": list(matrix.columns),
         "Centred": dict(centres or {}),
         "Terms": {name or "(plain mean)": weights.tolist() for name, weights in terms.items()},
     }
-    return GroupDesign(matrix, terms, description, tuple(notes))
+    if f_terms:
+        description["FTerms"] = {name: rows.tolist() for name, rows in f_terms.items()}
+    return GroupDesign(matrix, terms, description, tuple(notes), f_terms=dict(f_terms or {}))
 
 
 def mean_design(participants: Sequence[str]) -> GroupDesign:
@@ -70,6 +75,7 @@ def side_by_side(designs: Mapping[str, GroupDesign], participants: Sequence[str]
             design,
             matrix=design.matrix.add_prefix(f"{name}: "),
             terms={f"{name} {term}" if term else name: w for term, w in design.terms.items()},
+            f_terms={f"{name} {term}": rows for term, rows in design.f_terms.items()},
         )
         for name, design in designs.items()
     ]
@@ -79,13 +85,20 @@ def side_by_side(designs: Mapping[str, GroupDesign], participants: Sequence[str]
         for part in parts
         for term, weights in part.terms.items()
     }
+    f_terms = {
+        term: pd.DataFrame(rows, columns=part.matrix.columns)
+        .reindex(columns=matrix.columns, fill_value=0.0)
+        .to_numpy()
+        for part in parts
+        for term, rows in part.f_terms.items()
+    }
     notes = [
         f"{name!r} is fitted by itself, to {len(part.matrix)} participants and "
         f"{'the contrasts ' + ', '.join(part.contrasts) if part.contrasts else 'every contrast'}."
         for name, part in designs.items()
     ]
     notes += dict.fromkeys(note for part in parts for note in part.notes)
-    return replace(describe_design(matrix, terms, notes=notes), parts=tuple(parts))
+    return replace(describe_design(matrix, terms, notes=notes, f_terms=f_terms), parts=tuple(parts))
 
 
 def _refuse(formula: str, problem: str) -> UsageError:
@@ -104,7 +117,8 @@ def _parse(formula: str) -> list[list[str]]:
     operators = re.sub(r"`[^`]*`", "", _POWER.sub("", formula))
     if "**" in operators or "^" in operators:
         raise _refuse(formula, "has a power, which outside I(x**2) would not square anything")
-    if sum(map(operators.count, "*/:")) > _MOST_OPERATORS:
+    # A colon between two names makes one term; beside a bracket, it multiplies them.
+    if len(re.findall(r"[*/]|\)\s*:|:\s*\(", operators)) > _MOST_OPERATORS:
         raise _refuse(formula, "has too many interactions")
     try:
         parsed = Formula(formula)
@@ -243,6 +257,7 @@ def formula_design(
     contrasts: Sequence[tuple[str, str]],
     participants: Sequence[str],
     covariates: Covariates,
+    f_contrasts: Sequence[tuple[str, str]] = (),
 ) -> GroupDesign:
     """The design, with every column but the intercept centred, and its terms.
 
@@ -256,8 +271,8 @@ def formula_design(
     if (mean := plain_mean(matrix)) is None:
         raise _refuse(formula, "has no intercept, so it would take the group's mean to be zero")
     names, chosen = _effects(design, shift)
+    basis = np.array(list(names.values()))
     if contrasts:
-        basis = np.array(list(names.values()))
         chosen = {name: parse_contrast(text, list(names)) @ basis for name, text in contrasts}
     terms: dict[str | None, np.ndarray] = {None: mean}
     for name, weights in chosen.items():
@@ -265,13 +280,18 @@ def formula_design(
             terms[name] = np.round(weights, 12) + 0.0
         elif contrasts:
             raise UsageError(f"The group contrast {name!r} is zero: its terms cancel each other.")
+    f_terms = {}
+    for contrast in resolve_contrasts((), list(names), f_contrasts):
+        f_terms[contrast.name] = np.round(contrast.matrix(list(names)) @ basis, 12) + 0.0
+        if np.abs(f_terms[contrast.name]).max() <= _COLLINEAR:
+            raise UsageError(f"The group F contrast {contrast.name!r} is zero: its terms cancel.")
     notes = [
         f"{name} is a number, centred on {centre:.4g}." + _categories_hint(name, design.data[name])
         for name, centre in design.centres.items()
     ]
     if matrix.shape[1] > 1:
         notes.append("The plain mean is that at these participants' average covariates.")
-    return describe_design(matrix, terms, formula, design.centres, notes)
+    return describe_design(matrix, terms, formula, design.centres, notes, f_terms)
 
 
 def _categories_hint(name: str, values: pd.Series) -> str:

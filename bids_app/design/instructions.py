@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bids_app.errors import UsageError, suggestion
@@ -20,12 +21,16 @@ _ATTRIBUTES = ("amplitude", "value", "onset", "duration")
 _ARGUMENTS: dict[str, dict[str, Any]] = {
     "And": {},
     "Assign": {"Target": str, "InputAttr": _ATTRIBUTES, "TargetAttr": _ATTRIBUTES},
-    "Convolve": {"Model": str, "Derivative": bool, "Dispersion": bool},
+    "Convolve": {"Model": str, "Derivative": bool, "Dispersion": bool, "FirDelays": list},
     "Copy": {},
     "Delete": {},
     "Demean": {},
     "DropNA": {},
-    "Factor": {"Constraint": ("none", "drop_one", "mean_zero"), "RefLevel": (str, int), "Sep": str},
+    "Factor": {
+        "Constraint": ("none", "drop_one", "mean_zero"),
+        "RefLevel": (str, int, float),
+        "Sep": str,
+    },
     "Filter": {"Query": str, "By": _NAMES},
     "Lag": {"Shift": _NUMBER, "Order": int, "Mode": str, "Constant": _NUMBER, "Difference": bool},
     "Not": {},
@@ -34,11 +39,13 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "Product": {},
     "Rename": {},
     "Replace": {"Replace": dict, "Attribute": _ATTRIBUTES},
+    "Resample": {"SamplingRate": (int, float, str)},
     "Scale": {"Demean": bool, "Rescale": bool, "ReplaceNa": ("off", "before", "after")},
     "Select": {},
     "Split": {"By": _NAMES},
     "Sum": {"Weights": list},
     "Threshold": {"Threshold": _NUMBER, "Binarize": bool, "Above": bool, "Signed": bool},
+    "ToDense": {"SamplingRate": (int, float, str)},
 }
 COMBINING = ("And", "Or", "Product", "Sum")
 _REQUIRED = {
@@ -48,7 +55,25 @@ _REQUIRED = {
     "Replace": "Replace",
     "Split": "By",
 } | dict.fromkeys((*COMBINING, "Copy", "Rename"), "Output")
-_NO_OUTPUT = ("Delete", "Factor", "Select", "Split")
+# Every transformation takes these.
+_COMMON: dict[str, Any] = {
+    "Groupby": _NAMES,
+    "OutputPrefix": str,
+    "OutputSuffix": str,
+    "Dense": bool,
+}
+# As in pybids, a list gives these one value for each input.
+_FOR_EACH_INPUT = (
+    "Assign",
+    "Factor",
+    "Filter",
+    "Lag",
+    "Replace",
+    "Resample",
+    "Scale",
+    "Threshold",
+    "ToDense",
+)
 _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
@@ -58,6 +83,12 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.GtE: operator.ge,
     ast.In: lambda values, allowed: values.isin(allowed),
     ast.NotIn: lambda values, allowed: ~values.isin(allowed),
+}
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
 }
 _LONGEST_QUERY = 2000
 
@@ -121,35 +152,65 @@ def response_arguments(model: str) -> dict[str, Any]:
     return {"Model": name} | {kind.capitalize(): True for kind in rest}
 
 
-def _instruction(raw: object, where: str) -> Instruction:
-    typed = str(raw.get("Name")) if isinstance(raw, dict) else ""
-    name = next((known for known in _ARGUMENTS if known.casefold() == typed.casefold()), None)
+def _spelled(raw: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    """pybids takes TargetAttr and target_attr alike."""
+    known = {key.casefold(): key for key in keys}
+    return {known.get(key.replace("_", "").casefold(), key): value for key, value in raw.items()}
+
+
+def _instructions(raw: object, where: str) -> list[Instruction]:
+    """One step, or one for each input if each has arguments of its own."""
+    typed = str(_spelled(raw, ["Name"]).get("Name")) if isinstance(raw, dict) else ""
+    names = {known.casefold(): known for known in _ARGUMENTS}
+    name = names.get(typed.casefold().removesuffix("_"))
     if name is None or not isinstance(raw, dict):
-        raise refuse(where, f"surfbayes cannot honour {typed!r}. {suggestion(typed, _ARGUMENTS)}")
-    where, allowed = f"{where} ({name})", _ARGUMENTS[name]
-    keys = ["Name", "Input", *allowed] + ([] if name in _NO_OUTPUT else ["Output"])
-    given = checked_object(
-        {k.replace("ReplaceNA", "ReplaceNa"): v for k, v in raw.items()}, keys, where
-    )
+        cause = (
+            "pybids cannot run it either." if typed == "Group" else suggestion(typed, _ARGUMENTS)
+        )
+        raise refuse(where, f"surfbayes cannot honour {typed!r}. {cause}")
+    where, allowed = f"{where} ({name})", _ARGUMENTS[name] | _COMMON
+    keys = ["Name", "Input", "Output", *allowed]
+    given = checked_object(_spelled(raw, keys), keys, where)
+    is_named = given.get("OutputPrefix") or given.get("OutputSuffix")
     for key in ("Input", _REQUIRED.get(name, "Input")):
-        if not given.get(key):
+        if not given.get(key) and not (key == "Output" and is_named and name not in COMBINING):
             raise refuse(where, f"it needs {key}.")
-    arguments = {key: value for key, value in given.items() if key in allowed}
-    for key, value in arguments.items():
-        if not _fits(value, allowed[key]):
-            raise refuse(where, f"{key} cannot be {value!r}.")
-        if allowed[key] is _NAMES:
-            arguments[key] = checked_names(value, where)
-    if arguments.get("Constraint", "none") != "none" and "RefLevel" not in arguments:
-        raise refuse(where, "a Constraint needs a RefLevel, so that all runs have the same one.")
-    if name == "Convolve" and "Model" in arguments:
-        arguments |= response_arguments(arguments["Model"])
-    if name == "Filter":
-        parse_query(arguments["Query"], where)
     inputs, outputs = (checked_names(given.get(key, []), where) for key in ("Input", "Output"))
     if name in COMBINING and len(outputs) != 1:
         raise refuse(where, "it takes one Output.")
-    return Instruction(name, inputs, outputs, arguments)
+    arguments = {key: value for key, value in given.items() if key in allowed}
+    listed = [
+        key
+        for key, value in arguments.items()
+        if name in _FOR_EACH_INPUT and isinstance(value, list) and allowed[key] is not _NAMES
+    ]
+    if not listed:
+        return [Instruction(name, inputs, outputs, _checked(name, arguments, where))]
+    for key in (*listed, *(["Output"] if outputs else [])):
+        if len(outputs if key == "Output" else arguments[key]) != len(inputs):
+            raise refuse(where, f"{key} must have one value for each Input.")
+    own = [arguments | {key: arguments[key][i] for key in listed} for i in range(len(inputs))]
+    return [
+        Instruction(name, inputs[i : i + 1], outputs[i : i + 1], _checked(name, one, where))
+        for i, one in enumerate(own)
+    ]
+
+
+def _checked(name: str, given: dict[str, Any], where: str) -> dict[str, Any]:
+    allowed = _ARGUMENTS[name] | _COMMON
+    arguments: dict[str, Any] = {}
+    for key, value in given.items():
+        if value is None:
+            continue
+        is_flag = allowed[key] is bool and value in (0, 1)
+        if not (is_flag or _fits(value, allowed[key])):
+            raise refuse(where, f"{key} cannot be {value!r}.")
+        arguments[key] = checked_names(value, where) if allowed[key] is _NAMES else value
+    if name == "Convolve" and "Model" in arguments:
+        arguments |= response_arguments(arguments["Model"])
+    if name == "Filter":
+        parse_query(arguments.get("Query", ""), where, arguments.get("By", ()))
+    return arguments
 
 
 def read_instructions(raw: object, where: str) -> tuple[Instruction, ...]:
@@ -160,14 +221,18 @@ def read_instructions(raw: object, where: str) -> tuple[Instruction, ...]:
     if given.get("Transformer", "pybids-transforms-v1") != "pybids-transforms-v1":
         raise refuse(where, "the only Transformer that is known is pybids-transforms-v1.")
     items = checked_list(given.get("Instructions", []), where)
-    return tuple(_instruction(item, f"{where}, step {i + 1}") for i, item in enumerate(items))
+    steps = (_instructions(item, f"{where}, step {i + 1}") for i, item in enumerate(items))
+    return tuple(step for own in steps for step in own)
 
 
 Lookup = Callable[[str], pd.Series]
 
 
-def parse_query(query: str, where: str) -> Callable[[Lookup], pd.Series]:
-    """A Filter's comparisons, as a function of the variables. pandas would run it as code."""
+def parse_query(query: str, where: str, by: Collection[str] = ()) -> Callable[[Lookup], pd.Series]:
+    """A Filter's comparisons, as a function of the variables. pandas would run it as code.
+
+    The names in ``by`` need no backticks, whatever their characters.
+    """
     problem = refuse(
         where,
         f"the Query {query!r} must compare variables with numbers or quoted text, joined by "
@@ -177,7 +242,7 @@ def parse_query(query: str, where: str) -> Callable[[Lookup], pd.Series]:
     quoted: dict[str, str] = {}
 
     def rewrite(token: re.Match[str]) -> str:
-        if token[0].startswith("`"):
+        if token[0].startswith("`") or token[0] in by:
             quoted[f"_quoted_{len(quoted)}"] = token[0].strip("`")
             return list(quoted)[-1]
         return {"&": " and ", "|": " or ", "~": " not "}.get(token[0], token[0])
@@ -185,7 +250,8 @@ def parse_query(query: str, where: str) -> Callable[[Lookup], pd.Series]:
     try:
         if len(query) > _LONGEST_QUERY or "\\" in query:
             raise problem
-        text = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|&|\||~""", rewrite, query)
+        names = [rf"(?<!\w){re.escape(name)}(?![\w.])" for name in sorted(by, key=len)[::-1]]
+        text = re.sub("|".join([r"""'[^']*'|"[^"]*"|`[^`]*`|&|\||~""", *names]), rewrite, query)
         return _condition(ast.parse(text.strip(), mode="eval").body, quoted)
     except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, MemoryError) as error:
         raise problem from error
@@ -217,6 +283,8 @@ def _compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> pd.Serie
     empty = any(isinstance(side, pd.Series) and side.isna().all() for side in (left, right))
     if not empty and _is_text(left) != _is_text(right):
         raise TypeError("the Query compares text with a number")
+    if isinstance(right, list) and test in (operator.eq, operator.ne):
+        test = _COMPARISONS[ast.In if test is operator.eq else ast.NotIn]  # as in pandas
     result = test(left, right)
     if not isinstance(result, pd.Series):
         raise TypeError("the Query has a comparison with no variable in it")
@@ -231,5 +299,10 @@ def _operand(node: ast.expr, quoted: Mapping[str, str]) -> Callable[[Lookup], An
         # trial_type.go is one name here, not an attribute.
         name = ast.unparse(node)
         return lambda lookup: lookup(quoted.get(name, name))
+    if isinstance(node, ast.BinOp):
+        combine = _ARITHMETIC[type(node.op)]
+        left, right = _operand(node.left, quoted), _operand(node.right, quoted)
+        # As numbers, so that text cannot be repeated into a huge string.
+        return lambda lookup: combine(np.float64(1) * left(lookup), np.float64(1) * right(lookup))
     value = ast.literal_eval(node)
     return lambda _: value

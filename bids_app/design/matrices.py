@@ -10,46 +10,24 @@ import pandas as pd
 
 from bids_app.design.confounds import DEFAULT_CONFOUNDS, Confounds, is_cosine
 from bids_app.design.events import review_events
+from bids_app.design.records import Design, RunDesign
+from bids_app.design.responses import Response
 from bids_app.design.statsmodel import StatsModel
 from bids_app.design.terms import RunTerms, terms_from_model, terms_from_options
 from bids_app.errors import DataError, MissingInputError, UsageError
 from bids_app.formats.limits import check_fields
 from bids_app.glm import regressors as model_terms
 from bids_app.glm.checks import Regressors, check_design
-from bids_app.glm.contrasts import Contrast
 from bids_app.inputs.analysis import Analysis, Run
 from bids_app.settings import DesignSettings
 
 _MUCH_CENSORED = 0.25
+_FEWEST_RESIDUALS = 25  # of a short run beside a whole one: enough for its own noise model
 _MUCH_INFLATED = 25.0  # the other columns then explain 96% of a field's variance
 
 
-@dataclass(frozen=True, eq=False)
-class RunDesign:
-    fields: pd.DataFrame  # T x K; zeros for a condition that the run lacks
-    nuisance: pd.DataFrame  # with no intercept
-    keep: np.ndarray  # False for dummy scans and censored volumes
-    times: np.ndarray
-    motion: pd.DataFrame | None
-    events: pd.DataFrame
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    analysis: Analysis
-    fields: tuple[str, ...]
-    runs: tuple[RunDesign, ...]
-    peaks: dict[str, float]  # what each field's raw regressor was divided by
-    description: dict[str, Any]
-    shared: dict[str, Any]  # what must be the same for all members of a group
-    sources: tuple[Path, ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    contrasts: tuple[Contrast, ...] = ()
-
-
 @dataclass(frozen=True)
-class Recipe:
+class DesignOptions:
     """The options and the Stats Model, if there is one, once they are known to agree."""
 
     settings: DesignSettings
@@ -109,8 +87,8 @@ def _open_confounds(analysis: Analysis, run: Run, settings: DesignSettings) -> C
         return confounds
 
 
-def read_run(analysis: Analysis, run: Run, recipe: Recipe) -> ReadRun:
-    settings, name = recipe.settings, _name(analysis, run)
+def read_run(analysis: Analysis, run: Run, options: DesignOptions) -> ReadRun:
+    settings, name = options.settings, _name(analysis, run)
     confounds = _open_confounds(analysis, run, settings)
     notes, warnings = confounds.notes, confounds.warnings
     flagged = confounds.dummy_scans()
@@ -132,8 +110,8 @@ def read_run(analysis: Analysis, run: Run, recipe: Recipe) -> ReadRun:
         warnings.append(
             f"{name} has {flagged} volumes flagged as unsteady, but --dummy-scans is {dummies}."
         )
-    if recipe.model:
-        terms = terms_from_model(analysis, run, confounds, keep, recipe.model)
+    if options.model:
+        terms = terms_from_model(analysis, run, confounds, keep, options.model)
     else:
         terms = terms_from_options(analysis, run, confounds, keep, settings)
     warnings += review_events(terms.events, run)
@@ -145,17 +123,17 @@ def _name(analysis: Analysis, run: Run) -> str:
     return f"{analysis.name}_{run.label}" if run.label else analysis.name
 
 
-def _drift(read: ReadRun, times: np.ndarray, recipe: Recipe) -> pd.DataFrame:
+def _drift(read: ReadRun, times: np.ndarray, options: DesignOptions) -> pd.DataFrame:
     has_cosines = any(map(is_cosine, read.terms.confounds))
-    if has_cosines and not recipe.model:
-        if recipe.high_pass != model_terms.DEFAULT_HIGH_PASS:
+    if has_cosines and not options.model:
+        if options.high_pass != model_terms.DEFAULT_HIGH_PASS:
             raise UsageError(
                 "--high-pass cannot be combined with CompCor or cosine confounds, which bring "
                 "fMRIPrep's own filter of 128 s. Leave it out."
             )
         read.notes.append("The cosines among the confounds take the place of the high-pass filter.")
-    elif recipe.high_pass is not None:
-        return model_terms.drift(times, recipe.high_pass)
+    elif options.high_pass is not None:
+        return model_terms.drift(times, options.high_pass)
     elif not has_cosines:
         read.warnings.append(
             "The model removes no slow drift. Add cosine* to X, set HighPassFilterCutoffHz, or "
@@ -164,30 +142,34 @@ def _drift(read: ReadRun, times: np.ndarray, recipe: Recipe) -> pd.DataFrame:
     return pd.DataFrame(index=range(len(times)))
 
 
-def _run_design(read: ReadRun, peaks: dict[str, float], recipe: Recipe) -> RunDesign:
-    run, events, hrf = read.run, read.terms.events, recipe.hrf
+def _run_design(
+    read: ReadRun, label: str, peaks: dict[str, float], options: DesignOptions
+) -> RunDesign:
+    run, events, hrf = read.run, read.terms.events, options.hrf
     times = run.start_time + run.tr * np.arange(run.volumes)
-    fields = {}
-    for name, peak in peaks.items():
-        own = events[events["condition"] == name]
-        raw = model_terms.regressor(
-            own["onset"], own["duration"], times, amplitudes=own["amplitude"], hrf=hrf
+    responses, unsampled = {}, {}
+    for name in events["condition"].unique():
+        own = Response(events[events["condition"] == name], hrf, peaks[name])
+        if not own.is_barely_sampled(times[read.keep]):
+            responses[name] = own
+            continue
+        read.warnings.append(
+            f"The volumes that are used in {label} barely sample the response to {name!r} (first "
+            f"onset {own.events['onset'].min():g} s), so it counts as absent from that run."
         )
-        fields[name] = raw / peak
+        # What little there is of it must not be taken for another condition.
+        unsampled[f"{name}_unsampled"] = own
     derivatives = {
-        name: model_terms.derivative_regressor(
-            own["onset"],
-            own["duration"],
-            times,
-            amplitudes=own["amplitude"],
-            hrf=hrf,
-            derivative=order,
-        )
+        name: Response(own, hrf, derivative=order)
         for name, (own, order) in read.terms.derivatives.items()
     }
-    parts = [pd.DataFrame(part, range(run.volumes)) for part in (derivatives, read.terms.confounds)]
-    nuisance = pd.concat([*parts, _drift(read, times, recipe)], axis=1)
-    return RunDesign(pd.DataFrame(fields), nuisance, read.keep, times, read.motion, events)
+    responses |= derivatives | unsampled
+    columns = {name: own.at(times) for name, own in responses.items()}
+    others = {name: columns[name] for name in (*derivatives, *unsampled)} | read.terms.confounds
+    columns |= {name: others.pop(name) for name in read.terms.tested}
+    fields = pd.DataFrame({name: columns.get(name, 0.0) for name in peaks}, range(run.volumes))
+    nuisance = pd.concat([pd.DataFrame(others, fields.index), _drift(read, times, options)], axis=1)
+    return RunDesign(fields, nuisance, read.keep, times, read.motion, events, responses)
 
 
 def _checked(design: RunDesign, name: str) -> Regressors:
@@ -229,18 +211,21 @@ def _review(analysis: Analysis, runs: Sequence[RunDesign], warnings: list[str]) 
     return tuple(present.columns[present.any()])
 
 
-def _describe(reads: Sequence[ReadRun], peaks: dict[str, float], recipe: Recipe) -> dict[str, Any]:
-    settings = recipe.settings
+def _describe(
+    reads: Sequence[ReadRun], peaks: dict[str, float], options: DesignOptions
+) -> dict[str, Any]:
+    settings = options.settings
     confounds = list(dict.fromkeys(name for read in reads for name in read.terms.confounds))
     orders = [order for read in reads for _, order in read.terms.derivatives.values()]
     return {
-        "HRF": recipe.hrf,
+        "HRF": options.hrf,
         "HRFDerivatives": max(orders, default=0),
-        "HighPassSeconds": recipe.high_pass,
-        "Confounds": confounds if recipe.model else list(settings.confounds or DEFAULT_CONFOUNDS),
+        "HRFShift": 0.0,
+        "HighPassSeconds": options.high_pass,
+        "Confounds": confounds if options.model else list(settings.confounds or DEFAULT_CONFOUNDS),
         "DummyScans": settings.dummy_scans,
         "FDThreshold": settings.fd_threshold,
-        "StatsModel": recipe.model.digest if recipe.model else None,
+        "StatsModel": options.model.digest if options.model else None,
         "Conditions": list(peaks),
         "RegressorPeaks": peaks,
         "Runs": [
@@ -256,14 +241,67 @@ def _describe(reads: Sequence[ReadRun], peaks: dict[str, float], recipe: Recipe)
     }
 
 
-def build_design(analysis: Analysis, reads: Sequence[ReadRun], recipe: Recipe) -> Design:
-    """All runs' matrices, with the same fields and one scale for each. No contrasts yet."""
+def _peaks(reads: Sequence[ReadRun], options: DesignOptions) -> dict[str, float]:
     events = pd.concat([read.terms.events for read in reads])
-    durations = events.groupby("condition", sort=recipe.model is None)["duration"].median()
-    check_fields(len(durations), analysis.runs[0].events[0])
-    peaks = {str(name): model_terms.event_peak(own, recipe.hrf) for name, own in durations.items()}
-    runs = [_run_design(read, peaks, recipe) for read in reads]
-    warnings = [warning for read in reads for warning in read.warnings]
+    durations = events.groupby("condition", sort=options.model is None)["duration"].median()
+    check_fields(len(durations), reads[0].run.events[0])
+    peaks = {str(name): model_terms.event_peak(own, options.hrf) for name, own in durations.items()}
+    return peaks | {name: 1.0 for read in reads for name in read.terms.tested}
+
+
+def _why_unusable(read: ReadRun, name: str, longest: int, options: DesignOptions) -> str | None:
+    """Why a run that is much shorter than another, or sees no response, cannot be fitted."""
+    run = _run_design(replace(read, notes=[], warnings=[]), name, _peaks([read], options), options)
+    if not run.fields.any(axis=None):
+        return "its volumes sample no condition"
+    used, columns = int(read.keep.sum()), run.fields.shape[1] + run.nuisance.shape[1] + 1
+    if used < longest / 2 and used - columns < _FEWEST_RESIDUALS:
+        return f"it has {used} usable volumes for {columns} regressors, and another run {longest}"
+    return None
+
+
+def _usable(
+    analysis: Analysis, reads: Sequence[ReadRun], options: DesignOptions, warnings: list[str]
+) -> list[ReadRun]:
+    """The runs without those that were aborted, unless none would be left."""
+    longest, usable, left_out = max(int(read.keep.sum()) for read in reads), [], []
+    for read in reads:
+        name = _name(analysis, read.run)
+        if cause := _why_unusable(read, name, longest, options):
+            left_out.append(f"{name} is left out: {cause}.")
+        else:
+            usable.append(read)
+    if not usable:
+        raise DataError(f"{' '.join(left_out)} Check that the events fall in the volumes used.")
+    warnings += left_out
+    return usable
+
+
+def _check_references(reads: Sequence[ReadRun]) -> None:
+    """A Factor's first level must be the same in all runs, or its columns mean different things."""
+    first: dict[str, str] = {}
+    for read in reads:
+        for column, level in read.terms.first_levels.items():
+            if first.setdefault(column, level) != level:
+                raise DataError(
+                    f"The first level of {column!r} is {level!r} in {read.run.events[0]}, but "
+                    f"{first[column]!r} in another run. Name the levels: give Factor a RefLevel, "
+                    "and no Output."
+                )
+
+
+def build_design(analysis: Analysis, reads: Sequence[ReadRun], options: DesignOptions) -> Design:
+    """All runs' matrices, with the same fields and one scale for each. No contrasts yet.
+
+    The design's ``analysis`` lacks any run that was left out.
+    """
+    warnings: list[str] = []
+    reads = _usable(analysis, reads, options, warnings)
+    analysis = replace(analysis, runs=tuple(read.run for read in reads))
+    _check_references(reads)
+    peaks = _peaks(reads, options)
+    runs = [_run_design(read, _name(analysis, read.run), peaks, options) for read in reads]
+    warnings += [warning for read in reads for warning in read.warnings]
     warnings += [
         f"{name!r} is in the model's X, but is zero or n/a throughout {analysis.name}; left out."
         for read in reads
@@ -272,7 +310,7 @@ def build_design(analysis: Analysis, reads: Sequence[ReadRun], recipe: Recipe) -
     ]
     fields = _review(analysis, runs, warnings)
     peaks = {name: peaks[name] for name in fields}
-    description = _describe(reads, peaks, recipe)
+    description = _describe(reads, peaks, options)
     shared = {key: description[key] for key in ("HRF", "HRFDerivatives", "StatsModel")}
     sources = [path for read in reads for path in read.sources]
     return Design(
@@ -282,7 +320,7 @@ def build_design(analysis: Analysis, reads: Sequence[ReadRun], recipe: Recipe) -
         peaks=peaks,
         description=description,
         shared=shared | {"Registration": analysis.registration},
-        sources=tuple(dict.fromkeys(sources + ([recipe.model.path] if recipe.model else []))),
+        sources=tuple(dict.fromkeys(sources + ([options.model.path] if options.model else []))),
         notes=tuple(dict.fromkeys(note for read in reads for note in read.notes)),
         warnings=tuple(dict.fromkeys(warnings)),
     )

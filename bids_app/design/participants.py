@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bids_app.design import statsmodel
 from bids_app.design.contrasts import check_labels
 from bids_app.design.formulas import (
     INTERCEPT,
@@ -24,7 +23,11 @@ from bids_app.design.formulas import (
     plain_mean,
     side_by_side,
 )
-from bids_app.design.variables import Variable, Variables, column_variable
+from bids_app.design.nodes import INTERCEPT as CONSTANT
+from bids_app.design.nodes import Node
+from bids_app.design.statsmodel import StatsModel
+from bids_app.design.transformations import Variable, column_variable
+from bids_app.design.variables import Variables
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError, suggestion
 from bids_app.formats.tables import Table, name_lines, read_table
 from bids_app.settings import GroupSettings
@@ -36,30 +39,35 @@ def group_design(
     bids_dir: Path,
     participants: Sequence[str],
     group: GroupSettings,
-    model: statsmodel.StatsModel | None = None,
+    model: StatsModel | None = None,
 ) -> GroupDesign:
     """One row for each of ``participants`` (labels with no prefix), in their order."""
     nodes = model.datasets if model else ()
     names, path = [f"sub-{label}" for label in participants], Path(bids_dir) / "participants.tsv"
-    if model and nodes and (group.formula or group.contrasts):
+    if model and nodes and (group.formula or group.contrasts or group.f_contrasts):
         raise UsageError(
-            f"--group-formula and --group-contrast cannot be given with {model.path}, whose "
-            "Dataset node is the group's design. Use one or the other."
+            f"--group-formula, --group-contrast and --group-f-contrast cannot be given with "
+            f"{model.path}, whose Dataset node is the group's design. Use one or the other."
         )
     if nodes:
         design = _from_nodes(nodes, path, names)
     elif group.formula:
-        check_labels(name for name, _ in group.contrasts)
+        check_labels(name for name, _ in (*group.contrasts, *group.f_contrasts))
         is_mean = group.formula.strip("~ ") == "1"
         table = Table(path, (), (), (), "\t") if is_mean else _rows_of(path, names)
         design = formula_design(
-            group.formula, group.contrasts, names, partial(_covariate, table, names)
+            group.formula,
+            group.contrasts,
+            names,
+            partial(_covariate, table, names),
+            group.f_contrasts,
         )
-    elif group.contrasts:
-        raise UsageError("--group-contrast needs --group-formula, such as '1 + group + age'.")
+    elif group.contrasts or group.f_contrasts:
+        option = "--group-contrast" if group.contrasts else "--group-f-contrast"
+        raise UsageError(f"{option} needs --group-formula, such as '1 + group + age'.")
     else:
         design = mean_design(names)
-    check_labels(name for name in design.terms if name is not None)
+    check_labels(name for name in (*design.terms, *design.f_terms) if name is not None)
     return design
 
 
@@ -134,7 +142,7 @@ def _covariate(table: Table, names: Sequence[str], column: str, as_categories: b
     return _complete(values, column, table.path)
 
 
-def _from_nodes(nodes: Sequence[statsmodel.Node], path: Path, names: Sequence[str]) -> GroupDesign:
+def _from_nodes(nodes: Sequence[Node], path: Path, names: Sequence[str]) -> GroupDesign:
     """A regression for each node, and for each level of the covariates that it is grouped by."""
     designs = []
     for node in nodes:
@@ -156,7 +164,7 @@ def _from_nodes(nodes: Sequence[statsmodel.Node], path: Path, names: Sequence[st
     return whole
 
 
-def _absent(node: statsmodel.Node, names: Sequence[str]) -> tuple[str, ...]:
+def _absent(node: Node, names: Sequence[str]) -> tuple[str, ...]:
     asked = {f"sub-{label}" for label in node.takes.get("subject", ())}
     absent = ", ".join(sorted(asked - set(names)))
     return (f"Node {node.name!r} asks for {absent}, not in this group.",) if absent else ()
@@ -168,7 +176,7 @@ def _levels(path: Path, names: Sequence[str], column: str) -> pd.Series:
     return pd.Series(table.categories(column), list(names), dtype=object)
 
 
-def _passing(node: statsmodel.Node, path: Path, names: Sequence[str]) -> list[str]:
+def _passing(node: Node, path: Path, names: Sequence[str]) -> list[str]:
     """The participants that the edges' filters let through."""
     passing = list(names)
     for key, values in node.takes.items():
@@ -187,9 +195,7 @@ def _passing(node: statsmodel.Node, path: Path, names: Sequence[str]) -> list[st
     return passing
 
 
-def _subgroups(
-    node: statsmodel.Node, path: Path, names: Sequence[str]
-) -> dict[tuple[str, ...], list[str]]:
+def _subgroups(node: Node, path: Path, names: Sequence[str]) -> dict[tuple[str, ...], list[str]]:
     columns = {key: _complete(_levels(path, names, key), key, path) for key in node.split_by}
     groups: dict[tuple[str, ...], list[str]] = {}
     for name in names:
@@ -198,16 +204,16 @@ def _subgroups(
     return dict(sorted(groups.items()))
 
 
-def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.DataFrame:
+def _node_matrix(node: Node, path: Path, names: Sequence[str]) -> pd.DataFrame:
     """The node's columns exactly as it defines them: nothing is centred for it."""
-    if not (node.formula or node.instructions) and node.x == (statsmodel.INTERCEPT,):
+    if not (node.formula or node.instructions) and node.x == (CONSTANT,):
         return mean_design(names).matrix
     table = _rows_of(path, names)
 
     def read(column: str) -> Variable:
         _check_spelling(table, column)
         variable = column_variable(table, column, np.arange(len(names)), 0, "participants")
-        _complete(variable.rows["amplitude"].set_axis(names), column, path)
+        _complete(variable.categories.reindex(variable.rows.index).set_axis(names), column, path)
         return variable
 
     variables = Variables({column: partial(read, column) for column in table.columns})
@@ -219,10 +225,10 @@ def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.
         has_numbers = table.has(name) and table.numeric_share(name) > 0
         if not node.formula or (has_numbers and not as_categories):
             variable.check_numeric(name)
-        values = _complete(variable.rows["amplitude"].set_axis(names), name, path)
-        if variable.is_text:
-            return values
-        return values.map("{:.15g}".format) if as_categories else values.astype(float)
+        if as_categories or variable.is_text:
+            levels = variable.categories.reindex(variable.rows.index)
+            return _complete(levels.set_axis(names), name, path)
+        return _complete(variable.rows["amplitude"].set_axis(names), name, path).astype(float)
 
     if node.formula:
         matrix = FormulaDesign(node.formula, names, covariate, centre=False).matrix
@@ -230,9 +236,9 @@ def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.
         if unmatched := [pattern for pattern in node.x if not variables.expand([pattern])]:
             raise UsageError(f"No variable matches {unmatched[0]!r} in X.")
         x = variables.expand(node.x)
-        columns = {name: 1.0 if name == statsmodel.INTERCEPT else covariate(name) for name in x}
+        columns = {name: 1.0 if name == CONSTANT else covariate(name) for name in x}
         matrix = pd.DataFrame(columns, list(names))
-        matrix = matrix.rename(columns={statsmodel.INTERCEPT: INTERCEPT})
+        matrix = matrix.rename(columns={CONSTANT: INTERCEPT})
     for name in variables.presumed:
         raise DataError(
             f"No participant in {path} has {name!r}. {suggestion(name, sorted(variables.levels))}"
@@ -241,25 +247,33 @@ def _node_matrix(node: statsmodel.Node, path: Path, names: Sequence[str]) -> pd.
     return matrix
 
 
-def _from_node(node: statsmodel.Node, path: Path, names: Sequence[str]) -> GroupDesign:
+def _from_node(node: Node, path: Path, names: Sequence[str]) -> GroupDesign:
     matrix = _node_matrix(node, path, names)
     units = dict(zip(matrix.columns, np.eye(matrix.shape[1]), strict=True))
-    named = {name: unit for name, unit in units.items() if node.is_contrast(name)}
+    each = {name: unit for name, unit in units.items() if node.is_contrast(name)}
+    named = each if node.each_test == "t" else {}
+    f_terms = {name: unit[None] for name, unit in each.items() if node.each_test == "F"}
     # Published models write a level as C(group)[T.a] even with no reference level.
     units = {name.replace("[", "[T."): unit for name, unit in units.items()} | units
     if INTERCEPT in units:
-        units[statsmodel.INTERCEPT] = units[INTERCEPT]
+        units[CONSTANT] = units[INTERCEPT]
     for contrast in node.contrasts:
-        if unknown := [name for name in contrast.weights if name not in units]:
+        if unknown := [name for name in contrast.fields if name not in units]:
             raise UsageError(
                 f"The contrast {contrast.name!r} names {unknown[0]!r}, which is not in the design. "
                 + suggestion(unknown[0], matrix.columns)
             )
-        named[contrast.name] = np.sum([w * units[name] for name, w in contrast.weights.items()], 0)
+        rows = contrast.matrix(list(units)) @ np.array(list(units.values()))
+        if contrast.test == "F":
+            f_terms[contrast.name] = rows
+        else:
+            named[contrast.name] = rows[0]
     # The intercept is the plain mean only if the covariates are centred.
     mean, terms = plain_mean(matrix), dict[str | None, np.ndarray]()
     for name, weights in named.items():
         is_mean = name.casefold() == "intercept" and mean is not None and np.allclose(weights, mean)
         terms[None if is_mean else name] = weights
     notes = [f"Nothing is centred for the model's node {node.name!r} unless it does so itself."]
-    return describe_design(matrix, terms, node.formula, notes=notes if matrix.shape[1] > 1 else ())
+    return describe_design(
+        matrix, terms, node.formula, notes=notes if matrix.shape[1] > 1 else (), f_terms=f_terms
+    )

@@ -118,7 +118,7 @@ def test_flagged_volumes_are_dummy_scans_unless_a_number_is_given(tree):
     for asked, dropped in ((None, 2), (5, 5), (0, 0)):
         design = tree.design(dummy_scans=asked)
         assert np.flatnonzero(~design.runs[0].keep).tolist() == list(range(dropped))
-        assert design.runs[0].times[0] == 0 and len(design.runs[0].fields) == VOLUMES
+        assert design.runs[0].times[0] == 1 and len(design.runs[0].fields) == VOLUMES
     with pytest.raises(DataError, match="No volume"):
         tree.design(dummy_scans=VOLUMES)
 

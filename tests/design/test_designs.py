@@ -149,7 +149,9 @@ def test_an_event_that_cannot_be_used_is_left_out_and_named(tree, row, warning):
 
 @pytest.mark.parametrize("duration", ["0", "n/a"])
 def test_no_duration_is_an_impulse_and_a_negative_onset_is_valid(tree, duration):
-    design = tree.add(events=f"{HEADER}-3\t{duration}\ta\n101\t{duration}\ta\n").design()
+    design = tree.add(
+        events=f"{HEADER}-3\t{duration}\ta\n101\t{duration}\ta\n", StartTime=0
+    ).design()
     np.testing.assert_allclose(design.runs[0].fields["a"][[1, 53]], 1, atol=1e-3)
     assert said(design.warnings, "lines 2, 3: no duration") == (duration == "n/a")
 

@@ -96,7 +96,7 @@ def test_one_node_of_everybody_keeps_the_plain_names(tmp_path):
 @pytest.mark.parametrize(
     ("nodes", "edges", "message"),
     [
-        ([SUBJECT | {"Model": {"X": [1, "run"]}}], [], "can only combine runs"),
+        ([SUBJECT | {"Model": {"X": [1], "Type": "anova"}}], [], "Type must be glm or meta"),
         ([SUBJECT | {"GroupBy": ["subject"]}], [], "would pool different contrasts"),
         ([SUBJECT | {"GroupBy": ["contrast"]}], [], "would pool participants"),
         ([GROUP | {"GroupBy": ["contrast", "run"]}], [], "cannot have 'run'"),

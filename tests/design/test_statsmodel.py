@@ -186,8 +186,7 @@ def test_the_spellings_of_the_standards_drafts_are_read(tree):
     dummy = {"ConditionList": ["trial_type.stop"], "Type": "t"}
     found = design(tree, Transformations=[FACTOR, CONVOLVE], Contrasts=listed, DummyContrasts=dummy)
     assert [c.weights for c in found.contrasts] == [{"trial_type.go": -1}, {"trial_type.stop": 1}]
-    with pytest.raises(UsageError, match="Test of 'F'"):
-        design(tree, DummyContrasts={"Type": "F"})
+    assert [c.test for c in design(tree, DummyContrasts={"Type": "F"}).contrasts] == ["F", "F"]
 
 
 def test_a_run_node_needs_subject_in_its_groups_only_with_several_participants(tree):
@@ -234,15 +233,15 @@ def test_options_that_the_model_decides_are_refused(tree):
 @pytest.mark.parametrize(
     ("run", "message"),
     [
-        ({"Contrasts": contrast(["trial_type.go"], [[1]], "F")}, "Test of 'F' cannot be honoured"),
+        ({"Contrasts": contrast(["trial_type.go"], [[1], [2]])}, "only an F test takes several"),
         ({"Contrasts": contrast(["trial_type.go"], [1, -1])}, "one weight for each name"),
         ({"Contrasts": contrast(["trial_type.go"], ["2**9"])}, "must be a number or a fraction"),
         ({"Contrasts": contrast(["gain"], [1])}, "'gain', which is not in X"),
         ({"Contrast": []}, "cannot honour 'Contrast'. Did you mean 'Contrasts'"),
         ({"Level": "Subject", "GroupBy": ["subject", "contrast"]}, "cannot honour 'HighPass"),
         ({"GroupBy": ["subject", "contrast"]}, "cannot have 'contrast' in GroupBy"),
-        ({"Model": {"X": [1], "Options": {"Mask": {"suffix": "mask"}}}}, "cannot honour 'Mask'"),
-        ({"Model": {"X": [1], "Formula": "1 + gain"}}, "only a Dataset node can have a Formula"),
+        ({"Model": {"X": [1], "Options": {"Mask": {"suffix": "dseg"}}}}, "honour this Mask"),
+        ({"Model": {"X": [1], "Formula": "gain * rt"}}, "only if it is a sum of names"),
         ({"Model": {"X": [1], "Type": "meta"}}, "Type must be glm"),
         ({"Model": {"X": [1], "Software": {"surfbayes": {"draws": 5}}}}, "not under Software"),
         ({"Transformations": {"Transformer": "other"}}, "only Transformer"),
@@ -257,21 +256,20 @@ def test_a_node_that_cannot_be_honoured_is_refused(tree, run, message):
 @pytest.mark.parametrize(
     ("steps", "x", "error", "message"),
     [
-        ([step("ToDense", "gain")], "gain", UsageError, "cannot honour 'ToDense'"),
-        ([step("Demean", "gain", Groupby="hit")], "gain", UsageError, "cannot honour 'Groupby'"),
+        ([step("Smooth", "gain")], "gain", UsageError, "cannot honour 'Smooth'"),
+        ([step("Demean", "gain", Dense=True)], "gain", DataError, "as a dense series"),
         ([step("Scale", "gain", Demean="no")], "gain", UsageError, "Demean cannot be 'no'"),
         ([step("Convolve", "gain", Model="fir")], "gain", UsageError, "spm or glover"),
-        ([step("Convolve", "gain", Derivative=True)], "gain", UsageError, "X has none of them"),
-        ([], "gain", UsageError, "not convolved"),
+        ([step("Lag", "gain", Shift=[1, 2])], "gain", UsageError, "one value for each Input"),
+        ([], "gain", DataError, "not convolved"),
         ([step("Convolve", "gian")], "gian", DataError, "Did you mean 'gain'"),
         ([step("Convolve", "trial_type")], "trial_type", DataError, "Factor it first"),
-        ([step("Convolve", "trans_x")], "trans_x", DataError, "only events can be convolved"),
         ([step("Convolve", "gain"), step("Scale", "gain")], "gain", DataError, "already convolved"),
         ([step("Sum", ["gain", "rt"], Output="v")], "v", DataError, "only some of the inputs"),
         ([step("Product", ["gain", "rot_x"], Output="v")], "v", DataError, "cannot be mixed"),
         ([step("Filter", "gain", Query="hit == '1'")], "gain", DataError, "text with a number"),
     ],
-    ids=range(13),
+    ids=range(12),
 )
 def test_a_step_that_cannot_be_honoured_is_refused(tree, steps, x, error, message):
     with pytest.raises(error, match=f"model.json.*{message}"):
