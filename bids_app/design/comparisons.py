@@ -16,7 +16,7 @@ from bids_app.design.contrasts import merge_contrasts, weighted_sum
 from bids_app.design.nodes import INTERCEPT, Node
 from bids_app.design.records import Design, RunDesign
 from bids_app.design.statsmodel import StatsModel
-from bids_app.design.transformations import column_variable
+from bids_app.design.transformations import Variable, column_variable
 from bids_app.design.variables import Variables
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.formats.limits import check_fields
@@ -38,9 +38,14 @@ def _node_matrix(node: Node, runs: Sequence[dict[str, str]], path: Path) -> pd.D
     inputs = list(dict.fromkeys(keys))
     table = _table(path, [runs[keys.index(key)] for key in inputs])
     rows = np.arange(len(table))
-    variables = Variables(
-        {name: partial(column_variable, table, name, rows, 0, "runs") for name in table.columns}
-    )
+
+    def read(name: str) -> Variable:
+        # The table's lines are not those of any file, so the message names the values instead.
+        cells = ", ".join(str(cell) for cell in table.text(name))
+        variable = column_variable(table, name, rows, 0, "runs")
+        return replace(variable, not_numeric=f"In the scans or sessions table it is: {cells}.")
+
+    variables = Variables({name: partial(read, name) for name in table.columns})
     for step in node.instructions:
         variables.apply(step)
     columns = {}
@@ -49,9 +54,14 @@ def _node_matrix(node: Node, runs: Sequence[dict[str, str]], path: Path) -> pd.D
             columns[name] = pd.Series(1.0, rows)
         elif len(variables[name].categories) < len(rows):
             raise DataError(f"Some runs have no {name!r}. Give it in the scans or sessions table.")
-        elif name == "session" or variables[name].is_text:
+        elif name == "session" or (table.has(name) and table.numeric_share(name) == 0):
             levels = variables[name].categories
             columns |= {f"{name}.{one}": (levels == one).astype(float) for one in levels.unique()}
+        elif variables[name].is_text or len(variables[name].values) < len(rows):
+            raise DataError(
+                f"{name!r} is not a number for every run. Correct it, or Factor it if it has "
+                f"categories. {variables[name].not_numeric or ''}"
+            )
         else:
             columns[name] = variables[name].rows["amplitude"].astype(float)
     return pd.DataFrame(columns).iloc[[inputs.index(key) for key in keys]]

@@ -157,6 +157,12 @@ def test_a_node_regresses_runs_on_the_columns_of_the_scans_table(tmp_path, x, ex
     node = SUBJECT | {"Model": {"X": x}, "Transformations": steps}
     found = estimates(design(tree, STEPS, X, node), [1, 2, 7])
     assert found[f"{GO}_{x[1]}"] == pytest.approx(expected)
+    write(
+        tmp_path / "sub-01/sub-01_scans.tsv",
+        pd.DataFrame({"filename": files, "order": [3, "1?", 2]}),
+    )
+    with pytest.raises(DataError, match=r"not a number for every run.*1\?, 2, 3"):
+        design(tree, STEPS, X, SUBJECT | {"Model": {"X": [1, "order"]}})
 
 
 @pytest.mark.parametrize(("level", "group_by"), [("Subject", ["subject"]), ("Dataset", [])])
