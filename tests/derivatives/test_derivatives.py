@@ -18,7 +18,7 @@ from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError, OutputError, UsageError
 from bids_app.formats.maps import CiftiLayout, gifti_bytes
 from bids_app.formats.text import json_bytes
-from bids_app.inputs.discovery.roster import attendances
+from bids_app.inputs.discovery.roster import find_task_keys
 
 NAMES = Names("01", None, "a", "fsLR", "91k")
 LABELS = st.sampled_from(["1", "11", "a", "a+b"])
@@ -145,5 +145,5 @@ def test_attendance_is_read_from_raw_derived_and_hcp_names(tmp_path):
         "3/MNINonLinear/Results/tfMRI_MOTOR",
     ):
         (tmp_path / name).mkdir(parents=True)
-    found = attendances(tmp_path, (), tmp_path / "out")
+    found = find_task_keys(tmp_path, (), tmp_path / "out")
     assert found == {("1", None, "a"), ("2", "b", "a"), ("3", None, "WM")}

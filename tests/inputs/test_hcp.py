@@ -10,7 +10,7 @@ from bids_app.inputs.anatomy.surfaces import choose_surfaces
 from bids_app.inputs.anatomy.templates import Template
 from bids_app.inputs.discovery.find import find_analyses
 from bids_app.inputs.discovery.hcp import CONDITIONS
-from bids_app.inputs.discovery.roster import attendances
+from bids_app.inputs.discovery.roster import find_task_keys
 from bids_app.settings import DataSettings, DesignSettings
 from tests.trees import motion, only, said, stats_model, step, write, write_hcp_text, write_series
 
@@ -182,6 +182,6 @@ def test_lifespan_visits_are_sessions_which_can_be_pooled(tmp_path):
         ("V1", "ses-V1_dir-PA"),
         ("V2", "ses-V2_dir-PA"),
     ]
-    assert attendances(tmp_path, (), tmp_path / "out") == {
+    assert find_task_keys(tmp_path, (), tmp_path / "out") == {
         ("HCD0001", visit, "EMOTION") for visit in ("V1", "V2")
     }

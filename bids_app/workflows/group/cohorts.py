@@ -9,7 +9,7 @@ from bids_app.derivatives.names import Names
 from bids_app.derivatives.results import Result, participants_in, read_result, record_paths
 from bids_app.design.statsmodel import StatsModel
 from bids_app.errors import DataError, MissingInputError, NothingSelectedError, SurfbayesError
-from bids_app.inputs.discovery.roster import Attendance, attendances, parse_attendance
+from bids_app.inputs.discovery.roster import TaskKey, find_task_keys, parse_task_key
 from bids_app.inputs.discovery.selection import Selection, make_selection
 from bids_app.workflows.request import Request
 
@@ -33,14 +33,14 @@ class Census:
     def __init__(self, request: Request, model: StatsModel | None) -> None:
         self._request, data = request, request.data
         selection = make_selection(data, model.input if model else None)
-        self._attended = attendances(request.bids_dir, data.derivatives, request.output_dir)
+        self._attended = find_task_keys(request.bids_dir, data.derivatives, request.output_dir)
         known = {who for who, _, _ in self._attended} | {*participants_in(request.bids_dir)}
         self._everyone = sorted(filter(selection.takes_participant, data.participants or known))
         self._records = {
             path: attendance
             for participant in self._everyone
             for path in record_paths(request.output_dir, participant)
-            if (attendance := parse_attendance(path.name)) and _selected(selection, attendance)
+            if (attendance := parse_task_key(path.name)) and _selected(selection, attendance)
         }
 
     def topics(self) -> list[tuple[tuple[str | None, ...], str]]:
@@ -131,7 +131,7 @@ class Census:
         )
 
 
-def _selected(selection: Selection, attendance: Attendance) -> bool:
+def _selected(selection: Selection, attendance: TaskKey) -> bool:
     """Whether the filter file and the Stats Model take a visit. Other entities chose its runs."""
     _, session, task = attendance
     queries = [{key: q[key] for key in q.keys() & {"ses", "task"}} for q in selection.series]
