@@ -36,6 +36,7 @@ def write_study(folder: Path, seed: int = 0) -> None:
     for path, content in {
         folder / "dataset_description.json": about,
         folder / "task-motor_bold.json": {"TaskName": "motor", "RepetitionTime": problems.TR},
+        derivative / "task-motor_bold.json": {"StartTime": 0},
         derivative / "dataset_description.json": about | made,
     }.items():
         path.write_text(json.dumps(content))

@@ -98,6 +98,7 @@ def fmriprep_tree(root, layouts, name, small=None):
         else:
             both = {h: series(course * planted[h], [seed, ord(h)]) for h in "LR"}
             brains.write_cifti(path, both)
+    write(tree.prep / "bold.json", {"StartTime": 0})
     for task in {path.name.split("_")[1] for path in paths if "_task-" in path.name}:
         write(root / f"{task}_bold.json", {"RepetitionTime": 2.0})
     return planted
@@ -124,7 +125,7 @@ def hcp_tree(root, text, tasks, small=None):
         else:
             write_hcp_text(folder, task, HCP_VOLUMES[task])
         onsets, durations, _ = np.loadtxt(folder / "EVs" / f"{CONDITIONS[task][0]}.txt").T
-        course = response(onsets, durations, 0.72 * np.arange(HCP_VOLUMES[task]))[:, None]
+        course = response(onsets, durations, 0.72 * (np.arange(HCP_VOLUMES[task]) + 0.5))[:, None]
         both = {hemi: series(course * planted[hemi], [seed, ord(hemi)]) for hemi in "LR"}
         brains.write_cifti(folder / f"{name}_Atlas_MSMAll.dtseries.nii", both, tr=0.72)
         write_series(folder / f"{name}_Atlas.dtseries.nii", HCP_VOLUMES[task], tr=0.72)

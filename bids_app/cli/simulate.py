@@ -72,6 +72,8 @@ def write_descriptions(bids_dir: Path) -> None:
     write_bytes(bids_dir / "derivatives/simulation/dataset_description.json", json_bytes(derived))
     sidecar = {"TaskName": "motor", "RepetitionTime": TR}
     write_bytes(bids_dir / "task-motor_bold.json", json_bytes(sidecar))
+    timing = json_bytes({"StartTime": 0})  # the series are simulated at the start of each volume
+    write_bytes(bids_dir / "derivatives/simulation/task-motor_bold.json", timing)
 
 
 def write_run(

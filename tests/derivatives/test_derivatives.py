@@ -18,7 +18,7 @@ from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError, OutputError, UsageError
 from bids_app.formats.maps import CiftiLayout, gifti_bytes
 from bids_app.formats.text import json_bytes
-from bids_app.inputs.discovery.roster import attendances
+from bids_app.inputs.discovery.roster import find_task_keys
 from tests.stored_results import make_record, typed
 
 NAMES = Names("01", None, "a", "fsLR", "91k")
@@ -150,7 +150,7 @@ def test_outputs_are_kept_out_of_the_inputs_and_of_other_datasets(tmp_path):
             check_folders(bids_dir, output_dir, ours / "work")
 
 
-def test_attendance_is_read_from_raw_derived_and_hcp_names(tmp_path):
+def test_who_has_which_task_is_read_from_raw_derived_and_hcp_names(tmp_path):
     for name in (
         "sub-1/func/sub-1_task-a_events.tsv",
         "derivatives/x/fmriprep/sub-2/ses-b/func/sub-2_ses-b_task-a_run-1_bold.json",
@@ -158,5 +158,5 @@ def test_attendance_is_read_from_raw_derived_and_hcp_names(tmp_path):
         "3/MNINonLinear/Results/tfMRI_MOTOR",
     ):
         (tmp_path / name).mkdir(parents=True)
-    found = attendances(tmp_path, (), tmp_path / "out")
+    found = find_task_keys(tmp_path, (), tmp_path / "out")
     assert found == {("1", None, "a"), ("2", "b", "a"), ("3", None, "WM")}

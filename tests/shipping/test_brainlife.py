@@ -176,14 +176,14 @@ def test_a_missing_file_or_entry_is_named(config, tmp_path):
 
 @pytest.mark.parametrize(
     ("stated", "start"),
-    [({}, 0.75), ({"StartTime": 0.2}, 0.2), ({"SliceTimingCorrected": False}, 0)],
+    [({}, 0.75), ({"StartTime": 0.2}, 0.2), ({"SliceTimingCorrected": False}, 0.75)],
 )
-def test_slice_times_mean_corrected_series_unless_they_say_otherwise(
+def test_slice_times_reach_the_tree_and_a_start_time_overrides_them(
     config, tmp_path, stated, start
 ):
     metas(config, "events")[0]["SliceTiming"] = [0, 0.5, 1, 1.5]
     metas(config, "cifti")[0].update(stated)
-    assert [one.start_time for one in analysis_of(config, tmp_path).runs] == [start, 0]
+    assert [one.start_time for one in analysis_of(config, tmp_path).runs] == [start, 1]
 
 
 @pytest.mark.parametrize(

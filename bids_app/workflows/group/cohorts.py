@@ -8,7 +8,7 @@ from bids_app.derivatives.names import Names
 from bids_app.derivatives.record import ParticipantRecord
 from bids_app.derivatives.results import Result, participants_in, read_result, record_paths
 from bids_app.errors import DataError, MissingInputError, NothingSelectedError, SurfbayesError
-from bids_app.inputs.discovery.roster import Attendance, attendances, parse_attendance
+from bids_app.inputs.discovery.roster import TaskKey, find_task_keys, parse_task_key
 from bids_app.inputs.discovery.selection import Selection, make_selection
 from bids_app.workflows.request import Request
 
@@ -39,14 +39,14 @@ class StoredAnalyses:
         self._request, data, model = request, request.data, request.stats_model
         self._planned = {result.path: result for result in planned}
         selection = make_selection(data, model.input if model else None)
-        self._attended = attendances(request.bids_dir, data.derivatives, request.output_dir)
-        known = {who for who, _, _ in self._attended} | {*participants_in(request.bids_dir)}
+        self._held = find_task_keys(request.bids_dir, data.derivatives, request.output_dir)
+        known = {who for who, _, _ in self._held} | {*participants_in(request.bids_dir)}
         self._everyone = sorted(filter(selection.takes_participant, data.participants or known))
         stored = (path for who in self._everyone for path in record_paths(request.output_dir, who))
         self._records = {
-            path: attendance
+            path: key
             for path in sorted({*stored, *self._planned})
-            if (attendance := parse_attendance(path.name)) and _selected(selection, attendance)
+            if (key := parse_task_key(path.name)) and _selected(selection, key)
         }
 
     def tasks(self) -> list[tuple[tuple[str | None, ...], str]]:
@@ -89,7 +89,7 @@ class StoredAnalyses:
         expected = [
             participant
             for participant in self._everyone
-            if any((participant, session, task) in self._attended for session in sessions)
+            if any((participant, session, task) in self._held for session in sessions)
             or (participant in asked and participant not in fitted)
         ]
         found = {
@@ -118,8 +118,8 @@ class StoredAnalyses:
     def _results(self, participant: str, session: str | None, task: str) -> dict[Space, Member]:
         results: dict[Space, Member] = {}
         asked = self._request.data.space
-        for path, attendance in self._records.items():
-            if attendance == (participant, session, task):
+        for path, key in self._records.items():
+            if key == (participant, session, task):
                 try:
                     result = self._planned.get(path) or read_result(path)
                 except SurfbayesError as error:
@@ -137,10 +137,10 @@ class StoredAnalyses:
         )
 
 
-def _selected(selection: Selection, attendance: Attendance) -> bool:
+def _selected(selection: Selection, key: TaskKey) -> bool:
     """Whether the filter file and the Stats Model take a session. Other entities chose its runs."""
-    _, session, task = attendance
-    queries = [{key: q[key] for key in q.keys() & {"ses", "task"}} for q in selection.series]
+    _, session, task = key
+    queries = [{name: q[name] for name in q.keys() & {"ses", "task"}} for q in selection.series]
     reduced = replace(selection, labels={}, series=tuple(queries))
     entities = {"ses": session} if session else {}
     return any(reduced.takes_series(entities | {"task": name}) for name in (task, task.lower()))

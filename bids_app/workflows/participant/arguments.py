@@ -11,7 +11,7 @@ from typing import Any
 from bids_app.derivatives.fingerprint import fingerprint
 from bids_app.derivatives.names import Names, structure_label
 from bids_app.derivatives.record import FitRecord
-from bids_app.design.matrices import RunDesign
+from bids_app.design.records import RunDesign
 from bids_app.glm.contrasts import Contrast
 from bids_app.inputs.analysis import Analysis
 from bids_app.settings import ActivationSettings, ModelSettings, NoiseSettings, SurfaceSettings

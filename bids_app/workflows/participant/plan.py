@@ -13,7 +13,7 @@ from bids_app.derivatives.record import Fingerprints, ParticipantRecord
 from bids_app.derivatives.results import Result, earlier_result
 from bids_app.design.contrasts import file_label
 from bids_app.design.designs import plan_designs
-from bids_app.design.matrices import Design
+from bids_app.design.records import Design
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.formats.arrays import is_intact
 from bids_app.glm.checks import check_design
@@ -108,11 +108,11 @@ class ParticipantPlan:
 def plan_participants(request: Request) -> tuple[list[ParticipantPlan], list[Failure]]:
     """Find and check every analysis, say what will be done, and name those that cannot be."""
     model = request.stats_model
-    findings = find_analyses(request.bids_dir, request.data, model.input if model else None)
-    designs = plan_designs(findings, request.design, model)
-    for note in unique([*findings.notes, *designs.notes]):
+    found = find_analyses(request.bids_dir, request.data, model.input if model else None)
+    designs = plan_designs(found, request.design, model)
+    for note in unique([*found.notes, *designs.notes]):
         logger.info("%s", note)
-    for warning in (*findings.warnings, *designs.warnings):
+    for warning in (*found.warnings, *designs.warnings):
         logger.warning("%s", warning)
     plans, failures = [], [reported(name, error) for name, error in designs.failures]
     for design in designs.designs:

@@ -15,7 +15,7 @@ from bids_app.derivatives.record import (
     Settings,
     StructureRecord,
 )
-from bids_app.design.matrices import Design, RunDesign
+from bids_app.design.records import Design, RunDesign
 from bids_app.inputs.analysis import Run
 from bids_app.inputs.structures.check import GeometryCheck
 from bids_app.workflows.messages import unique
