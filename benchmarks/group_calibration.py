@@ -49,7 +49,7 @@ def unsmoothed(mesh, design, effects, random, seed):
     run = reduce_run(
         simulate(design, effects, random, 2.0), design, Structure(mesh), NoiseSettings(ar_order=1)
     )
-    theta, search = hyperprior("default", len(effects), 1), Convergence(True, 0, 0, "none")
+    theta, search = hyperprior("default", len(effects), 1, 2), Convergence(True, 0, 0, "none")
     return Fit(
         SpatialFit((run,), ("run",), Structure(mesh), ModelSettings(seed=seed), theta, search),
         FitRecord(),

@@ -49,6 +49,10 @@ class MissingInputError(SurfbayesError):
     exit_code = 66
 
 
+class MissingFitError(MissingInputError, FileNotFoundError, ValueError):
+    """A stored fit is absent or unreadable. Python callers may expect any of these kinds."""
+
+
 class OutputError(SurfbayesError):
     """An output cannot be created."""
 

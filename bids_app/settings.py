@@ -8,6 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
+from typing import Literal
 
 from bids_app.errors import UsageError
 
@@ -15,6 +16,8 @@ INPUT_TYPES = ("auto", "bids", "hcp")
 HRFS = ("spm", "glover")
 NOISE_MODELS = ("local", "global")
 UNCERTAINTIES = ("robust", "independent")
+PRIORS = ("adaptive", "stationary")
+STRUCTURES = ("all", "cortex")
 HYPERPRIORS = ("default", "paper", "flat")
 INTEGRATIONS = ("laplace", "mode")
 GEOMETRIES = ("midthickness", "sphere")
@@ -23,6 +26,8 @@ DIRECTIONS = tuple(SIGNS)
 GROUP_MODELS = ("population", "joint", "two-level", "two-level-sampled")
 
 MAX_AR_ORDER = 20
+DEFAULT_FWER = 0.05
+LEAST_FWER = 0.005  # what the null fields resolve, over three structures and both directions
 MIN_DRAWS, MAX_DRAWS = 20, 100_000
 
 
@@ -74,6 +79,7 @@ class DesignSettings:
     high_pass: float | None = None  # seconds
     dummy_scans: int | None = None
     fd_threshold: float | None = None  # mm
+    hrf_shift: float | Literal["auto"] = 0.0  # seconds
 
     def __post_init__(self) -> None:
         if self.hrf is not None:
@@ -86,17 +92,21 @@ class DesignSettings:
             check_integer("--dummy-scans", self.dummy_scans, 0)
         if self.fd_threshold is not None:
             check_not_negative("--fd-threshold", self.fd_threshold)
+        if self.hrf_shift != "auto" and not math.isfinite(self.hrf_shift):
+            raise UsageError(f"--hrf-shift must be seconds or auto; got {self.hrf_shift!r}.")
 
 
 @dataclass(frozen=True)
 class SurfaceSettings:
-    """The mesh that the model is fitted on."""
+    """The structures, and the mesh that the cortex is fitted on."""
 
     geometry: str = "midthickness"
     resample: int | None = None  # vertices
+    structures: str = "all"
 
     def __post_init__(self) -> None:
         check_choice("--geometry", self.geometry, GEOMETRIES)
+        check_choice("--structures", self.structures, STRUCTURES)
         if self.resample is not None:
             check_integer("--resample", self.resample, 100)
 
@@ -124,8 +134,13 @@ class ModelSettings:
     integration: str = "laplace"
     draws: int = 1000
     seed: int = 0
+    prior: str = ""  # by default adaptive, but the paper's under the paper's uncertainty
 
     def __post_init__(self) -> None:
+        if not self.prior:
+            default = "stationary" if self.uncertainty == "independent" else "adaptive"
+            object.__setattr__(self, "prior", default)
+        check_choice("prior", self.prior, PRIORS)
         check_choice("uncertainty", self.uncertainty, UNCERTAINTIES)
         check_choice("hyperprior", self.hyperprior, HYPERPRIORS)
         check_choice("integration", self.integration, INTEGRATIONS)
@@ -152,6 +167,7 @@ class ActivationSettings:
     thresholds: tuple[float, ...] = (0.0, 0.5, 1.0)
     alpha: float = 0.01
     direction: str = "positive"
+    fwer: float = DEFAULT_FWER  # 1 for no test of the regions
 
     def __post_init__(self) -> None:
         check_choice("--direction", self.direction, DIRECTIONS)
@@ -159,6 +175,8 @@ class ActivationSettings:
             check_not_negative("--threshold", threshold)
         if not 0 < self.alpha < 1:
             raise UsageError(f"--alpha must lie between 0 and 1; got {self.alpha!r}.")
+        if not LEAST_FWER <= self.fwer <= 1:
+            raise UsageError(f"--fwer must be from {LEAST_FWER} to 1; got {self.fwer!r}.")
 
     @property
     def signs(self) -> tuple[int, ...]:

@@ -32,6 +32,10 @@ def _check(args: Namespace) -> None:
         )
     if args.paired and args.paired[0] == args.paired[1]:
         raise UsageError("--paired needs two different sessions.")
+    if args.paired and args.pool_sessions:
+        raise UsageError(
+            "--paired compares two sessions, and --pool-sessions joins them. Choose one."
+        )
     if args.ar_map and args.noise_model == "global":
         raise UsageError(
             "--ar-map gives each vertex its own coefficients, and --noise-model global gives all "
@@ -47,6 +51,7 @@ def _check(args: Namespace) -> None:
 
 def make_request(args: Namespace, command: str) -> Request:
     _check(args)
+    is_papers = args.uncertainty == "independent"
     return Request(
         bids_dir=args.bids_dir,
         output_dir=args.output_dir,
@@ -60,11 +65,14 @@ def make_request(args: Namespace, command: str) -> Request:
             derivatives=args.derivatives,
             space=args.space,
             input_type=args.input_type,
+            pool_sessions=args.pool_sessions,
             validate=not args.skip_bids_validation,
         ),
         design=_given(
             settings.DesignSettings,
             contrasts=args.contrast,
+            f_contrasts=args.f_contrast,
+            hrf_shift=args.hrf_shift,
             stats_model=args.model,
             hrf=args.hrf,
             hrf_derivatives=args.hrf_derivatives,
@@ -73,7 +81,12 @@ def make_request(args: Namespace, command: str) -> Request:
             dummy_scans=args.dummy_scans,
             fd_threshold=args.fd_threshold,
         ),
-        surface=_given(settings.SurfaceSettings, geometry=args.geometry, resample=args.resample),
+        surface=_given(
+            settings.SurfaceSettings,
+            geometry=args.geometry,
+            resample=args.resample,
+            structures=args.structures,
+        ),
         noise=_given(
             settings.NoiseSettings,
             scale=not args.no_scaling,
@@ -87,21 +100,25 @@ def make_request(args: Namespace, command: str) -> Request:
             integration=args.integration,
             draws=args.draws,
             seed=args.seed,
+            prior=args.prior,
         ),
         activation=_given(
             settings.ActivationSettings,
             thresholds=args.threshold,
             alpha=args.alpha,
             direction=args.direction,
+            fwer=1.0 if is_papers and args.fwer is None else args.fwer,
         ),
         group=_given(
             settings.GroupSettings,
             models=args.group_model,
             formula=args.group_formula,
             contrasts=args.group_contrast,
+            f_contrasts=args.group_f_contrast,
             paired=args.paired,
         ),
         ar_map=args.ar_map,
+        atlas=args.atlas,
         per_run=args.per_run,
         classical=args.classical,
         classical_fwhm=args.classical_fwhm,

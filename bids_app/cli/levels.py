@@ -23,7 +23,13 @@ from bids_app.workflows.request import Execution, Request
 
 logger = logging.getLogger(__name__)
 
-_GROUP_OPTIONS = ("--group-model", "--group-formula", "--group-contrast", "--paired")
+_GROUP_OPTIONS = (
+    "--group-model",
+    "--group-formula",
+    "--group-contrast",
+    "--group-f-contrast",
+    "--paired",
+)
 _PARTICIPANT_OPTIONS = ("--run-label", "--confounds", "--dummy-scans", "--ar-map", "--per-run")
 _DRY_RUN = "This was a dry run: nothing was fitted or written."
 

@@ -73,6 +73,15 @@ def _named_expression(text: str) -> tuple[str, str]:
     return name, expression
 
 
+def _seconds_or_auto(text: str) -> float | str:
+    if text.strip().lower() == "auto":
+        return "auto"
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither seconds nor auto") from None
+
+
 def _add_option(group: argparse._ArgumentGroup, flags: str, help: str, **options: Any) -> None:
     """Add an option under its hyphen and underscore spellings."""
     names = flags.split()
@@ -109,6 +118,11 @@ def _data_options(add: _Add) -> None:
         type=absolute_path,
         metavar="DIR",
     )
+    add(
+        "--pool-sessions",
+        "fit a participant's sessions as one; at the group level, ignore their labels",
+        action="store_true",
+    )
     add("--space", "the space of the series to fit, such as fsLR, fsaverage5 or T1w")
     add("--input-type", "the layout of BIDS_DIR (default: auto)", choices=settings.INPUT_TYPES)
     add(
@@ -126,6 +140,13 @@ def _design_options(add: _Add) -> None:
         type=_named_expression,
         metavar="NAME=EXPRESSION",
     )
+    add(
+        "--f-contrast",
+        'whether any of several contrasts differs from zero, as in "any=face;house"; repeatable',
+        action="append",
+        type=_named_expression,
+        metavar="NAME=EXPRESSION;...",
+    )
     add("--model", "a BIDS Stats Model", type=absolute_path, metavar="FILE")
     add("--hrf", "the response function (default: spm)", choices=settings.HRFS)
     add(
@@ -133,6 +154,12 @@ def _design_options(add: _Add) -> None:
         "how many of its derivatives to add as nuisance terms (default: 0)",
         type=int,
         choices=(0, 1, 2),
+    )
+    add(
+        "--hrf-shift",
+        "how much later the response comes than the model has it, or auto (default: 0)",
+        type=_seconds_or_auto,
+        metavar="SECONDS",
     )
     add(
         "--confounds",
@@ -149,7 +176,7 @@ def _design_options(add: _Add) -> None:
     )
     add(
         "--dummy-scans",
-        "leave out this many volumes at the start (default: those that fMRIPrep flagged)",
+        "leave out this many volumes at the start (default: those flagged or found unsteady)",
         type=int,
         metavar="N",
     )
@@ -176,6 +203,12 @@ def _model_options(add: _Add) -> None:
         choices=settings.NOISE_MODELS,
     )
     add(
+        "--prior",
+        "whether the prior's variance follows the signal (default: adaptive, but stationary with "
+        "--uncertainty independent)",
+        choices=settings.PRIORS,
+    )
+    add(
         "--uncertainty",
         "whether intervals allow for noise shared between vertices (default: robust)",
         choices=settings.UNCERTAINTIES,
@@ -189,6 +222,11 @@ def _model_options(add: _Add) -> None:
         "--integration",
         "integrate over the hyperparameters, or hold them at the mode (default: laplace)",
         choices=settings.INTEGRATIONS,
+    )
+    add(
+        "--structures",
+        "whether a CIFTI file's voxels are fitted too (default: all)",
+        choices=settings.STRUCTURES,
     )
     add(
         "--geometry",
@@ -208,6 +246,19 @@ def _activation_options(add: _Add) -> None:
         metavar="EFFECT",
     )
     add("--alpha", "the chance that an active set holds a wrong vertex (default: 0.01)", type=float)
+    add(
+        "--fwer",
+        "the chance that a contrast with no effect has anything active; 1 turns the test off "
+        "(default: 0.05, but 1 with --uncertainty independent)",
+        type=float,
+        metavar="P",
+    )
+    add(
+        "--atlas",
+        "a dlabel.nii, or one of two label.gii, to name the regions and add a table of parcels",
+        type=absolute_path,
+        metavar="FILE",
+    )
     add("--direction", "the sign of interest (default: positive)", choices=settings.DIRECTIONS)
     add("--draws", "the number of posterior draws (default: 1000)", type=int, metavar="N")
     add("--seed", "the seed of the draws (default: 0)", type=int, metavar="N")
@@ -239,6 +290,13 @@ def _group_options(add: _Add) -> None:
         action="append",
         type=_named_expression,
         metavar="NAME=EXPRESSION",
+    )
+    add(
+        "--group-f-contrast",
+        "whether any of several contrasts of that design differs from zero; repeatable",
+        action="append",
+        type=_named_expression,
+        metavar="NAME=EXPRESSION;...",
     )
     add(
         "--paired",
@@ -283,7 +341,7 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="surfbayes",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
-        description="Find task activation in fMRI on the cortical surface, "
+        description="Find task activation in fMRI on the cortical surface and in the subcortex, "
         "with a spatial Bayesian GLM.",
         epilog="Long options also take the underscore spelling, such as --participant_label.",
     )

@@ -1,13 +1,16 @@
-"""A run's regressors as plain arrays, for the steps that fit it."""
+"""A run's regressors as plain arrays, for the steps that fit it, and what was checked first."""
 
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 
+from bids_app.derivatives.record import Checks
+from bids_app.errors import DataError
 from bids_app.formats import bundles
-from bids_app.formats.arrays import read_arrays, write_arrays
+from bids_app.formats.arrays import RUN_AGAIN, read_arrays, write_arrays
 
 
 def save_design(
@@ -25,3 +28,10 @@ def load_design(path: Path) -> dict[str, Any]:
     for name in ("design", "nuisance"):
         values[name] = pd.DataFrame(values[name], columns=values.pop(f"{name}_columns"))
     return values
+
+
+def read_checks(path: Path) -> Checks:
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=Checks)
+    except (OSError, msgspec.DecodeError) as error:
+        raise DataError(f"Cannot read {path}: {error}. {RUN_AGAIN}") from error

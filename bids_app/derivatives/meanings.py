@@ -1,14 +1,30 @@
 """What each map means, in the words of its sidecar."""
 
+from collections.abc import Collection
+
+_EXCURSION_SET = (
+    "1 in the largest set of a structure whose locations all pass the threshold with posterior "
+    "probability 1 - alpha (alpha/2 a side for both directions). "
+)
+_TESTED_SET = (
+    _EXCURSION_SET + "Only those of its connected parts are kept that overlap a region whose "
+    "family-wise corrected p value is at most FWER."
+)
+_F_TEST = {
+    "F": "The mean of the squared z values of the contrast's rows, made uncorrelated and smoothed.",
+    "active": "1 in the regions whose family-wise corrected p value is at most FWER.",
+}
 _BAYESIAN = {
     "effect": "The posterior mean of the contrast.",
     "variance": "The posterior variance of the contrast.",
     "ppm": "The posterior probability that the effect passes the threshold, for each vertex alone.",
     "excursion": "The joint excursion function: the posterior probability that this vertex and all "
-    "likelier ones in its hemisphere pass the threshold.",
-    "active": "1 in the largest set of a hemisphere whose vertices all pass the threshold with "
-    "posterior probability 1 - alpha (alpha/2 a side for both directions). This is a posterior "
-    "statement, not control of the family-wise error.",
+    "likelier ones in its structure pass the threshold.",
+    "active": _EXCURSION_SET
+    + "This is a posterior statement, not control of the family-wise error.",
+    "fwer": "The p value of the region that the location lies in, corrected for the family-wise "
+    "error over all structures and directions of the analysis; 1 outside any region.",
+    "n": "The number of participants with data at the location.",
     "prevalence": "Of the participants fitted at the vertex, the share who are active there.",
 }
 _CLASSICAL = {
@@ -16,11 +32,11 @@ _CLASSICAL = {
     "variance": "The square of the classical estimate's standard error.",
     "t": "The classical estimate over its standard error.",
     "p": "The uncorrected p value against zero; two-sided for the direction 'both'.",
-    "fdr": "That p value, corrected for the hemisphere's false discovery rate "
+    "fdr": "That p value, corrected for the structure's false discovery rate "
     "(Benjamini-Yekutieli).",
-    "fwer": "That p value, corrected for the hemisphere's family-wise error by permuting the "
+    "fwer": "That p value, corrected for the structure's family-wise error by permuting the "
     "prewhitened series.",
-    "active": "1 where the t test against the threshold holds the hemisphere's family-wise error "
+    "active": "1 where the t test against the threshold holds the structure's family-wise error "
     "at alpha.",
 }
 MEAN_AR = "The participants' mean autoregressive coefficients, one map a lag. Give it to --ar-map."
@@ -51,5 +67,10 @@ GROUP_MODELS = {
 }
 
 
-def meaning(statistic: str, method: str) -> str:
-    return (_CLASSICAL if method == "classical" else _BAYESIAN)[statistic]
+def meaning(statistic: str, method: str, beside: Collection[str]) -> str:
+    """``beside`` are all the statistics of the same estimate."""
+    if "F" in beside:
+        return (_BAYESIAN | _F_TEST)[statistic]
+    if method == "classical":
+        return (_BAYESIAN | _CLASSICAL)[statistic]
+    return _TESTED_SET if statistic == "active" and "fwer" in beside else _BAYESIAN[statistic]

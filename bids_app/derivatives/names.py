@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_app.design.contrasts import file_label
+from bids_app.geometry.structure import SUBCORTEX
 
 _RUN_ENTITIES = r"(?:_(?!hemi-|space-)[a-z]+-[0-9a-zA-Z+]+)*"
 
@@ -46,6 +47,8 @@ class Names:
 
     def file(self, suffix: str, run: str = "", structure: str = "", **last: str | None) -> str:
         """``run`` holds whole entities, such as dir-LR_run-1; ``last`` follow the space."""
+        if structure == SUBCORTEX:  # BIDS has no entity for it
+            structure, last = "", last | {"desc": SUBCORTEX + (last.get("desc") or "")}
         where = _entities(hemi=structure, space=self.space, den=self.density)
         return "_".join(filter(None, (self.prefix, run, where, _entities(**last), suffix)))
 
@@ -58,7 +61,7 @@ class Names:
 
 def structure_label(structure: str) -> str:
     """A structure as messages and file names spell it, such as hemi-L."""
-    return f"hemi-{structure}"
+    return structure if structure == SUBCORTEX else f"hemi-{structure}"
 
 
 def map_entities(

@@ -4,7 +4,7 @@ A field's key in the file is its name in PascalCase. What release 0.1 did not wr
 which says what that release did.
 """
 
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import msgspec
 from msgspec import field
@@ -61,16 +61,22 @@ class Settings(Entry, kw_only=True):
     thresholds: tuple[float, ...]
     alpha: float
     direction: str
+    prior: str = "stationary"
+    fwer: float = field(default=1.0, name="FWER")
+    structures: str = "cortex"
+    hrf_shift: float | Literal["auto"] = field(default=0.0, name="HRFShift")
+    pool_sessions: bool = False
+    atlas: str | None = None
 
     @property
     def model(self) -> ModelSettings:
         return ModelSettings(
-            self.uncertainty, self.hyperprior, self.integration, self.draws, self.seed
+            self.uncertainty, self.hyperprior, self.integration, self.draws, self.seed, self.prior
         )
 
     @property
     def activation(self) -> ActivationSettings:
-        return ActivationSettings(self.thresholds, self.alpha, self.direction)
+        return ActivationSettings(self.thresholds, self.alpha, self.direction, self.fwer)
 
 
 class Convergence(Entry, omit_defaults=True):
@@ -102,6 +108,7 @@ class Summary(Entry, omit_defaults=True, forbid_unknown_fields=True):
     stored_permutations: int | None = None
     participants: list[str] | None = None
     left_out: list[str] | None = None
+    regions_not_passed: list[int] | None = None  # of each active map: the parts that --fwer removed
     outliers: dict[str, float | None] | None = None
 
 
@@ -110,10 +117,12 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
 
     contrast: str  # its name, as typed
     expression: str
-    weights: dict[str, float]  # by field
+    weights: dict[str, float]  # by field, as typed; empty for an F contrast
     method: str  # bayesian, classical, prevalence or a group model
     run: str  # such as run-1; empty for the runs combined
     term: str | None  # a group contrast; None for the plain mean
+    rows: list[dict[str, float]] = []  # an F contrast's weights, as typed
+    weights_used: list[dict[str, float]] = []  # each row's, on one scale of response per second
     interpretation: str = ""
     files: dict[str, dict[str, str]] = {}  # by statistic and structure
     tables: dict[str, str] = {}  # by kind, such as regions
@@ -127,7 +136,8 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
         return cls(
             contrast=contrast.name,
             expression=contrast.expression,
-            weights=contrast.weights,
+            weights=contrast.weights if contrast.test == "t" else {},
+            rows=list(contrast.rows) if contrast.test == "F" else [],
             method=method,
             run=run,
             term=term,
@@ -135,7 +145,14 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
 
     @property
     def definition(self) -> Contrast:
+        if self.rows:
+            return Contrast(self.contrast, self.expression, tuple(self.rows), "F")
         return Contrast(self.contrast, self.expression, (self.weights,))
+
+    @property
+    def is_f_test(self) -> bool:
+        """Of the fields, or of a group's design."""
+        return "F" in self.files
 
     @property
     def file_names(self) -> set[str]:
@@ -212,6 +229,37 @@ class RunRecord(Entry):
     nuisance: list[str]
     censored: list[int]
     framewise_displacement: list[float | None] | None
+    session: str | None = None
+    unsteady: list[int] = []  # those of the censored volumes that the series showed to be so
+
+
+class EventResponse(Entry):
+    """A region's mean series at each lag from a condition's onsets, and the same of its fit."""
+
+    observed: list[float | None]
+    fitted: list[float | None]
+
+
+class Timing(Entry):
+    """The timing check. Shifts are in seconds, by which the response is later than the model's."""
+
+    shifts: list[float]
+    scores: list[float]  # the mean R² of the best 1% of locations
+    best: float
+    is_clear: bool  # whether the best clearly fits better than the shift that was asked for
+    applied: float  # in the fit
+    place: list[float]  # of the strongest region, in mm
+    lags: list[float]  # seconds from an onset
+    responses: dict[str, EventResponse]  # by condition, in the strongest region
+
+
+class Checks(Entry):
+    """What the series showed before they were fitted. It is stored beside the fits."""
+
+    fingerprint: str
+    unsteady: list[list[int]]  # by run
+    timing: Timing | None
+    warnings: list[str]
 
 
 class CommonMesh(Entry):
@@ -239,6 +287,7 @@ class ParticipantRecord(Record, kw_only=True):
     runs: list[RunRecord]
     runs_left_out: list[str] = []  # that an earlier fit had
     common: CommonMesh | None
+    timing: Timing | None = None
 
     @property
     def for_group(self) -> CommonMesh:
@@ -265,6 +314,7 @@ class GroupRecord(Record, kw_only=True):
     formula: str | None
     design: DesignRecord
     terms: dict[str, list[float]]
+    f_terms: dict[str, list[list[float]]] = {}
     fingerprints: GroupFingerprints
 
 
@@ -274,3 +324,4 @@ class FitRecord(Entry):
     fingerprint: str = ""
     warnings: list[str] = []
     regressor_peaks: dict[str, float] = {}
+    structures: int = 1  # how many the analysis has, which its family-wise error is held over

@@ -19,11 +19,14 @@ from bids_app.derivatives.record import (
     Record,
     RunRecord,
 )
+from bids_app.derivatives.surfaces import read_geometry
 from bids_app.derivatives.tables import read_table
 from bids_app.errors import DataError, MissingInputError, SurfbayesError
 from bids_app.formats.arrays import RUN_AGAIN, read_arrays
 from bids_app.formats.images import read_series
+from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import SUBCORTEX
 
 _Record = TypeVar("_Record", bound=Record, covariant=True)
 
@@ -95,10 +98,16 @@ class Result(Generic[_Record]):
     def table(self, maps: MapSet, kind: str) -> pd.DataFrame:
         return read_table(self.file(maps.tables[kind]))
 
-    def anatomy(self, structure: str) -> Anatomy:
-        stored = self._arrays(structure)
+    def anatomy(self, hemisphere: str) -> Anatomy:
+        stored = self._arrays(hemisphere)
         inflated = Mesh(stored["inflated"], stored["faces"]) if "inflated" in stored else None
         return Anatomy(Mesh(stored["midthickness"], stored["faces"]), inflated, stored.get("sulc"))
+
+    def lattice(self) -> Lattice:
+        """The subcortex's voxels."""
+        shape = read_geometry(self.file(self.record.structures[SUBCORTEX].surface)).output_mesh
+        assert isinstance(shape, Lattice)
+        return shape
 
     def diagnostics(self, structure: str) -> dict[str, np.ndarray]:
         """``mask``, and where they exist ``noise_variance`` (V) and ``ar`` (V x p)."""

@@ -1,6 +1,6 @@
 """Writing statistical maps, their tables and their sidecars, at either level."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ from bids_app.derivatives.record import (
 )
 from bids_app.derivatives.tables import describe_columns, table_bytes
 from bids_app.formats.maps import CiftiLayout, gifti_bytes
-from bids_app.inference.estimate import Outputs
+from bids_app.glm.contrasts import Contrast
+from bids_app.inference.estimate import ANY_EFFECT, Outputs
 from bids_app.inference.regions import join_regions
 
 _BY_LEVEL = ("ppm", "excursion", "active", "prevalence")
@@ -35,6 +36,7 @@ _REPEATED = (
     "Formula",
     "Design",
     "Terms",
+    "FTerms",
     "RegressorPeaks",
     "Warnings",
 )
@@ -48,19 +50,31 @@ class MapWriter:
         self._cifti = CiftiLayout(like) if like else None
         self._repeated = {key: value for key, value in to_plain(record).items() if key in _REPEATED}
 
-    def add_set(self, outputs: Mapping[str, Outputs], run: str = "") -> MapSet:
-        """Write one contrast's outputs, by structure, and return their entry for the record."""
+    def add_sets(
+        self, typed: Iterable[Contrast], found: Iterable[tuple[str, Mapping[str, Outputs]]]
+    ) -> list[MapSet]:
+        """Write outputs, given by run and structure, and return their entries for the record.
+
+        ``typed`` are the contrasts as users gave them, before they were brought to one scale.
+        """
+        by_name = {contrast.name: contrast for contrast in typed}
+        return [self._add_set(by_name, outputs, run) for run, outputs in found]
+
+    def _add_set(
+        self, typed: Mapping[str, Contrast], outputs: Mapping[str, Outputs], run: str
+    ) -> MapSet:
         first = next(iter(outputs.values()))
-        maps = MapSet.of(first.contrast, first.method, run, first.term)
+        maps = MapSet.of(typed[first.contrast.name], first.method, run, first.term)
+        maps.weights_used = list(first.contrast.rows)
         if isinstance(self._record, GroupRecord):
             maps.interpretation = self._record.models.get(maps.method, "")
         about = to_plain(maps)
         maps.summary = {name: from_plain(own.summary, Summary) for name, own in outputs.items()}
         for statistic in first.maps:
-            description = meaning(statistic, maps.method)
+            description = meaning(statistic, maps.method, first.maps)
             maps.files[statistic] = self.add_statistic(
                 {name: own.maps[statistic] for name, own in outputs.items()},
-                self._row_names(maps, statistic),
+                self._row_names(first, statistic),
                 {"Description": description, **about, **self._units(statistic)},
                 map_entities(maps.contrast, maps.term, statistic, maps.method),
                 run,
@@ -68,7 +82,9 @@ class MapWriter:
             )
         if "regions" in first.tables:
             tables = [own.tables["regions"] for own in outputs.values()]
-            self._add_table(maps, "regions", join_regions(tables, self._record.map_names))
+            self._add_table(maps, "regions", join_regions(tables, self._row_names(first, "active")))
+        if tables := [own.tables["parcels"] for own in outputs.values() if "parcels" in own.tables]:
+            self._add_table(maps, "parcels", pd.concat(tables, ignore_index=True))
         return maps
 
     def add_statistic(
@@ -104,10 +120,15 @@ class MapWriter:
         maps.tables[kind] = self._publication.add(f"{stem}.tsv", table_bytes(table))
         self._publication.add_json(f"{stem}.json", describe_columns(table, self._record.units))
 
-    def _row_names(self, maps: MapSet, statistic: str) -> list[str]:
+    def _row_names(self, outputs: Outputs, statistic: str) -> list[str]:
+        name = f"{outputs.contrast.name} {statistic}"
+        is_f_test = "F" in outputs.maps or outputs.contrast.test == "F"
         if statistic in _BY_LEVEL:
-            return self._record.map_names
-        return [f"{maps.contrast} {statistic}"]
+            return [ANY_EFFECT] if is_f_test else self._record.map_names
+        if statistic == "fwer" and outputs.method != "classical" and not is_f_test:
+            signs = self._record.settings.activation.signs
+            return [f"{name} {'positive' if sign > 0 else 'negative'}" for sign in signs]
+        return [name]
 
     def _units(self, statistic: str) -> dict[str, str]:
         units = self._record.units

@@ -17,17 +17,19 @@ import numpy as np
 from numpy.lib.npyio import NpzFile
 
 from bids_app.derivatives.record import FitRecord, from_plain, to_plain
-from bids_app.errors import DataError, MissingInputError, SurfbayesError
+from bids_app.errors import DataError, MissingFitError, SurfbayesError
 from bids_app.formats.atomic import atomic_path
+from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import RunEvidence
 from bids_app.settings import ModelSettings
+from bids_app.spatial.adaptive import LocalScales
 from bids_app.spatial.hyperparameters import Convergence
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.model import SpatialFit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FIT, _EVIDENCE = "surfbayes fit", "surfbayes evidence"
 _RUN_ARRAYS = ("mask", "precision", "score", "noise_maps", "ar", "variance", "residual_acf")
 _RUN_FACTS = ("noise_dof", "scaled", "neighbour_correlation")
@@ -35,6 +37,7 @@ _RUN_FACTS = ("noise_dof", "scaled", "neighbour_correlation")
 
 def save_fit(path: Path, fit: SpatialFit, record: FitRecord | None = None) -> None:
     header = {
+        "structure": fit.structure.name,
         "fields": fit.fields,
         "streams": fit.streams,
         "runs": [_facts(run) for run in fit.runs],
@@ -43,8 +46,8 @@ def save_fit(path: Path, fit: SpatialFit, record: FitRecord | None = None) -> No
         "record": to_plain(record or FitRecord()),
     }
     arrays = {
-        "vertices": fit.structure.shape.vertices,
-        "faces": fit.structure.shape.faces,
+        **vars(fit.structure.shape),
+        **(vars(fit.scales) if fit.scales else {}),
         "theta_mean": fit.theta.mean,
         "theta_precision": fit.theta.precision,
     }
@@ -55,22 +58,37 @@ def save_fit(path: Path, fit: SpatialFit, record: FitRecord | None = None) -> No
 
 def load_fit(path: Path) -> SpatialFit:
     with _opened(path, _FIT) as (header, arrays):
-        mesh, fields = Mesh(arrays["vertices"], arrays["faces"]), tuple(header["fields"])
+        if header["format_version"] == 1:
+            header |= {"structure": "", "settings": header["settings"] | {"prior": "stationary"}}
+        structure, fields = Structure(_shape(arrays), header["structure"]), tuple(header["fields"])
         runs = [_run(fields, facts, arrays, f"run{n}_") for n, facts in enumerate(header["runs"])]
         theta = Gaussian(arrays["theta_mean"], arrays["theta_precision"])
         _expect(theta.mean, len(fields), 2)
         _expect(theta.precision, 2 * len(fields), 2 * len(fields))
         for run, _ in zip(runs, header["streams"], strict=True):
-            _expect(run.mask, mesh.n_vertices)
-        settings, convergence = header["settings"], header["convergence"]
+            _expect(run.mask, structure.size)
+        settings, scales = ModelSettings(**header["settings"]), None
+        if settings.prior == "adaptive":
+            scales = LocalScales(arrays["scale"], arrays["widening"])
+            for array in vars(scales).values():
+                _expect(array, len(fields), structure.size)
         return SpatialFit(
             runs=tuple(runs),
             streams=tuple(header["streams"]),
-            structure=Structure(mesh),
-            settings=ModelSettings(**settings),
+            structure=structure,
+            settings=settings,
             theta=theta,
-            convergence=Convergence(**convergence),
+            convergence=Convergence(**header["convergence"]),
+            scales=scales,
         )
+
+
+def _shape(arrays: NpzFile) -> Mesh | Lattice:
+    if "faces" in arrays:
+        return Mesh(arrays["vertices"], arrays["faces"])
+    lattice = Lattice(*(arrays[name] for name in ("voxels", "affine", "parts", "names")))
+    _expect(lattice.voxels, len(lattice.parts), 3)
+    return lattice
 
 
 def read_record(path: Path) -> FitRecord:
@@ -134,7 +152,7 @@ def _opened(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], NpzFile]]:
     except _NewerError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise MissingInputError(
+        raise MissingFitError(
             f"Cannot read the stored fit {path}: {error.strerror}. Check the path, or fit again."
         ) from error
     except _DAMAGE as error:

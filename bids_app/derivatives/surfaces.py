@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_app.formats.arrays import read_arrays
+from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import Structure
 from bids_app.inputs.analysis import SurfaceFile
 from bids_app.inputs.anatomy.display import display_surface
@@ -27,6 +28,8 @@ def read_geometry(path: Path | str) -> Geometry:
 def surface_arrays(geometry: Geometry, own: Sequence[SurfaceFile] = ()) -> dict[str, np.ndarray]:
     """The geometry, and the surfaces to draw its maps on."""
     mesh = geometry.output_mesh
+    if not isinstance(mesh, Mesh):
+        return geometry_arrays(geometry)
     display = display_surface(mesh, geometry.hemi, geometry.space, geometry.density, own)
     return geometry_arrays(geometry) | {
         "midthickness": mesh.vertices.astype(np.float32),

@@ -19,17 +19,34 @@ _COLUMNS = {
         "The contrast's name; an apostrophe is put before a leading =, +, - or @",
     ),
     "map": (_TEXT, None, "The active map that the region is a connected part of"),
-    "hemisphere": (_TEXT, None, "L or R"),
-    "vertices": (".0f", None, "The number of vertices in the region"),
-    "area_mm2": (".1f", "mm^2", "The region's area on the midthickness surface"),
+    "hemisphere": (
+        _TEXT,
+        None,
+        "L or R; n/a for what lies on neither side, such as the brain stem",
+    ),
+    "vertices": (".0f", None, "The number of vertices, or of voxels"),
+    "area_mm2": (".1f", "mm^2", "The area on the midthickness surface; n/a for voxels"),
     "peak_effect": (".5g", _EFFECT, "The posterior mean that lies furthest beyond the threshold"),
     "peak_low": (".5g", _EFFECT, "The peak effect minus 1.96 posterior standard deviations"),
     "peak_high": (".5g", _EFFECT, "The peak effect plus 1.96 posterior standard deviations"),
     "peak_vertex": (".0f", None, "The peak's vertex in the hemisphere's mesh, counted from 0"),
-    "x": (".1f", "mm", "The peak's x coordinate on the midthickness surface"),
-    "y": (".1f", "mm", "The peak's y coordinate on the midthickness surface"),
-    "z": (".1f", "mm", "The peak's z coordinate on the midthickness surface"),
+    "x": (".1f", "mm", "The peak's x coordinate, on the midthickness surface or of its voxel"),
+    "y": (".1f", "mm", "The peak's y coordinate, on the midthickness surface or of its voxel"),
+    "z": (".1f", "mm", "The peak's z coordinate, on the midthickness surface or of its voxel"),
+    "p_fwer": (".3g", None, "The least family-wise corrected p value within the region"),
+    "structure": (_TEXT, None, "The CIFTI structure of the peak"),
+    "label": (_TEXT, None, "The atlas's name for the parcel; for a region, that at its peak"),
+    "volume_mm3": (".1f", "mm^3", "The volume of the voxels; n/a for the cortex"),
+    "peak_F": (".5g", None, "The largest F statistic in the region"),
+    "effect": (".5g", _EFFECT, "The posterior mean of the parcel's mean effect"),
+    "effect_low": (".5g", _EFFECT, "The 2.5th percentile of that mean over the joint draws"),
+    "effect_high": (".5g", _EFFECT, "The 97.5th percentile of that mean over the joint draws"),
 }
+_ACTIVE_SHARE = (".4f", None, "The share of the parcel's area or volume in this active map")
+
+
+def _column(name: str) -> tuple[str, str | None, str]:
+    return _ACTIVE_SHARE if name.startswith("active_") else _COLUMNS[name]
 
 
 def inert(text: str) -> str:
@@ -45,7 +62,7 @@ def text_cell(text: str) -> str:
 
 
 def table_bytes(table: pd.DataFrame) -> bytes:
-    formats = [_COLUMNS[name][0] for name in table.columns]
+    formats = [_column(name)[0] for name in table.columns]
     rows = [list(table.columns)]
     rows += [list(map(_cell, row, formats)) for row in table.itertuples(index=False)]
     return "".join("\t".join(row) + "\n" for row in rows).encode()
@@ -61,7 +78,7 @@ def describe_columns(table: pd.DataFrame, units: str) -> dict[str, dict[str, str
     """A table's sidecar. ``units`` are those of the effects."""
     sidecar = {}
     for name in table.columns:
-        _, unit, description = _COLUMNS[name]
+        _, unit, description = _column(name)
         sidecar[name] = {"Description": description}
         if unit:
             sidecar[name]["Units"] = units if unit == _EFFECT else unit

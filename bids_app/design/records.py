@@ -37,6 +37,10 @@ class RunDesign:
         """``fields`` (T x K) with the response ``seconds`` later than it is, on the same scale."""
         return self._remade(self.fields, seconds)
 
+    def without(self, volumes: list[int]) -> "RunDesign":
+        """The run with these volumes censored too."""
+        return replace(self, keep=self.keep & ~np.isin(np.arange(len(self.keep)), volumes))
+
     def shifted(self, seconds: float) -> "RunDesign":
         """The run with its fields, and the nuisance terms made of events, ``seconds`` later."""
         return replace(

@@ -6,14 +6,18 @@ from typing import IO
 
 import numpy as np
 from nibabel.freesurfer import read_geometry
+from nibabel.gifti import GiftiImage
 
 from bids_app.errors import DataError
 from bids_app.formats import limits
+from bids_app.formats.cifti import Cifti
 from bids_app.formats.files import open_image
 from bids_app.formats.gifti import Gifti, gifti_mesh, gifti_values
-from bids_app.formats.nifti import Cifti, Volume, is_cifti, read_nifti_header
+from bids_app.formats.nifti import Volume, is_cifti, read_nifti_header
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.ribbon import Grid
+from bids_app.geometry.structure import SUBCORTEX
+from bids_app.geometry.weights import has_signal
 
 SIDES = {"L": "left", "R": "right"}
 _FREESURFER_MESH = b"\xff\xff\xfe"
@@ -26,12 +30,16 @@ class Header:
     kind: str  # cifti, gifti or volume
     volumes: int
     tr: float | None  # seconds, if the header has units
-    vertices: dict[str, int]  # of each hemisphere's whole mesh; under "" if no side is named
+    vertices: dict[str, int]  # each structure's locations; under "" if no side is named
     grid: Grid | None = None
 
     @property
     def hemispheres(self) -> tuple[str, ...]:
         return tuple(hemi for hemi in SIDES if hemi in self.vertices or self.kind == "volume")
+
+    @property
+    def structures(self) -> tuple[str, ...]:
+        return (*self.hemispheres, SUBCORTEX) if SUBCORTEX in self.vertices else self.hemispheres
 
 
 def _describe(path: Path, file: IO[bytes]) -> Cifti | Gifti | Volume:
@@ -45,7 +53,7 @@ def _header(path: Path, image: Cifti | Gifti | Volume) -> Header:
     if isinstance(image, Volume):
         return Header("volume", image.volumes, image.tr, {}, image.grid)
     if isinstance(image, Cifti):
-        sizes = {hemi: cortex.n_vertices for hemi, cortex in image.cortex.items()}
+        sizes = {name: own.size for name, own in image.structures.items()}
         return Header("cifti", image.volumes, image.tr, sizes)
     if image.is_mesh:
         raise DataError(f"{path} is a mesh. Give a file of values, such as a .func.gii.")
@@ -59,20 +67,26 @@ def read_header(path: Path) -> Header:
 
 
 def vertex_count(path: Path, header: Header, hemi: str) -> int:
-    """The size of the mesh that a hemisphere of a surface file is on."""
+    """The size of the mesh that a hemisphere of a surface file is on, or its number of voxels."""
     if header.kind == "volume":
         raise DataError(f"{path} is a volume. Give a CIFTI or GIFTI file.")
-    for side in (hemi, ""):
+    for side in (hemi,) if hemi == SUBCORTEX else (hemi, ""):
         if side in header.vertices:
             return header.vertices[side]
+    if hemi == SUBCORTEX or not header.hemispheres:
+        raise DataError(f"{path} lacks the {_in_words(hemi)}. Give a file that has it.")
     raise DataError(
         f"{path} holds the {SIDES[header.hemispheres[0]]} hemisphere, but the {SIDES[hemi]} is "
         "needed. Check that the file's name matches its content."
     )
 
 
+def _in_words(structure: str) -> str:
+    return f"{SIDES[structure]} hemisphere" if structure in SIDES else structure
+
+
 def read_series(path: Path, hemi: str) -> np.ndarray:
-    """A hemisphere of a CIFTI or GIFTI file: time x vertex, float32, NaN where it has no data."""
+    """A structure of a CIFTI or GIFTI file: time x location, float32, NaN where it has no data."""
     with open_image(path) as file:
         image = _describe(path, file)
         vertex_count(path, _header(path, image), hemi)
@@ -98,8 +112,33 @@ def read_cortex(path: Path, hemi: str) -> np.ndarray:
     """Which of a hemisphere's vertices a CIFTI file has rows for."""
     image = describe_cifti(path)
     mask = np.zeros(vertex_count(path, _header(path, image), hemi), dtype=bool)
-    mask[image.cortex[hemi].vertices] = True
+    mask[image.structures[hemi].locations] = True
     return mask
+
+
+def has_subcortical_signal(path: Path) -> bool:
+    """Whether any voxel of a CIFTI series varies. Some programs fill them all with zeros."""
+    with open_image(path) as file:
+        image = _cifti(path, _describe(path, file))
+        rows = image.structures[SUBCORTEX].rows
+        samples = (image.read_rows(file, some).T for some in (rows[:: 1 + len(rows) // 50], rows))
+        return any(
+            (has_signal(series) & (series != series[0]).any(axis=0)).any() for series in samples
+        )
+
+
+def read_labels(path: Path, structure: str) -> tuple[np.ndarray, dict[int, str]] | None:
+    """The key at each location in the first map of a label file, and each key's name."""
+    with open_image(path) as file:
+        image = _describe(path, file)
+        if isinstance(image, Gifti):
+            file.seek(0)
+            names = GiftiImage.from_bytes(file.read()).labeltable.get_labels_as_dict()
+        else:
+            names = image.label_names() if isinstance(image, Cifti) else None
+    if not names:
+        return None
+    return np.nan_to_num(read_series(path, structure)[0]).astype(int), names
 
 
 def read_voxels(path: Path, voxels: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Maps on the cortex as CIFTI and GIFTI files."""
+"""Maps as CIFTI and GIFTI files."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -36,11 +36,11 @@ class CiftiLayout:
         self._xml = self._like.brain_models()
 
     def to_bytes(self, values: Mapping[str, np.ndarray], names: Sequence[str]) -> bytes:
-        """A file of each hemisphere's ``values``, N x V. The rest of the axis is NaN."""
+        """A file of each structure's ``values``, N x V. The rest of the axis is NaN."""
         data = np.full((self._like.rows, len(names)), np.nan, np.float32)
-        for hemi, maps in values.items():
-            cortex = self._like.cortex[hemi]
-            data[cortex.offset : cortex.offset + len(cortex.vertices)] = maps.T[cortex.vertices]
+        for structure, maps in values.items():
+            own = self._like.structures[structure]
+            data[own.rows] = maps.T[own.locations]
         maps_xml = ScalarAxis(list(names)).to_mapping(0).to_xml()
         xml = b'<CIFTI Version="2"><Matrix>%b%b</Matrix></CIFTI>' % (maps_xml, self._xml)
         header, file = nib.Nifti2Header(), io.BytesIO()

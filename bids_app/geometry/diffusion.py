@@ -10,7 +10,7 @@ _MOST_STEPS = 200
 
 
 def diffuse(values: np.ndarray, structure: Structure, mask: np.ndarray, fwhm: float) -> np.ndarray:
-    """Smooth ``values`` (one row per masked vertex) by about ``fwhm`` mm, within the mask.
+    """Smooth ``values`` (one row per masked location) by about ``fwhm`` mm, within the mask.
 
     Each result is a weighted mean of the inputs, with weights that are never negative.
     """
@@ -19,8 +19,8 @@ def diffuse(values: np.ndarray, structure: Structure, mask: np.ndarray, fwhm: fl
     if not len(pairs):
         return values
     squared_length = np.mean(np.sum(np.diff(structure.points[pairs], axis=1) ** 2, axis=2))
-    # A whole step to a random neighbour adds half the squared edge to the variance on each axis.
-    whole_steps = fwhm**2 / (8 * np.log(2)) / (squared_length / 2)
+    # A whole step to a random neighbour shares the squared edge among the axes' variances.
+    whole_steps = fwhm**2 / (8 * np.log(2)) / (squared_length / structure.dimension)
     steps = min(int(np.ceil(whole_steps / 0.75)), _MOST_STEPS)
     rate = min(whole_steps / steps, 0.75)
 
@@ -31,6 +31,7 @@ def diffuse(values: np.ndarray, structure: Structure, mask: np.ndarray, fwhm: fl
     degree = links.sum(axis=1)
     move = sparse.diags_array(rate / np.maximum(degree, 1)) @ links
     step = sparse.csr_array(move + sparse.diags_array(1 - rate * (degree > 0)))
+    step = step.astype(np.result_type(values, np.float32))
     for _ in range(steps):
         values = step @ values
     return values

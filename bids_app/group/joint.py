@@ -14,13 +14,14 @@ from bids_app.spatial.prior import Domain
 
 def pooled_hyperparameters(study: Study) -> Gaussian:
     """The product of the participants' posteriors, with the hyperprior counted once a field."""
-    prior = hyperprior(study.hyperprior, len(study.fields), study.unit)
+    dimension = study.structure.dimension
+    prior = hyperprior(study.hyperprior, len(study.fields), study.unit, dimension)
     precision, pull = prior.precision.copy(), _pull(prior)
     for member, entries in zip(study.members, study.entries, strict=True):
         for session, entry in zip(member.sessions, entries, strict=True):
             rows = [study.fields.index(name) for name in entry.fields]
             rescaling = np.outer(np.log(study.factors(session, entry.fields)), [0, 1])
-            own_prior = hyperprior(study.hyperprior, len(rows), entry.unit)
+            own_prior = hyperprior(study.hyperprior, len(rows), entry.unit, dimension)
             for sign, factor in ((1, entry.theta), (-1, own_prior)):
                 precision[pairs(np.array(rows))] += sign * factor.precision
                 pull[rows] += sign * _pull(Gaussian(factor.mean + rescaling, factor.precision))

@@ -102,7 +102,9 @@ def fit_group_model(
 
 
 def _joint(study: Study, tests: list[GroupContrast], settings: ModelSettings) -> Iterator[Estimate]:
-    table = hyperparameter_table(pooled_hyperparameters(study), study.fields)
+    table = hyperparameter_table(
+        pooled_hyperparameters(study), study.fields, study.structure.dimension
+    )
     converged = all(entry.converged for entries in study.entries for entry in entries)
     common = {"Hyperparameters": table.to_dict("index"), "Convergence": {"Converged": converged}}
     for members in dict.fromkeys(test.members for test in tests):
@@ -164,7 +166,7 @@ def _maps(
         for session, fit in study.fits(number) if sums else ():
             factors = session.weight * study.factors(session, fit.fields)
             if model != "population":
-                posterior = draw_posterior(replace(fit, settings=few_draws))
+                posterior = draw_posterior(fit.under(few_draws))
             for test in sums:
                 weights = factors * test.contrast.matrix(fit.fields)[0]
                 if model == "population":

@@ -122,7 +122,7 @@ class SecondLevel:
         (data, maps), settings = self._observation(regression, weights, stream), self.settings
         # The prior expects a slope or difference to be as large, beside its error, as a mean.
         unit = self.unit * np.sqrt(len(weights) * weights @ weights)
-        prior = hyperprior(settings.hyperprior, 1, unit)
+        prior = hyperprior(settings.hyperprior, 1, unit, self.structure.dimension)
         theta, convergence = find_mode(self.domain, [data], prior, settings.seed)
         values = hyperparameter_values(theta, settings)
         draws = draw(self.domain, [data], theta.mean, values, settings)
@@ -132,7 +132,9 @@ class SecondLevel:
             random, count = generator(settings.seed, stream, "noise"), draws.spreads.shape[2]
             draws.spreads[0] += student_fields(smoothed, regression.dof, random, count)
         summary = {
-            "Hyperparameters": hyperparameter_table(theta, [name]).to_dict("index"),
+            "Hyperparameters": hyperparameter_table(
+                theta, [name], self.structure.dimension
+            ).to_dict("index"),
             "Convergence": convergence.summary(),
             "DegreesOfFreedom": int(regression.dof),
         }

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import numpy as np
-from scipy.linalg import orthogonal_procrustes
 
 from bids_app.errors import DataError, SurfbayesError
-from bids_app.geometry.mesh import Mesh, edges, face_areas
+from bids_app.geometry.averaging import MeanShape
 from bids_app.geometry.structure import Structure
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.model import SpatialFit
@@ -123,7 +122,7 @@ def gather_study(members: Sequence[Participant]) -> Study:
     return Study(
         members=tuple(members),
         entries=tuple(entries),
-        structure=Structure(sums.mesh(), sums.first.structure.name),
+        structure=sums.structure(),
         mask=mask,
         lacking=lacking,
         fields=tuple(dict.fromkeys(name for own in entries for one in own for name in one.fields)),
@@ -139,8 +138,7 @@ class _RunningSums:
 
     def __init__(self, member: Participant) -> None:
         self.name, self.first = member.name, member.load(member.sessions[0])
-        self._count, self._area = 0, 0.0
-        self._points = np.zeros_like(self.first.structure.shape.vertices)
+        self._shapes = MeanShape(self.first.structure.shape)
         self._ar = np.zeros_like(self.first.runs[0].ar, float)
         self._ar_count = np.zeros((len(self._ar), 1))
         self._orders: set[int] = set()
@@ -148,14 +146,7 @@ class _RunningSums:
 
     def add(self, name: str, fit: SpatialFit) -> FitSummary:
         self._check(name, fit)
-        points, target = (
-            x.structure.points - x.structure.points.mean(axis=0) for x in (fit, self.first)
-        )
-        self._points += points @ orthogonal_procrustes(points, target)[0]
-        self._count, self._area = (
-            self._count + 1,
-            self._area + face_areas(fit.structure.shape).sum(),
-        )
+        self._shapes.add(fit.structure.shape)
         self._orders |= {run.ar.shape[1] for run in fit.runs}
         if len(self._orders) == 1:
             self._ar += np.mean([run.ar for run in fit.runs], axis=0) * fit.mask[:, None]
@@ -167,11 +158,11 @@ class _RunningSums:
         return FitSummary(fields, theta, fit.unit, streams, fit.convergence.converged)
 
     def _check(self, name: str, fit: SpatialFit) -> None:
-        ours, theirs = fit.structure.shape, self.first.structure.shape
-        if not _same_triangulation(ours, theirs):
+        if not self._shapes.fits(fit.structure.shape):
             raise DataError(
-                f"{name} was fitted on another triangulation ({ours.n_vertices} vertices) than "
-                f"{self.name} ({theirs.n_vertices}). Fit all participants in one space."
+                f"{name} was fitted on another triangulation or other voxels ({fit.structure.size} "
+                f"locations) than {self.name} ({self.first.structure.size}). Fit all participants "
+                "in one space."
             )
         for what, own, first in (
             ("scaling to percent change", fit.runs[0].scaled, self.first.runs[0].scaled),
@@ -183,22 +174,13 @@ class _RunningSums:
                     "Fit all participants with the same settings."
                 )
 
-    def mesh(self) -> Mesh:
-        """Averaging flattens the folds, so the mean shape is enlarged to the mean area."""
-        faces = self.first.structure.shape.faces
-        size = np.sqrt(self._area / self._count / face_areas(Mesh(self._points, faces)).sum())
-        return Mesh(size * self._points + self.first.structure.shape.vertices.mean(axis=0), faces)
+    def structure(self) -> Structure:
+        return Structure(self._shapes.mean(), self.first.structure.name)
 
     def ar(self) -> np.ndarray | None:
         if len(self._orders) > 1 or self._orders == {0}:
             return None
         return self._ar / np.where(self._ar_count > 0, self._ar_count, np.nan)
-
-
-def _same_triangulation(one: Mesh, other: Mesh) -> bool:
-    if one.n_vertices != other.n_vertices:
-        return False
-    return np.array_equal(one.faces, other.faces) or np.array_equal(edges(one), edges(other))
 
 
 def _shared_mask(

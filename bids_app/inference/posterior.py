@@ -35,7 +35,6 @@ def draw_posterior(fit: SpatialFit) -> Posterior:
     fields, settings = np.flatnonzero(fit.present), fit.settings
     runs = fit.observations(fields, robust=settings.uncertainty == "robust")
     theta = fit.theta.marginal(fields)
-    draws = draw(
-        Domain(fit.structure), runs, theta.mean, hyperparameter_values(theta, settings), settings
-    )
+    values, scales = hyperparameter_values(theta, settings), fit.scales and fit.scales.take(fields)
+    draws = draw(Domain(fit.structure), runs, theta.mean, values, settings, scales)
     return Posterior(fit.fields, fit.present, fit.mask, draws)

@@ -1,14 +1,15 @@
-"""The table of active regions: the connected parts of each active set."""
+"""The connected parts of an active set: which of them stand, and their table."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bids_app.geometry.atlas import Atlas
 from bids_app.geometry.structure import Structure
-from bids_app.settings import Level
 
 Z_95 = 1.959964
 
@@ -16,46 +17,84 @@ Z_95 = 1.959964
 def connected_parts(structure: Structure, inside: np.ndarray) -> np.ndarray:
     """For each location of a set, in order, the number of the connected part that it lies in."""
     pairs = structure.neighbours
-    start, end = (np.cumsum(inside) - 1)[pairs[inside[pairs].all(axis=1)]].T
+    start, end = (np.cumsum(inside) - 1)[pairs[inside[pairs[:, 0]] & inside[pairs[:, 1]]]].T
     graph = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(inside.sum(),) * 2)
     return connected_components(graph, directed=False)[1]
 
 
-def region_table(
-    structure: Structure, maps: Mapping[str, np.ndarray], levels: Sequence[Level]
-) -> pd.DataFrame:
-    """A row for each region of ``maps["active"]``: level by level, the largest first."""
-    tables = [
-        _regions(structure, maps, level, active > 0)
-        for level, active in zip(levels, maps["active"], strict=True)
-    ]
-    return join_regions(tables, [level.name for level in levels])
+def _least(values: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    least = np.full(parts.max(initial=-1) + 1, np.inf)
+    np.minimum.at(least, parts, values)
+    return least
 
 
-def join_regions(tables: Sequence[pd.DataFrame], levels: Sequence[str]) -> pd.DataFrame:
-    """The tables as one, in the order of the levels with these names, and then by size."""
-    table = pd.concat(tables, ignore_index=True)
-    order = np.lexsort([-table["area_mm2"].to_numpy(float), list(map(levels.index, table["map"]))])
-    return table.iloc[order].reset_index(drop=True)
+def keep_significant(structure: Structure, active: np.ndarray, p: np.ndarray, fwer: float) -> int:
+    """Clear each part of ``active`` that has no location with p <= ``fwer``. Returns how many."""
+    inside = active > 0
+    parts = connected_parts(structure, inside)
+    fails = _least(p[inside], parts) > np.float32(fwer)
+    active[inside] = ~fails[parts]
+    return int(fails.sum())
 
 
-def _regions(
-    structure: Structure, maps: Mapping[str, np.ndarray], level: Level, inside: np.ndarray
-) -> pd.DataFrame:
-    effect, variance = maps["effect"][0].astype(float), maps["variance"][0].astype(float)
-    members, parts = np.flatnonzero(inside), connected_parts(structure, inside)
-    strongest = np.argsort(-level.sign * effect[members], kind="stable")
-    peaks = members[strongest[np.unique(parts[strongest], return_index=True)[1]]]
-    margin = Z_95 * np.sqrt(variance[peaks])
-    columns = {
-        "map": level.name,
-        "hemisphere": structure.name,
-        "vertices": np.bincount(parts),
-        "area_mm2": np.bincount(parts, structure.extents[members]),
-        "peak_effect": effect[peaks],
-        "peak_low": effect[peaks] - margin,
-        "peak_high": effect[peaks] + margin,
-        "peak_vertex": peaks,
-        **dict(zip("xyz", structure.points[peaks].T, strict=True)),
+def size_columns(structure: Structure, counts: np.ndarray, extents: np.ndarray) -> dict[str, Any]:
+    """``vertices``, and ``area_mm2`` or ``volume_mm3``; the other is NaN."""
+    is_surface = structure.dimension == 2
+    return {
+        "vertices": counts,
+        "area_mm2": extents if is_surface else np.nan,
+        "volume_mm3": np.nan if is_surface else extents,
     }
+
+
+def region_table(
+    structure: Structure,
+    maps: Mapping[str, np.ndarray],
+    name: str,
+    sign: int,
+    atlas: Atlas | None = None,
+) -> pd.DataFrame:
+    """A row for each part of one ``active`` map, called ``name``. Each of the ``maps`` is V.
+
+    A part's peak is its largest ``sign`` times ``effect``, or for an F contrast its largest ``F``.
+    """
+    inside = maps["active"] > 0
+    members, parts = np.flatnonzero(inside), connected_parts(structure, inside)
+    height = maps["F"] if "F" in maps else sign * maps["effect"]
+    strongest = np.argsort(-height[members], kind="stable")
+    peaks = members[strongest[np.unique(parts[strongest], return_index=True)[1]]]
+    sizes = size_columns(
+        structure, np.bincount(parts), np.bincount(parts, structure.extents[members])
+    )
+    columns = {
+        "map": name,
+        "hemisphere": structure.hemispheres(peaks),
+        "vertices": sizes["vertices"],
+        "area_mm2": sizes["area_mm2"],
+        **_peak_columns(maps, peaks),
+        "peak_vertex": peaks if structure.dimension == 2 else np.nan,
+        **dict(zip("xyz", structure.points[peaks].T, strict=True)),
+        "p_fwer": _least(maps["fwer"][members], parts) if "fwer" in maps else np.nan,
+        "structure": structure.parts[peaks],
+        "label": atlas.labels(peaks) if atlas else None,
+        "volume_mm3": sizes["volume_mm3"],
+    }
+    if "F" in maps:
+        columns["peak_F"] = maps["F"][peaks].astype(float)
     return pd.DataFrame(columns)
+
+
+def _peak_columns(maps: Mapping[str, np.ndarray], peaks: np.ndarray) -> dict[str, np.ndarray]:
+    effect = margin = np.full(len(peaks), np.nan)
+    if "effect" in maps:
+        effect = maps["effect"][peaks].astype(float)
+        margin = Z_95 * np.sqrt(maps["variance"][peaks].astype(float))
+    return {"peak_effect": effect, "peak_low": effect - margin, "peak_high": effect + margin}
+
+
+def join_regions(tables: Sequence[pd.DataFrame], names: Sequence[str]) -> pd.DataFrame:
+    """The tables as one: by map in the order of ``names``, the cortex first, and then by size."""
+    table = pd.concat([own for own in tables if len(own)] or tables[:1], ignore_index=True)
+    area, volume = (-table[column].to_numpy(float) for column in ("area_mm2", "volume_mm3"))
+    order = np.lexsort([volume, area, list(map(names.index, table["map"]))])
+    return table.iloc[order].reset_index(drop=True)

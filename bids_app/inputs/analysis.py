@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_app.errors import MissingInputError, SurfbayesError
+from bids_app.geometry.structure import SUBCORTEX
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Run:
     """One run's files and timing. Volume i was taken at ``start_time + i * tr`` seconds."""
 
     label: str  # the entities that tell it from the other runs, such as ses-1_run-1; or empty
-    series: dict[str, Path]  # by hemisphere; a CIFTI file or a volume stands under each that it has
+    series: dict[str, Path]  # by structure; a CIFTI file or a volume stands under each that it has
     volumes: int
     tr: float
     start_time: float
@@ -63,7 +64,8 @@ class Analysis:
     @property
     def structures(self) -> tuple[str, ...]:
         """The names of the structures that are fitted."""
-        return self.hemispheres
+        has_voxels = any(SUBCORTEX in run.series for run in self.runs)
+        return (*self.hemispheres, SUBCORTEX) if has_voxels else self.hemispheres
 
     def series(self, structure: str) -> list[Path]:
         """The structure's file in each run that has it."""

@@ -13,12 +13,13 @@ from numba import njit
 from scipy.linalg import hadamard
 
 from bids_app.settings import ModelSettings
+from bids_app.spatial.adaptive import LocalScales
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.kernels import mix, roots, scatter
 from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.observations import Observation, generator, total, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
-from bids_app.spatial.prior import Domain, Prior, term_weights
+from bids_app.spatial.prior import Domain, Prior
 from bids_app.spatial.solver import Solver, posterior_precision
 
 TOLERANCE = 1e-2  # of each draw, relative: far below the Monte Carlo error of any summary
@@ -115,8 +116,29 @@ def draw(
     mode: np.ndarray,
     values: np.ndarray,
     settings: ModelSettings,
+    scales: LocalScales | None = None,
 ) -> Draws:
-    """Draw with the hyperparameters at ``values``, which lie around ``mode``."""
+    """Draw with the hyperparameters at ``values``, which lie around ``mode``.
+
+    With ``scales`` the prior is the adaptive one.
+    """
+    if scales is None:
+        return _draw(domain, runs, mode, values, settings, np.ones((1, domain.size), np.float32))
+    draws = _draw(domain, list(map(scales.applied, runs)), mode, values, settings, scales.widening)
+    draws.mean *= scales.scale
+    draws.shifts *= scales.scale[..., None]
+    draws.spreads *= scales.scale[..., None]
+    return draws
+
+
+def _draw(
+    domain: Domain,
+    runs: Sequence[Observation],
+    mode: np.ndarray,
+    values: np.ndarray,
+    settings: ModelSettings,
+    widening: np.ndarray,
+) -> Draws:
     data, pairs = total(runs), -(-settings.draws // 2)
     size, fields = data.score.shape
     precondition = Preconditioner(domain, data.precision, mode, quick=False)
@@ -148,7 +170,7 @@ def draw(
     spreads = new_block(fields, size, -(-pairs // WIDTH)).reshape(fields, size, -1)
     field_random = generator(settings.seed, data.stream, "fields")
     noises = [(r, roots(r.precision), generator(settings.seed, r.stream, "noise")) for r in runs]
-    scale = np.repeat(domain.mass.astype(np.float32)[:, None] ** -0.5, WIDTH, axis=1)
+    scale = np.repeat((widening * domain.mass.astype(np.float32) ** -0.5)[..., None], WIDTH, axis=2)
     for n, start in enumerate(range(0, pairs, WIDTH)):
         white_noise(field_random, x)
         x *= scale
@@ -165,6 +187,6 @@ def _pull(
     domain: Domain, mode: np.ndarray, values: np.ndarray, mean: np.ndarray, out: np.ndarray
 ) -> None:
     """out = (Q(mode) - Q(value)) mean, with one of the ``values`` in each lane."""
-    changes = term_weights(mode[:, None]) - term_weights(values)
+    changes = domain.matern.term_weights(mode[:, None]) - domain.matern.term_weights(values)
     for k, field in enumerate(mean):
         out[k] = domain.terms(field) @ changes[k].T

@@ -155,8 +155,10 @@ def _start_and_bounds(
     mean_z2 = np.sum(score**2 / np.where(weight > 0, weight, np.inf), axis=0) / seen
     sd = np.sqrt(noise * np.maximum(mean_z2 - 1, 0.02))
 
-    spacing, extent = np.sqrt(np.median(domain.mass)), np.sqrt(domain.mass.sum())
+    spacing, extent = domain.spacing, domain.width
     ranges = np.array([[min(8 * spacing, extent / 2)], [10 * extent], [spacing / 4]])
     sds = np.array([sd, 1e-4 * np.sqrt(noise), 1e4 * np.maximum(sd, np.sqrt(noise))])
-    guess, low, high = np.log(np.stack(np.broadcast_arrays(np.sqrt(8) / ranges, sds), axis=2))
+    guess, low, high = np.log(
+        np.stack(np.broadcast_arrays(domain.matern.unit_range / ranges, sds), axis=2)
+    )
     return guess, low, high

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_app.spatial.prior import LOG_ROOT_4PI
+from bids_app.spatial.prior import Matern
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +29,13 @@ def pairs(fields: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.ix_(rows, rows)
 
 
-def hyperprior(name: str, fields: int, unit: float) -> Gaussian:
+def hyperprior(name: str, fields: int, unit: float, dimension: int) -> Gaussian:
     """``unit`` is the size of effect that the default treats as it does 1% signal change."""
     mean, precision = [-2.0, np.log(unit) - 1], np.diag([1, 1 / 4])
     if name == "paper":
-        # log kappa and log tau = -log kappa - log sd - LOG_ROOT_4PI are standard normal.
-        mean, precision = [0.0, -LOG_ROOT_4PI], np.array([[2.0, 1], [1, 1]])
+        # log kappa and log tau are standard normal.
+        weights, constant = Matern(dimension).log_tau
+        mean, precision = [0.0, constant], np.diag([1.0, 0]) + np.outer(weights, weights)
     elif name == "flat":
         precision = np.zeros((2, 2))
     return Gaussian(np.tile(mean, (fields, 1)), np.kron(np.eye(fields), precision))

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,20 +13,13 @@ from bids_app.errors import DataError
 from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import RunEvidence
 from bids_app.settings import ModelSettings
+from bids_app.spatial.adaptive import LocalScales, local_scales
 from bids_app.spatial.hyperparameters import Convergence, find_mode
 from bids_app.spatial.hyperprior import Gaussian, hyperprior, pairs
 from bids_app.spatial.observations import Observation, residual_noise, total, white_noise
-from bids_app.spatial.prior import LOG_ROOT_4PI, Domain
+from bids_app.spatial.prior import Domain, Matern
 
 log = logging.getLogger(__name__)
-
-# Each quantity's log, as weights on (log kappa, log sd) and a constant.
-_QUANTITIES = {
-    "range_mm": ((-1, 0), np.log(8) / 2),
-    "sd": ((0, 1), 0),
-    "kappa": ((1, 0), 0),
-    "tau": ((-1, -1), -LOG_ROOT_4PI),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +86,19 @@ class SpatialFit(Runs):
     settings: ModelSettings
     theta: Gaussian  # the hyperparameters' posterior, for every field; arbitrary for absent ones
     convergence: Convergence
+    scales: LocalScales | None = None  # of the adaptive prior; None under the stationary one
 
     @property
     def hyperparameters(self) -> pd.DataFrame:
-        table = hyperparameter_table(self.theta, self.fields)
+        table = hyperparameter_table(self.theta, self.fields, self.structure.dimension)
         table.loc[~self.present] = np.nan
         return table
+
+    def under(self, settings: ModelSettings) -> "SpatialFit":
+        """The fit with other settings for its prior and its draws, and the same hyperparameters."""
+        if settings == self.settings:
+            return self
+        return _with_scales(replace(self, settings=settings), Domain(self.structure))
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -108,11 +108,19 @@ class SpatialFit(Runs):
         }
 
 
-def hyperparameter_table(theta: Gaussian, fields: Sequence[str]) -> pd.DataFrame:
+def hyperparameter_table(theta: Gaussian, fields: Sequence[str], dimension: int) -> pd.DataFrame:
     """Each field's range, sd, kappa and tau at the mode, and their 95% intervals."""
     covariances = np.einsum("kikj->kij", theta.covariance.reshape(len(fields), 2, -1, 2))
+    matern = Matern(dimension)
+    # Each quantity's log, as weights on (log kappa, log sd) and a constant.
+    quantities = {
+        "range_mm": (np.array([-1, 0]), np.log(matern.unit_range)),
+        "sd": (np.array([0, 1]), 0),
+        "kappa": (np.array([1, 0]), 0),
+        "tau": matern.log_tau,
+    }
     centres, intervals = {}, {}
-    for name, (weights, constant) in _QUANTITIES.items():
+    for name, (weights, constant) in quantities.items():
         centre = theta.mean @ weights + constant
         margin = 1.959964 * np.sqrt(covariances @ weights @ weights)
         centres[name] = np.exp(centre)
@@ -158,13 +166,25 @@ def _together(runs: Sequence[RunEvidence], streams: Sequence[str]) -> Runs:
 def _fit(
     parts: list[Runs], whole: Runs, structure: Structure, settings: ModelSettings
 ) -> list[SpatialFit]:
-    fields = np.flatnonzero(whole.present)
+    fields, domain = np.flatnonzero(whole.present), Domain(structure)
     found, convergence = find_mode(
-        Domain(structure),
+        domain,
         [total(part.observations(fields)) for part in parts],
-        hyperprior(settings.hyperprior, len(fields), whole.unit),
+        hyperprior(settings.hyperprior, len(fields), whole.unit, structure.dimension),
         settings.seed,
     )
     theta = Gaussian(np.zeros((len(whole.fields), 2)), np.eye(2 * len(whole.fields)))
     theta.mean[fields], theta.precision[pairs(fields)] = found.mean, found.precision
-    return [SpatialFit(p.runs, p.streams, structure, settings, theta, convergence) for p in parts]
+    fits = (SpatialFit(p.runs, p.streams, structure, settings, theta, convergence) for p in parts)
+    return [_with_scales(fit, domain) for fit in fits]
+
+
+def _with_scales(fit: SpatialFit, domain: Domain) -> SpatialFit:
+    if fit.settings.prior == "stationary":
+        return replace(fit, scales=None)
+    fields = np.flatnonzero(fit.present)
+    runs = fit.observations(fields, robust=fit.settings.uncertainty == "robust")
+    found = local_scales(domain, fit.mask, runs, fit.theta.mean[fields], fit.settings.seed)
+    scales = LocalScales.ones(len(fit.fields), domain.size)
+    scales.scale[fields], scales.widening[fields] = found.scale, found.widening
+    return replace(fit, scales=scales)

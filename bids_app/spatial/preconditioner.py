@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_app.spatial.kernels import mix, rescale
 from bids_app.spatial.lanes import WIDTH
-from bids_app.spatial.prior import Domain, spectrum, term_weights
+from bids_app.spatial.prior import Domain
 from bids_app.spatial.solver import Operator
 
 _FREQUENCIES = 12
@@ -28,11 +28,11 @@ class Preconditioner:
         self, domain: Domain, precision: np.ndarray, theta: np.ndarray, *, quick: bool
     ) -> None:
         self._mass = np.repeat(domain.mass.astype(np.float32)[:, None], WIDTH, axis=1)
-        self._quick = quick
+        self._quick, self._matern = quick, domain.matern
         observed = precision.any(axis=(1, 2))
         self._density = precision.sum(axis=0, dtype=np.float64) / domain.mass[observed].sum()
         highest = 2 * np.median(domain.stiffness.diagonal() / domain.mass)
-        self._frequencies = np.geomspace(1 / domain.mass.sum(), highest, _FREQUENCIES)
+        self._frequencies = np.geomspace(domain.width**-2, highest, _FREQUENCIES)
         self._model = self._symbol(theta)
         self._rotation = rotation = self._best_rotation()
         self._fresh = self._condition(rotation, self._model)
@@ -41,7 +41,7 @@ class Preconditioner:
             self._there = np.ascontiguousarray(rotation.T[None], np.float32)
             self._back = np.ascontiguousarray(rotation[None], np.float32)
 
-        weights = (rotation**2).T @ term_weights(theta)
+        weights = (rotation**2).T @ domain.matern.term_weights(theta)
         single = rotation.astype(np.float32)
         data = np.maximum(np.einsum("vkj,kj->jv", precision @ single, single), 0)
         self._factors = []
@@ -68,7 +68,9 @@ class Preconditioner:
 
     def near(self, theta: np.ndarray) -> Operator:
         """For a value in each lane (K x WIDTH x 2): each field rescaled to match its own."""
-        own = spectrum(theta, self._frequencies) + np.diag(self._density)[:, None, None]
+        own = (
+            self._matern.spectrum(theta, self._frequencies) + np.diag(self._density)[:, None, None]
+        )
         ratios = own / np.einsum("fkk->kf", self._model)[:, None]
         gains = np.ascontiguousarray((ratios.min(axis=2) * ratios.max(axis=2)) ** -0.25, np.float32)
         if gains.max() / gains.min() < _WORTH_RESCALING:
@@ -86,7 +88,7 @@ class Preconditioner:
         return self._condition(self._rotation, self._symbol(theta)) / self._fresh
 
     def _symbol(self, theta: np.ndarray) -> np.ndarray:
-        prior = spectrum(theta, self._frequencies).T
+        prior = self._matern.spectrum(theta, self._frequencies).T
         return prior[:, :, None] * np.eye(len(theta)) + self._density
 
     def _condition(self, rotation: np.ndarray, symbol: np.ndarray) -> float:

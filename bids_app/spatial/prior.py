@@ -3,6 +3,8 @@
 A field's hyperparameters ``theta`` are (log kappa, log sd), on the last axis.
 """
 
+import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,31 +15,51 @@ from bids_app.spatial.cholesky import Family
 from bids_app.spatial.kernels import helmholtz, products
 from bids_app.spatial.lanes import WIDTH, new_block
 
-LOG_ROOT_4PI = np.log(4 * np.pi) / 2
 
+@dataclass(frozen=True)
+class Matern:
+    """What Q means in two or three dimensions, where its smoothness nu is 1 or 1/2."""
 
-def kappa_tau(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From sd² = 1 / (4 pi kappa² tau²)."""
-    return np.exp(theta[..., 0]), np.exp(-theta.sum(axis=-1) - LOG_ROOT_4PI)
+    dimension: int
 
+    @property
+    def smoothness(self) -> float:
+        return 2 - self.dimension / 2
 
-def term_weights(theta: np.ndarray) -> np.ndarray:
-    """Q as a sum: the weights of C, G and G C⁻¹ G, on a new last axis."""
-    kappa, tau = kappa_tau(theta)
-    return tau[..., None] ** 2 * np.stack([kappa**4, 2 * kappa**2, kappa**0], axis=-1)
+    @property
+    def unit_range(self) -> float:
+        """The range, at which the correlation has fallen to about 0.1, times kappa."""
+        return math.sqrt(8 * self.smoothness)
 
+    @property
+    def log_tau(self) -> tuple[np.ndarray, float]:
+        """Its weights on theta, and a constant: 1 / sd² is 4 pi kappa² tau², or 8 pi kappa tau²."""
+        constant = {2: 4 * np.pi, 3: 8 * np.pi}[self.dimension]
+        return np.array([-self.smoothness, -1]), -math.log(constant) / 2
 
-def spectrum(theta: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """Q's eigenvalues, on a new last axis, where those of C⁻¹ G are ``frequencies``."""
-    return term_weights(theta) @ frequencies ** np.arange(3)[:, None]
+    def kappa_tau(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights, constant = self.log_tau
+        return np.exp(theta[..., 0]), np.exp(theta @ weights + constant)
+
+    def term_weights(self, theta: np.ndarray) -> np.ndarray:
+        """Q as a sum: the weights of C, G and G C⁻¹ G, on a new last axis."""
+        kappa, tau = self.kappa_tau(theta)
+        return tau[..., None] ** 2 * np.stack([kappa**4, 2 * kappa**2, kappa**0], axis=-1)
+
+    def spectrum(self, theta: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """Q's eigenvalues, on a new last axis, where those of C⁻¹ G are ``frequencies``."""
+        return self.term_weights(theta) @ frequencies ** np.arange(3)[:, None]
 
 
 class Domain:
     """A structure's finite elements, in the forms that the solver needs."""
 
     def __init__(self, structure: Structure) -> None:
+        self.structure = structure
         self.mass, self.stiffness = structure.mass, structure.stiffness
-        self.size = len(self.mass)
+        self.size, self.matern = len(self.mass), Matern(structure.dimension)
+        self.spacing = np.median(self.mass) ** (1 / structure.dimension)  # mm, as is the next
+        self.width = self.mass.sum() ** (1 / structure.dimension)
         links = sparse.csr_array(self.stiffness - sparse.diags_array(self.stiffness.diagonal()))
         self._links = (
             links.indptr.astype(np.uint32),
@@ -77,7 +99,7 @@ class Prior:
     def __init__(self, domain: Domain, theta: np.ndarray) -> None:
         self.domain = domain
         lanes = np.broadcast_to(theta.reshape(len(theta), -1, 2), (len(theta), WIDTH, 2))
-        kappa, tau = kappa_tau(lanes)
+        kappa, tau = domain.matern.kappa_tau(lanes)
         self.kappa2 = np.ascontiguousarray(kappa**2, np.float32)
         self.tau = np.ascontiguousarray(tau, np.float32)
 
@@ -96,7 +118,7 @@ class Prior:
 
 def half_exactly(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     """tau K x in double precision, for one K x V vector."""
-    kappa, tau = kappa_tau(theta[:, None])
+    kappa, tau = domain.matern.kappa_tau(theta[:, None])
     return tau * (kappa**2 * domain.mass * x + (domain.stiffness @ x.T).T)
 
 
@@ -106,15 +128,15 @@ def apply_exactly(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarra
 
 
 def quadratic_slopes(prior: Prior, x: np.ndarray, spare: np.ndarray) -> np.ndarray:
-    """x' dQ x, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2Q; by log sd, -2Q."""
+    """x' dQ x, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2 nu Q; by log sd, -2Q."""
     prior.half(x, spare)
     rough = 4 * prior.kappa2 * prior.tau * products(x, spare)
     whole = -2 * products(spare, spare, 1 / prior.domain.mass.astype(np.float32))
-    return np.stack([rough + whole, whole], axis=1)
+    return np.stack([rough + prior.domain.matern.smoothness * whole, whole], axis=1)
 
 
 def half_slopes(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The u (2 x K x V) for which dQ x = tau K u, by log kappa and by log sd."""
-    kappa, tau = kappa_tau(theta[:, None])
+    kappa, tau = domain.matern.kappa_tau(theta[:, None])
     by_sd = -2 * half_exactly(domain, theta, x) / domain.mass
-    return np.array([4 * kappa**2 * tau * x + by_sd, by_sd])
+    return np.array([4 * kappa**2 * tau * x + domain.matern.smoothness * by_sd, by_sd])

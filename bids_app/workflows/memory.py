@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from bids_app.derivatives.record import GroupRecord, ParticipantRecord
+from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.formats.images import read_header
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.workflows.participant.arguments import SeriesArguments, Target
 
 BASE_GB = 0.4  # the interpreter, the libraries and the compiled kernels
@@ -13,6 +14,11 @@ RIBBON_GB = 1.5
 REPORT_GB = 1.0
 WRITE_GB = 0.7
 _FLOAT_GB = 4 / 2**30
+
+
+def _fitted(record: Record, structure: str) -> int:
+    resample = None if structure == SUBCORTEX else record.settings.resample
+    return resample or record.structures[structure].vertices
 
 
 def fit_gb(vertices: int, fields: int) -> float:
@@ -27,7 +33,7 @@ def draws_gb(vertices: int, fields: int, draws: int) -> float:
 
 def group_gb(step: str, record: GroupRecord, structure: str, terms: int) -> float:
     """One participant's draws at a time, and the sums of the draws or a map of each."""
-    vertices = record.settings.resample or record.structures[structure].vertices
+    vertices = _fitted(record, structure)
     fields, members, draws = len(record.fields), len(record.participants), record.settings.draws
     sums = draws * fields * terms if step == "joint" else 4 * members * fields
     return draws_gb(vertices, fields, draws) + _FLOAT_GB * vertices * sums
@@ -48,7 +54,7 @@ class Sizes:
         header = read_header(series.analysis.series(target.structure)[0])
         locations = math.prod(header.grid.shape) if header.grid else max(header.vertices.values())
         volumes = tuple(record.runs[number].volumes for number in series.runs(target))
-        vertices = series.surface.resample or record.structures[target.structure].vertices
+        vertices = _fitted(record, target.structure)
         return cls(vertices, locations, volumes, len(record.fields), record.settings.draws)
 
     @property

@@ -1,7 +1,7 @@
 """Small helpers that the builders share."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,16 @@ def gather(workflow: Workflow, name: str, sources: Sequence[Source | Path]) -> N
     for number, source in enumerate(sources, 1):
         feed(workflow, source, merge, f"in{number}")
     return merge
+
+
+def gather_into(
+    workflow: Workflow, inner: Iterable[Workflow], output: str, node: Node, port: str
+) -> None:
+    """Connect one output of several inner workflows, as one list, to a node's port."""
+    merge = gather(
+        workflow, f"{node.name}_{port}", [(own, f"outputnode.{output}") for own in inner]
+    )
+    workflow.connect(merge, "out", node, port)
 
 
 def feed(workflow: Workflow, source: Source | Path, node: Node, port: str) -> None:

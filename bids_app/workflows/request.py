@@ -35,6 +35,7 @@ class Request:
     activation: ActivationSettings = field(default_factory=ActivationSettings)
     group: GroupSettings = field(default_factory=GroupSettings)
     ar_map: Path | None = None
+    atlas: Path | None = None
     per_run: bool = False
     classical: bool = False
     classical_fwhm: float | None = None  # mm; None if the user did not choose
@@ -47,6 +48,10 @@ class Request:
         from bids_app.design.statsmodel import read_stats_model
 
         return read_stats_model(self.design.stats_model) if self.design.stats_model else None
+
+    @property
+    def pools_sessions(self) -> bool:
+        return self.data.pool_sessions or bool(self.stats_model and self.stats_model.pools_sessions)
 
     @property
     def fwhm(self) -> float:

@@ -22,7 +22,9 @@ def test_every_python_call_still_fits_its_signature(pinned):
             if then is None:
                 assert now[name] is None, f"{kind}.{name}"
             else:
-                assert now[name][: len(then)] == then, f"{kind}.{name}"
+                for old, new in zip(then, now[name], strict=False):
+                    assert new[:2] == old[:2] and old[2] in ("required", new[2]), f"{kind}.{name}"
+                assert len(now[name]) >= len(then), f"{kind}.{name}"
                 assert all(default != "required" for *_, default in now[name][len(then) :])
 
 

@@ -166,7 +166,9 @@ class BidsTree:
         if session is None and len(pooled := dict.fromkeys(run.session for run in runs)) > 1:
             notes.append(f"The sessions {', '.join(map(str, pooled))} are fitted as one.")
         if len({frozenset(run.series) for run in runs}) > 1:
-            warnings.append("Some runs lack a hemisphere, which is fitted from the others.")
+            warnings.append(
+                "Some runs lack a hemisphere or the subcortex, which is fitted from the others."
+            )
         assert form.space is not None
         return Analysis(
             participant=first.entities["sub"],

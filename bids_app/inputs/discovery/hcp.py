@@ -277,7 +277,7 @@ def _run(
     motion = series.parent / "Movement_Regressors.txt"
     return Run(
         label=f"{session}dir-{folder.direction}",
-        series=dict.fromkeys(header.hemispheres, series),
+        series=dict.fromkeys(header.structures, series),
         volumes=header.volumes,
         tr=tr,
         # HCP does not correct slice timing, and its own analysis, FSL's, models the middle.

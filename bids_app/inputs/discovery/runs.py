@@ -145,7 +145,7 @@ def _series(form: Form, files: list[BidsFile]) -> tuple[dict[str, Path], Header]
     """One run's file for each hemisphere, and its header."""
     if form.kind != "gifti":
         header = read_header(one_version(files).path)
-        return dict.fromkeys(header.hemispheres, files[0].path), header
+        return dict.fromkeys(header.structures, files[0].path), header
     sides = {hemi: [file for file in files if file.get("hemi") == hemi] for hemi in "LR"}
     series = {hemi: one_version(own).path for hemi, own in sides.items() if own}
     if not series:

@@ -1,10 +1,11 @@
 """Checking an analysis's geometry before the work starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_app.errors import DataError
 from bids_app.geometry.fem import check_triangles
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.anatomy.own_surfaces import check_sides
 from bids_app.inputs.anatomy.surfaces import Surfaces, choose_surfaces, on_common_mesh
@@ -14,6 +15,7 @@ from bids_app.inputs.structures.geometry import (
     describe,
     needed_sphere,
 )
+from bids_app.inputs.structures.subcortex import read_lattice
 from bids_app.inputs.structures.volumes import check_volumes
 from bids_app.settings import SurfaceSettings
 
@@ -33,7 +35,17 @@ class GeometryCheck:
 
 
 def check_geometry(analysis: Analysis, settings: SurfaceSettings) -> GeometryCheck:
-    """Find and check every surface that the analysis needs, without reading any series."""
+    """Find and check all that the analysis is fitted on, without reading any series."""
+    found = GeometryCheck(analysis.space, analysis.density, {}, None, 0, (), (), ())
+    if analysis.hemispheres:
+        found = _check_cortex(analysis, settings)
+    if SUBCORTEX not in analysis.structures:
+        return found
+    vertices = found.vertices | {SUBCORTEX: len(read_lattice(analysis).voxels)}
+    return replace(found, vertices=vertices)
+
+
+def _check_cortex(analysis: Analysis, settings: SurfaceSettings) -> GeometryCheck:
     by_hemi = {hemi: choose_surfaces(analysis, hemi) for hemi in analysis.hemispheres}
     chosen = list(by_hemi.values())
     for surfaces in chosen:
@@ -90,6 +102,6 @@ def axis_file(analysis: Analysis) -> Path | None:
         if len(run.series) == len(analysis.structures):
             return run.series[analysis.structures[0]]
     raise DataError(
-        f"No CIFTI file of {analysis.name} has both hemispheres, so none can hold their maps. "
-        "Fit the runs of one hemisphere at a time, with --run-label."
+        f"No CIFTI file of {analysis.name} has all its structures, so none can hold their maps. "
+        "Fit the runs that have the same ones, with --run-label."
     )

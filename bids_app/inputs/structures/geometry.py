@@ -16,12 +16,13 @@ from bids_app.formats.arrays import read_arrays, write_arrays
 from bids_app.formats.images import read_cortex, read_series
 from bids_app.geometry import resampling
 from bids_app.geometry.mesh import Mesh
-from bids_app.geometry.structure import Structure
+from bids_app.geometry.structure import SUBCORTEX, Shape, Structure
 from bids_app.geometry.weights import average, filled_rows, finite_columns, has_signal, restrict
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.anatomy.surface import Surface
 from bids_app.inputs.anatomy.surfaces import Surfaces, choose_surfaces, on_common_mesh
 from bids_app.inputs.anatomy.templates import has_thickness
+from bids_app.inputs.structures import subcortex
 from bids_app.settings import SurfaceSettings
 
 log = logging.getLogger(__name__)
@@ -34,14 +35,14 @@ NO_COMMON_MESH = (
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """One hemisphere's meshes. ``space`` and ``density`` are those of the output maps."""
+    """One structure's meshes, or its voxels. ``space`` and ``density`` are those of the output maps."""
 
-    hemi: str
+    hemi: str  # the structure's name
     space: str
     density: str | None
-    mesh: Mesh  # what the model is fitted on
+    mesh: Shape  # what the model is fitted on
     mask: np.ndarray
-    output_mesh: Mesh  # the midthickness, with the vertices of the output maps
+    output_mesh: Shape  # a hemisphere's midthickness, with the vertices of the maps
     output_mask: np.ndarray
     description: dict[str, Any]  # for sidecars
     series_weights: sparse.csr_array | None = None  # from the series' mesh, if that is another
@@ -58,7 +59,7 @@ class Geometry:
     def to_fit(self, maps: np.ndarray, usable: np.ndarray | None = None) -> np.ndarray:
         """Bring maps (N x V) from the series' mesh, averaging the ``usable`` or finite vertices."""
         weights = self.series_weights
-        size = self.mesh.n_vertices if weights is None else weights.shape[1]
+        size = self.structure.size if weights is None else weights.shape[1]
         if maps.shape[-1] != size:
             raise DataError(
                 f"The values are on a mesh of {maps.shape[-1]:,} vertices, but the series are on "
@@ -114,7 +115,9 @@ def native_weights(surfaces: Surfaces) -> sparse.csr_array | None:
 def load_geometry(
     analysis: Analysis, hemi: str, settings: SurfaceSettings, *, common: bool = False
 ) -> Geometry:
-    """A hemisphere's geometry. With ``common``, a native mesh gives way to the group level's."""
+    """A structure's geometry. With ``common``, a native mesh gives way to the group level's."""
+    if hemi == SUBCORTEX:
+        return _of_voxels(analysis)
     surfaces, paths = choose_surfaces(analysis, hemi), analysis.series(hemi)
     moved = common and surfaces.template is None
     if moved:
@@ -153,10 +156,27 @@ def load_geometry(
         ball = resampling.coarse_sphere(settings.resample)
         if analysis.kind != "volume":
             geometry = _within_data(geometry, paths)
-        geometry = _coarsened(geometry, sphere.mesh, ball)
+        geometry = _coarsened(geometry, mesh, sphere.mesh, ball)
     if settings.geometry == "sphere":
         geometry = replace(geometry, mesh=resampling.sphere_like(ball, mesh))
     return geometry
+
+
+def _of_voxels(analysis: Analysis) -> Geometry:
+    lattice = subcortex.read_lattice(analysis)
+    mask = np.ones(len(lattice.voxels), bool)
+    description: dict[str, Any] = {
+        "Surface": None,
+        "Origin": "series",
+        "Method": subcortex.METHOD,
+        "Vertices": len(mask),
+        "OutputVertices": len(mask),
+        "Resampled": False,
+        "Files": [],
+        "Warnings": [],
+    }
+    space = analysis.space, analysis.density
+    return Geometry(SUBCORTEX, *space, lattice, mask, lattice, mask, description)
 
 
 def describe(surfaces: Surfaces, settings: SurfaceSettings) -> str:
@@ -178,8 +198,8 @@ def _within_data(geometry: Geometry, paths: list[Path]) -> Geometry:
     return replace(geometry, output_mask=geometry.output_mask & usable, series_weights=weights)
 
 
-def _coarsened(geometry: Geometry, sphere: Mesh, coarse: Mesh) -> Geometry:
-    fine, fine_mask = geometry.output_mesh, geometry.output_mask
+def _coarsened(geometry: Geometry, fine: Mesh, sphere: Mesh, coarse: Mesh) -> Geometry:
+    fine_mask = geometry.output_mask
     down = restrict(resampling.area_operator(sphere, coarse, fine), fine_mask)
     mask = filled_rows(down)
     return replace(

@@ -3,13 +3,15 @@
 from nipype.pipeline.engine import Workflow
 
 from bids_app.derivatives.names import structure_label
+from bids_app.design.contrasts import on_common_scale
 from bids_app.workflows import memory
 from bids_app.workflows.group.plan import GroupPlan
 from bids_app.workflows.interfaces.group import GROUP_MODELS, GroupStructure
 from bids_app.workflows.interfaces.inputs import GroupInputs
+from bids_app.workflows.interfaces.maps import atlas_ports
 from bids_app.workflows.interfaces.prevalence import CountActive
 from bids_app.workflows.interfaces.write_group import WriteGroup
-from bids_app.workflows.nodes import Source, gather, identifier, ports, step_node
+from bids_app.workflows.nodes import Source, gather, gather_into, identifier, ports, step_node
 
 
 def init_group_wf(plan: GroupPlan) -> Workflow:
@@ -39,7 +41,9 @@ def init_group_wf(plan: GroupPlan) -> Workflow:
         classical="classical" in record.models,
     )
     group_inputs = step_node(step, "group_inputs")
-    step = WriteGroup(record=record, bids_dir=str(plan.request.bids_dir))
+    step = WriteGroup(
+        record=record, contrasts=list(plan.contrasts), bids_dir=str(plan.request.bids_dir)
+    )
     write = step_node(step, "write", memory.WRITE_GB)
     workflow.connect([
         (inputnode, group_inputs, [("record_files", "record_files")]),
@@ -56,9 +60,8 @@ def init_group_wf(plan: GroupPlan) -> Workflow:
                 (f"{name}_structure_files", "inputnode.structure_files"),
             ]),
         ])  # fmt: skip
-    for port, each in (("structure_files", "structure_file"), ("maps_files", "maps_files")):
-        merge = gather(workflow, port, [(own, f"outputnode.{each}") for own in structures.values()])
-        workflow.connect(merge, "out", write, port)
+    gather_into(workflow, structures.values(), "structure_file", write, "structure_files")
+    gather_into(workflow, structures.values(), "maps_files", write, "maps_files")
     return workflow
 
 
@@ -95,7 +98,9 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
     ])  # fmt: skip
 
     asked = members | {
-        "contrasts": list(plan.contrasts),
+        "contrasts": [on_common_scale(own, record.regressor_peaks) for own in plan.contrasts],
+        "structures": len(record.structures),
+        **atlas_ports(plan.atlas, plan.request.atlas is not None, structure),
         "settings": plan.request.model,
         "activation": plan.request.activation,
     }

@@ -44,6 +44,7 @@ class GroupPlan:
     session_weights: tuple[float, ...]
     design: GroupDesign
     contrasts: tuple[Contrast, ...]
+    atlas: dict[str, Path]  # by structure
 
     @property
     def name(self) -> str:
@@ -143,7 +144,7 @@ def _plan_group(cohort: Cohort, request: Request, asked: Sequence[Contrast]) -> 
     ]
     record = _planned_record(cohort, request, design, models, warnings)
     weights = (1.0, -1.0) if request.group.paired else (1.0,)
-    return GroupPlan(request, record, weights, design, contrasts)
+    return GroupPlan(request, record, weights, design, contrasts, {})
 
 
 def _planned_record(

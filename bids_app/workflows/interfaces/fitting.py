@@ -75,13 +75,15 @@ class RunGLM(Step):
             raise DataError(f"{given.source}: {error}") from error
         save_evidence(folder / "evidence.npz", evidence)
         if lost := int(geometry.mask.sum() - evidence.mask.sum()):
-            usual = _USUAL_LOSS + _MEDIAL_WALL * geometry.mask.all()
+            is_surface = geometry.structure.dimension == 2
+            usual = _USUAL_LOSS + _MEDIAL_WALL * (geometry.mask.all() and is_surface)
             logger.log(
                 logging.WARNING if lost > usual * geometry.mask.sum() else logging.INFO,
-                "%d of %d vertices were left out, since their series is missing, constant or "
+                "%d of %d %s were left out, since their series is missing, constant or "
                 "far weaker than the rest.",
                 lost,
                 geometry.mask.sum(),
+                "vertices" if is_surface else "voxels",
             )
         return {"evidence_file": folder / "evidence.npz"}
 
@@ -113,6 +115,8 @@ class SpatialFit(Step):
         runs = [load_evidence(Path(name)) for name in given.evidence_files]
         structure = read_geometry(given.structure_file).structure
         fit = fit_spatial(runs, structure, given.settings, given.streams)
+        if structure.dimension == 3 and (missing := structure.mostly_missing(fit.mask)):
+            logger.warning("Less than half of the voxels have data in %s.", ", ".join(missing))
         save_fit(folder / "fit.npz", fit, replace(given.record, warnings=self.warnings()))
         return {"fit_file": folder / "fit.npz"}
 

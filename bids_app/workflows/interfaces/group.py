@@ -20,6 +20,7 @@ from bids_app.group.classical import fit_classical_group
 from bids_app.group.models import fit_group_model
 from bids_app.group.study import Participant, Session, common_peaks, gather_study
 from bids_app.inference.estimate import Estimate
+from bids_app.inputs.structures.geometry import Geometry
 from bids_app.settings import ModelSettings
 from bids_app.workflows.interfaces.base import (
     Step,
@@ -72,27 +73,31 @@ class GroupStructure(Step):
     output_spec = _GroupStructureOutputSpec
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        study, paths = gather_study(members_of(self.inputs)), self.inputs.structure_files
-        first = read_geometry(paths[0])
-        total, cortex = np.zeros_like(first.output_mesh.vertices), first.output_mask.copy()
-        for geometry in map(read_geometry, paths):
-            total += geometry.output_mesh.vertices
-            cortex &= geometry.output_mask
+        study = gather_study(members_of(self.inputs))
+        geometry = replace(read_geometry(self.inputs.structure_files[0]), mask=study.mask)
+        if isinstance(geometry.output_mesh, Mesh):
+            geometry = self._mean_cortex(replace(geometry, mesh=study.structure.shape))
+        arrays = surface_arrays(geometry) | noise_arrays(geometry.structure, study.mask, study.ar)
+        write_arrays(folder / "structure.npz", arrays)
+        return {"structure_file": folder / "structure.npz"}
+
+    def _mean_cortex(self, first: Geometry) -> Geometry:
+        assert isinstance(first.output_mesh, Mesh)
+        total, counts = np.zeros_like(first.output_mesh.vertices), np.zeros(len(first.output_mask))
+        for geometry in map(read_geometry, self.inputs.structure_files):
+            total += geometry.structure.output.points
+            counts += geometry.output_mask
+        size = len(self.inputs.structure_files)
+        cortex, weights = counts == size, first.output_weights
         kept = {key: first.description[key] for key in ("Surface", "Vertices", "OutputVertices")}
-        weights = first.output_weights
-        geometry = replace(
+        return replace(
             first,
-            mesh=study.structure.shape,
-            mask=study.mask,
-            output_mesh=Mesh(total / len(paths), first.output_mesh.faces),
+            output_mesh=Mesh(total / size, first.output_mesh.faces),
             output_mask=cortex,
             description=kept | {"Method": "the mean of the participants' meshes"},
             series_weights=None,
             output_weights=None if weights is None else restrict(weights, rows=cortex),
         )
-        arrays = surface_arrays(geometry) | noise_arrays(geometry.structure, study.mask, study.ar)
-        write_arrays(folder / "structure.npz", arrays)
-        return {"structure_file": folder / "structure.npz"}
 
 
 class _GroupModelInputSpec(MembersInputSpec, EstimatesInputSpec):

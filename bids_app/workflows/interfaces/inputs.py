@@ -6,7 +6,6 @@ from typing import Any
 from nipype.interfaces.base import DynamicTraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
-from bids_app.derivatives.designs import save_design
 from bids_app.derivatives.fingerprint import file_state
 from bids_app.derivatives.results import read_result
 from bids_app.errors import TemporaryError
@@ -27,7 +26,6 @@ class _BIDSInputsInputSpec(StepInputSpec):
 
 class _BIDSInputsOutputSpec(_ByStructure):
     surface_files = files_port("the meshes, spheres and masks that the analysis rests on")
-    design_files = files_port("each run's regressors, from its events and confounds")
 
 
 class BIDSInputs(Step):
@@ -51,14 +49,11 @@ class BIDSInputs(Step):
         for name, state in plan.record.fingerprints.sources.items():
             if file_state(Path(name), plan.known_contents) != state:
                 raise TemporaryError(f"{name} has changed since the job was planned. Run it again.")
-        designs = [folder / f"design{number}.npz" for number in range(len(plan.analysis.runs))]
-        for path, run, design in zip(designs, plan.analysis.runs, plan.design.runs, strict=True):
-            save_design(path, design.fields, design.nuisance, design.keep, run.tr)
         series = {
             f"{structure}_bold_files": plan.analysis.series(structure)
             for structure in plan.analysis.structures
         }
-        return series | {"surface_files": plan.geometry.sources, "design_files": designs}
+        return series | {"surface_files": plan.geometry.sources}
 
 
 class _GroupInputsInputSpec(StepInputSpec):

@@ -1,10 +1,10 @@
 """The step from a stored fit to a structure's maps and tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import traits
+from nipype.interfaces.base import isdefined, traits
 
 from bids_app.derivatives.fits import load_stored, stored_record
 from bids_app.derivatives.outputs import save_outputs
@@ -13,6 +13,7 @@ from bids_app.errors import TemporaryError
 from bids_app.glm.contrasts import Contrast
 from bids_app.inference.estimate import Estimate
 from bids_app.inference.participant import participant_estimates
+from bids_app.inputs.structures.atlases import read_atlas
 from bids_app.settings import ActivationSettings
 from bids_app.workflows.interfaces.base import Step, StepInputSpec, StepOutputSpec, file_port
 
@@ -21,6 +22,13 @@ class EstimatesInputSpec(StepInputSpec):
     structure_file = file_port("the structure, and the locations that its maps are written on")
     contrasts = traits.List(traits.Instance(Contrast), mandatory=True)
     activation = traits.Instance(ActivationSettings, mandatory=True)
+    structures = traits.Int(1, usedefault=True, desc="how many the family-wise error is held over")
+    atlas_file = file_port("the parcels that name the regions", mandatory=False)
+    parcels = traits.Bool(usedefault=True, desc="whether they get a table of their own")
+
+
+def atlas_ports(files: Mapping[str, Path], parcels: bool, structure: str) -> dict[str, Any]:
+    return {"atlas_file": str(files[structure]), "parcels": parcels} if structure in files else {}
 
 
 class EstimatesOutputSpec(StepOutputSpec):
@@ -31,7 +39,13 @@ def save_estimates(
     estimates: Iterable[Estimate], given: EstimatesInputSpec, folder: Path, run: str = ""
 ) -> dict[str, Any]:
     structure = read_geometry(given.structure_file).structure
-    outputs = (estimate.outputs(structure, given.activation) for estimate in estimates)
+    atlas = (
+        read_atlas(Path(given.atlas_file), structure.name) if isdefined(given.atlas_file) else None
+    )
+    outputs = (
+        estimate.outputs(structure, given.activation, given.structures, atlas, given.parcels)
+        for estimate in estimates
+    )
     save_outputs(folder / "maps.npz", structure.name, run, outputs)
     return {"maps_file": folder / "maps.npz"}
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +79,9 @@ class CountActive(Step):
             own = results[0].record.for_group.structures[name]
             structure = read_geometry(results[0].file(own.surface)).structure
             for estimate in _estimates(member, lacking, self.inputs.settings):
-                outputs = estimate.outputs(structure, self.inputs.activation)
+                outputs = estimate.outputs(
+                    structure, self.inputs.activation, self.inputs.structures
+                )
                 yield estimate.contrast, outputs.maps["active"]
 
     def _written(
@@ -101,4 +102,4 @@ def _estimates(
     first, *others = member.sessions
     if others:  # the joint model of one participant gives the difference of the sessions
         return fit_group_model(gather_study([member]), "joint", contrasts, None, None, settings)
-    return participant_estimates(replace(member.load(first), settings=settings), contrasts)
+    return participant_estimates(member.load(first).under(settings), contrasts)

@@ -15,6 +15,7 @@ from bids_app.derivatives.results import Result, read_result
 from bids_app.derivatives.statmaps import MapWriter
 from bids_app.design.contrasts import file_label
 from bids_app.formats.arrays import read_arrays
+from bids_app.glm.contrasts import Contrast
 from bids_app.workflows.group.plan import standing_result
 from bids_app.workflows.interfaces.base import Step, StepInputSpec, files_port
 from bids_app.workflows.interfaces.write_participant import (
@@ -29,6 +30,7 @@ class _WriteGroupInputSpec(StepInputSpec):
     output_dir = Directory(mandatory=True)
     bids_dir = Directory(mandatory=True)
     record = traits.Instance(GroupRecord, mandatory=True, desc="as far as it is known beforehand")
+    contrasts = traits.List(traits.Instance(Contrast), mandatory=True, desc="as they were typed")
     record_files = files_port("the participants' records")
     structure_files = files_port("one for each of the record's structures")
     maps_files = files_port("from the models, and from CountActive")
@@ -54,7 +56,7 @@ class WriteGroup(Step):
             like = member.map_files[0] if record.format == "cifti" else None
             writer = MapWriter(files, record, like)
             outputs = load_outputs([Path(name) for name in self.inputs.maps_files])
-            record.maps = [writer.add_set(own) for _, own in outputs]
+            record.maps = writer.add_sets(self.inputs.contrasts, outputs)
             _write_ar(structures, writer)
             if earlier := standing_result(output_dir, record):
                 _keep_other_maps(earlier.record, record, files)

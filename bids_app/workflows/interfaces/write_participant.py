@@ -1,5 +1,6 @@
 """The last step of a participant's analysis, which puts its results into OUTPUT_DIR."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,24 @@ import pandas as pd
 from nipype.interfaces.base import Directory, traits
 
 from bids_app.derivatives.dataset import describe_dataset
+from bids_app.derivatives.designs import read_checks
 from bids_app.derivatives.outdated import mark_groups
 from bids_app.derivatives.outputs import load_outputs
 from bids_app.derivatives.publish import Publication, publishing, replace_record
-from bids_app.derivatives.record import Residuals, StructureRecord, Summary, from_plain
+from bids_app.derivatives.record import (
+    Checks,
+    ParticipantRecord,
+    Residuals,
+    StructureRecord,
+    Summary,
+    from_plain,
+)
 from bids_app.derivatives.results import Result, read_result
 from bids_app.derivatives.statmaps import MapWriter
 from bids_app.derivatives.store import load_fit
 from bids_app.derivatives.surfaces import noise_arrays, read_geometry
 from bids_app.derivatives.tables import inert
+from bids_app.design.records import RunDesign
 from bids_app.formats.arrays import read_arrays
 from bids_app.spatial.model import SpatialFit
 from bids_app.workflows.interfaces.base import (
@@ -59,6 +69,7 @@ class _WriteParticipantInputSpec(_PlanInputSpec):
     structure_files = files_port("one for each of the plan's targets")
     fit_files = files_port("in the order of the plan's fit_names")
     maps_files = files_port("from Maps")
+    checks_file = file_port("from CheckRuns")
 
 
 class WriteParticipant(Step):
@@ -79,14 +90,16 @@ class WriteParticipant(Step):
         with publishing(output_dir, record.names) as files:
             for name, path in fits.items():
                 files.add_file(name, path)
-            for run, design in zip(record.runs, plan.design.runs, strict=True):
-                files.add(run.design, _design_table(design.fields, design.nuisance))
+            files.add_file(plan.checks_file.name, Path(self.inputs.checks_file))
+            _add_runs(
+                files, record, plan.series.designs, read_checks(Path(self.inputs.checks_file))
+            )
             for target, path in zip(plan.targets, self.inputs.structure_files, strict=True):
                 owner = record.for_group if target.common else record
                 self._add_target(files, target, owner.structures[target.structure], path, fits)
             writer = MapWriter(files, record, plan.axis_file)
             outputs = load_outputs([Path(name) for name in self.inputs.maps_files])
-            record.maps = [writer.add_set(structures, run) for run, structures in outputs]
+            record.maps = writer.add_sets(plan.maps.contrasts, outputs)
             files.add_record(record)
             mark_groups(output_dir, record)
         return result_ports(Result(output_dir / record.names.folder / record.names.record, record))
@@ -111,6 +124,23 @@ class WriteParticipant(Step):
             )
             for label, run in zip(self.inputs.plan.series.labels(target), fit.runs, strict=True)
         ]
+
+
+def _add_runs(
+    files: Publication, record: ParticipantRecord, designs: Sequence[RunDesign], checks: Checks
+) -> None:
+    """Write each run's design as it was fitted, and record what the checks changed in it."""
+    record.timing = checks.timing
+    shift = checks.timing.applied if checks.timing else designs[0].shift
+    record.regressors = record.regressors | {"HRFShift": shift}
+    described = record.regressors["Runs"]
+    for run, about, design, unsteady in zip(
+        record.runs, described, designs, checks.unsteady, strict=True
+    ):
+        fitted = design.shifted(shift - design.shift)
+        run.unsteady, run.censored = unsteady, sorted([*run.censored, *unsteady])
+        about["VolumesUsed"] -= len(unsteady)
+        files.add(run.design, _design_table(fitted.fields, fitted.nuisance))
 
 
 def _design_table(fields: pd.DataFrame, nuisance: pd.DataFrame) -> bytes:

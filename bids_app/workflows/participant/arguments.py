@@ -38,15 +38,19 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class SeriesArguments:
-    """The series, their structures, their designs and their noise model, for either method."""
+    """The series, their structures and their designs, and what the series may change in those."""
 
     analysis: Analysis  # with no tables: those come as designs
-    states: tuple[str, ...]  # of the series, the surfaces and the AR maps
+    states: tuple[str, ...]  # of the series and the surfaces
     surface: SurfaceSettings
     designs: tuple[RunDesign, ...]
-    peaks: dict[str, float]
-    noise: tuple[NoiseSettings, ...]  # by run
-    ar_maps: dict[str, Path]  # by structure
+    scale: bool
+    find_unsteady: bool
+    find_shift: bool
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self)
 
     def runs(self, target: Target) -> list[int]:
         """The numbers of the runs that have the structure."""
@@ -63,11 +67,17 @@ class SeriesArguments:
 
 @dataclass(frozen=True, eq=False)
 class FitArguments:
+    """What both methods take."""
+
     series: SeriesArguments
+    peaks: dict[str, float]
+    noise: tuple[NoiseSettings, ...]  # by run
+    ar_maps: dict[str, Path]  # by structure
+    ar_states: tuple[str, ...]
 
     @property
     def record(self) -> FitRecord:
-        return FitRecord(fingerprint(self), regressor_peaks=self.series.peaks)
+        return FitRecord(fingerprint(self), [], self.peaks, len(self.series.analysis.structures))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,4 +97,7 @@ class MapArguments:
     contrasts: tuple[Contrast, ...]
     activation: ActivationSettings
     per_run: bool
+    atlas: dict[str, Path]  # by structure
+    atlas_states: tuple[str, ...]
+    parcels: bool  # whether the atlas is the user's, and gets a table
     description: dict[str, Any]  # of the design, for the sidecars

@@ -2,15 +2,25 @@
 
 from pathlib import Path
 
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Node, Workflow
 
+from bids_app.design.contrasts import on_common_scale
 from bids_app.workflows import memory
+from bids_app.workflows.interfaces.checks import CheckRuns
 from bids_app.workflows.interfaces.fitting import PerRunFits
 from bids_app.workflows.interfaces.inputs import BIDSInputs
-from bids_app.workflows.interfaces.maps import Maps
-from bids_app.workflows.interfaces.series import Surfaces
+from bids_app.workflows.interfaces.maps import Maps, atlas_ports
 from bids_app.workflows.interfaces.write_participant import KeepResults, WriteParticipant
-from bids_app.workflows.nodes import Source, feed, gather, identifier, nth, ports, step_node
+from bids_app.workflows.nodes import (
+    Source,
+    feed,
+    gather,
+    gather_into,
+    identifier,
+    nth,
+    ports,
+    step_node,
+)
 from bids_app.workflows.participant.arguments import Target
 from bids_app.workflows.participant.fits import (
     about,
@@ -44,23 +54,7 @@ def init_participant_wf(plan: ParticipantPlan) -> Workflow:
         write = step_node(KeepResults(plan=plan), "keep_results")
     else:
         write = step_node(WriteParticipant(plan=plan), "write", memory.WRITE_GB)
-        bids_inputs = step_node(BIDSInputs(plan=plan), "bids_inputs")
-        structures = [init_structure_wf(plan, target) for target in plan.targets]
-        for target, structure_wf in zip(plan.targets, structures, strict=True):
-            workflow.connect([
-                (bids_inputs, structure_wf, [
-                    (f"{target.structure}_bold_files", "inputnode.bold_files"),
-                    ("surface_files", "inputnode.surface_files"),
-                    ("design_files", "inputnode.design_files"),
-                ]),
-            ])  # fmt: skip
-        for port, each in (
-            ("structure_files", "structure_file"),
-            ("fit_files", "fit_files"),
-            ("maps_files", "maps_files"),
-        ):
-            merge = gather(workflow, port, [(own, f"outputnode.{each}") for own in structures])
-            workflow.connect(merge, "out", write, port)
+        _add_analysis(workflow, plan, write)
     workflow.connect([
         (inputnode, write, [("output_dir", "output_dir")]),
         (write, outputnode, [("record_file", "record_file"), ("map_files", "map_files")]),
@@ -68,57 +62,76 @@ def init_participant_wf(plan: ParticipantPlan) -> Workflow:
     return workflow
 
 
-def init_structure_wf(plan: ParticipantPlan, target: Target) -> Workflow:
+def _add_analysis(workflow: Workflow, plan: ParticipantPlan, write: Node) -> None:
+    bids_inputs = step_node(BIDSInputs(plan=plan), "bids_inputs")
+    series_wfs, structure_wfs = {}, {}
+    for target in plan.targets:
+        sizes = memory.Sizes.of(plan.series, plan.record, target)
+        series_wf = init_series_wf(plan.series, target, sizes, with_series=plan.needs_series)
+        structure_wf = init_structure_wf(plan, target, sizes)
+        workflow.connect([
+            (bids_inputs, series_wf, [
+                (f"{target.structure}_bold_files", "inputnode.bold_files"),
+                ("surface_files", "inputnode.surface_files"),
+            ]),
+            (series_wf, structure_wf, [
+                ("outputnode.structure_file", "inputnode.structure_file"),
+                ("outputnode.series_files", "inputnode.series_files"),
+            ]),
+        ])  # fmt: skip
+        series_wfs[target], structure_wfs[target] = series_wf, structure_wf
+
+    if plan.needs_series:
+        checks = step_node(CheckRuns(arguments=plan.series), "check_runs", sizes.run_gb)
+        own = [series_wf for target, series_wf in series_wfs.items() if not target.common]
+        gather_into(workflow, own, "series_files", checks, "series_files")
+        gather_into(workflow, own, "structure_file", checks, "structure_files")
+        workflow.connect(checks, "checks_file", write, "checks_file")
+        for structure_wf in structure_wfs.values():
+            workflow.connect(checks, "design_files", structure_wf, "inputnode.design_files")
+    else:
+        write.inputs.checks_file = str(plan.checks_file)
+    gather_into(workflow, series_wfs.values(), "structure_file", write, "structure_files")
+    gather_into(workflow, structure_wfs.values(), "fit_files", write, "fit_files")
+    gather_into(workflow, structure_wfs.values(), "maps_files", write, "maps_files")
+
+
+def init_structure_wf(plan: ParticipantPlan, target: Target, sizes: memory.Sizes) -> Workflow:
     """One structure of an analysis, from its series to its fits and maps.
 
     Inputs
     ------
-    bold_files
-        The series of each run that has the structure.
-    surface_files
-        The meshes, spheres and masks that the analysis rests on.
+    structure_file, series_files
+        From ``init_series_wf``. Stored fits need no series.
     design_files
         The regressors of every run of the analysis.
 
     Outputs
     -------
-    structure_file
-        What the model is fitted on, and what its maps are drawn on.
     fit_files
         The Bayesian fits, then any classical ones: each of the runs combined, then of single runs.
     maps_files
         The maps and tables of each fit that has some.
     """
     workflow = Workflow(identifier(target.label, "wf"))
-    sizes = memory.Sizes.of(plan.series, plan.record, target)
-    inputnode = ports("inputnode", "bold_files", "surface_files", "design_files")
-    outputnode = ports("outputnode", "structure_file", "fit_files", "maps_files")
-    step = Surfaces(
-        analysis=plan.series.analysis,
-        structure=target.structure,
-        settings=plan.series.surface,
-        common=target.common,
-        about=target.label,
-    )
-    surfaces = step_node(step, "surfaces", memory.SURFACE_GB)
-    workflow.connect([
-        (inputnode, surfaces, [("bold_files", "bold_files"), ("surface_files", "surface_files")]),
-        (surfaces, outputnode, [("structure_file", "structure_file")]),
-    ])  # fmt: skip
+    inputnode = ports("inputnode", "structure_file", "series_files", "design_files")
+    outputnode = ports("outputnode", "fit_files", "maps_files")
+    workflow.add_nodes([inputnode])
     fits = _add_fits(workflow, plan, target, sizes)
-
     maps: list[Source] = []
     for method, run, source in [] if target.common else _fits_to_map(plan, target, fits):
         step = Maps(
             method=method,
             run=run,
             fit_fingerprint=plan.maps.fits[method],
-            contrasts=list(plan.maps.contrasts),
+            contrasts=[on_common_scale(own, plan.design.peaks) for own in plan.maps.contrasts],
             activation=plan.maps.activation,
+            structures=len(plan.analysis.structures),
             about=about(run, target),
+            **atlas_ports(plan.maps.atlas, plan.maps.parcels, target.structure),
         )
         node = step_node(step, identifier(method, "maps", run), sizes.maps_gb(method))
-        workflow.connect(surfaces, "structure_file", node, "structure_file")
+        workflow.connect(inputnode, "structure_file", node, "structure_file")
         feed(workflow, source, node, "fit_file")
         maps.append((node, "maps_file"))
     every_fit = [source for own in fits.values() for source in own]
@@ -148,26 +161,10 @@ def _add_fits(
         count = len(names["classical"])
         fitting.append(init_classical_wf(plan.classical, target, sizes, per_run=count > 1))
         fits["classical"] = [(fitting[-1], ("outputnode.fit_files", nth, n)) for n in range(count)]
-    if fitting:
-        _connect_series(workflow, init_series_wf(plan.series, target, sizes), fitting)
-    return fits
-
-
-def _connect_series(workflow: Workflow, series_wf: Workflow, fitting: list[Workflow]) -> None:
-    inputnode, surfaces = workflow.get_node("inputnode"), workflow.get_node("surfaces")
-    workflow.connect([
-        (inputnode, series_wf, [
-            ("bold_files", "inputnode.bold_files"),
-            ("surface_files", "inputnode.surface_files"),
-        ]),
-        (surfaces, series_wf, [("structure_file", "inputnode.structure_file")]),
-    ])  # fmt: skip
     for fit_wf in fitting:
-        workflow.connect([
-            (inputnode, fit_wf, [("design_files", "inputnode.design_files")]),
-            (surfaces, fit_wf, [("structure_file", "inputnode.structure_file")]),
-            (series_wf, fit_wf, [("outputnode.series_files", "inputnode.series_files")]),
-        ])  # fmt: skip
+        for port in ("structure_file", "series_files", "design_files"):
+            workflow.connect(workflow.get_node("inputnode"), port, fit_wf, f"inputnode.{port}")
+    return fits
 
 
 def _fits_to_map(

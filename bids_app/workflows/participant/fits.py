@@ -2,13 +2,15 @@
 
 from nipype.pipeline.engine import Workflow
 
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.workflows import memory
 from bids_app.workflows.interfaces.fitting import ClassicalFits, RunGLM, SpatialFit
-from bids_app.workflows.interfaces.series import Resample, Ribbon, VolumeToSurface
+from bids_app.workflows.interfaces.series import Resample, Ribbon, Surfaces, VolumeToSurface
 from bids_app.workflows.nodes import Source, chosen, gather, identifier, nth, ports, step_node
 from bids_app.workflows.participant.arguments import (
     BayesianArguments,
     ClassicalArguments,
+    FitArguments,
     SeriesArguments,
     Target,
 )
@@ -18,28 +20,44 @@ def about(run: str, target: Target) -> str:
     return ", ".join(filter(None, (run, target.label)))
 
 
-def init_series_wf(arguments: SeriesArguments, target: Target, sizes: memory.Sizes) -> Workflow:
-    """Bring each run to the locations that are fitted. Series that lie there pass straight through.
+def init_series_wf(
+    arguments: SeriesArguments, target: Target, sizes: memory.Sizes, *, with_series: bool
+) -> Workflow:
+    """Build a structure, and bring each run to it. Series that lie there pass straight through.
 
     Inputs
     ------
     bold_files
-        A CIFTI, GIFTI or NIfTI series for each run.
+        A CIFTI, GIFTI or NIfTI series for each run that has the structure.
     surface_files
-        The meshes that volumes are sampled between.
-    structure_file
-        From ``Surfaces``.
+        The meshes, spheres and masks that the analysis rests on.
 
     Outputs
     -------
+    structure_file
+        What the model is fitted on, and what its maps are drawn on.
     series_files
-        Time x location, for each run.
+        Time x location, for each run. Only ``with_series``.
     """
-    workflow = Workflow("series_wf")
-    inputnode = ports("inputnode", "bold_files", "surface_files", "structure_file")
-    outputnode = ports("outputnode", "series_files")
+    workflow = Workflow(identifier(target.label, "series_wf"))
+    inputnode = ports("inputnode", "bold_files", "surface_files")
+    outputnode = ports("outputnode", "structure_file", "series_files")
+    step = Surfaces(
+        analysis=arguments.analysis,
+        structure=target.structure,
+        settings=arguments.surface,
+        common=target.common,
+        about=target.label,
+    )
+    surfaces = step_node(step, "surfaces", memory.SURFACE_GB)
+    workflow.connect([
+        (inputnode, surfaces, [("bold_files", "bold_files"), ("surface_files", "surface_files")]),
+        (surfaces, outputnode, [("structure_file", "structure_file")]),
+    ])  # fmt: skip
+    if not with_series:
+        return workflow
     is_volume = arguments.analysis.kind == "volume"
-    is_resampled = target.common or arguments.surface.resample is not None
+    is_resampled = target.common or (arguments.surface.resample and target.structure != SUBCORTEX)
     if not (is_volume or is_resampled):
         workflow.connect(inputnode, "bold_files", outputnode, "series_files")
         return workflow
@@ -62,7 +80,7 @@ def init_series_wf(arguments: SeriesArguments, target: Target, sizes: memory.Siz
         if is_resampled:
             step = Resample(about=about(run, target))
             node = step_node(step, identifier("resample", run), sizes.run_gb)
-            workflow.connect(inputnode, "structure_file", node, "structure_file")
+            workflow.connect(surfaces, "structure_file", node, "structure_file")
             workflow.connect(*source, node, "series_file")
             source = node, "series_file"
         series.append(source)
@@ -94,10 +112,10 @@ def init_fit_wf(arguments: BayesianArguments, target: Target, sizes: memory.Size
     for position, number in enumerate(series.runs(target)):
         run = series.analysis.runs[number]
         step = RunGLM(
-            settings=series.noise[number],
+            settings=arguments.noise[number],
             source=str(run.series[target.structure]),
             about=about(run.label, target),
-            **_ar_map(series, target),
+            **_ar_map(arguments, target),
         )
         run_glm = step_node(step, identifier("run_glm", run.label), sizes.run_gb)
         workflow.connect([
@@ -137,14 +155,14 @@ def init_classical_wf(
     inputnode = ports("inputnode", "series_files", "design_files", "structure_file")
     outputnode = ports("outputnode", "fit_files")
     step = ClassicalFits(
-        settings=[series.noise[number] for number in series.runs(target)],
+        settings=[arguments.noise[number] for number in series.runs(target)],
         fwhm=arguments.fwhm,
         seed=arguments.seed,
         per_run=per_run,
         streams=series.streams(target),
         record=arguments.record,
         about=target.label,
-        **_ar_map(series, target),
+        **_ar_map(arguments, target),
     )
     classical_fits = step_node(step, "classical_fits", sizes.classical_gb)
     workflow.connect([
@@ -158,5 +176,6 @@ def init_classical_wf(
     return workflow
 
 
-def _ar_map(series: SeriesArguments, target: Target) -> dict[str, str]:
-    return {"ar_map_file": str(series.ar_maps[target.structure])} if series.ar_maps else {}
+def _ar_map(arguments: FitArguments, target: Target) -> dict[str, str]:
+    path = arguments.ar_maps.get(target.structure)
+    return {"ar_map_file": str(path)} if path else {}

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_app.derivatives.designs import read_checks
 from bids_app.derivatives.fingerprint import file_state, fingerprint, large_contents
 from bids_app.derivatives.fits import stored_record
 from bids_app.derivatives.names import Names
@@ -22,7 +23,9 @@ from bids_app.glm.noise import default_ar_order
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.discovery.find import find_analyses
 from bids_app.inputs.structures.ar_maps import ar_map_order, find_ar_maps
+from bids_app.inputs.structures.atlases import installed_atlas, own_atlas
 from bids_app.inputs.structures.check import GeometryCheck, axis_file, check_geometry
+from bids_app.inputs.structures.subcortex import with_structures
 from bids_app.settings import NoiseSettings
 from bids_app.workflows.failures import Failure, noting_failure, reported
 from bids_app.workflows.messages import unique
@@ -54,7 +57,7 @@ class ParticipantPlan:
     maps: MapArguments
     record: ParticipantRecord  # as far as it is known before the fit
     known_contents: dict[str, str]  # an earlier job's ``contents``
-    stored: frozenset[str] = frozenset()  # the fits in OUTPUT_DIR that still hold
+    stored: frozenset[str] = frozenset()  # the fits and checks in OUTPUT_DIR that still hold
     is_current: bool = False  # whether all its results there do
 
     def __deepcopy__(self, memo: dict) -> "ParticipantPlan":
@@ -80,6 +83,20 @@ class ParticipantPlan:
     def targets(self) -> list[Target]:
         meshes = (False, True) if self.geometry.common else (False,)
         return [Target(name, common) for common in meshes for name in self.analysis.structures]
+
+    @property
+    def checks_file(self) -> Path:
+        return self.folder / self.record.names.file("checks.json")
+
+    @property
+    def needs_series(self) -> bool:
+        """Whether anything is to be made that the stored fits alone cannot give."""
+        needed = {self.checks_file.name}
+        for target in self.targets:
+            needed.add(self.fits(target, "bayesian")[""])
+            if self.classical:
+                needed.update(self.fits(target, "classical").values())
+        return not self.stored.issuperset(needed)
 
     def fits(self, target: Target, method: str) -> dict[str, str]:
         """The name of each stored fit, by run: "" for the runs combined, then any single runs."""
@@ -108,7 +125,8 @@ class ParticipantPlan:
 def plan_participants(request: Request) -> tuple[list[ParticipantPlan], list[Failure]]:
     """Find and check every analysis, say what will be done, and name those that cannot be."""
     model = request.stats_model
-    found = find_analyses(request.bids_dir, request.data, model.input if model else None)
+    data = replace(request.data, pool_sessions=request.pools_sessions)
+    found = find_analyses(request.bids_dir, data, model.input if model else None)
     designs = plan_designs(found, request.design, model)
     for note in unique([*found.notes, *designs.notes]):
         logger.info("%s", note)
@@ -123,7 +141,7 @@ def plan_participants(request: Request) -> tuple[list[ParticipantPlan], list[Fai
 
 
 def _announce(plan: ParticipantPlan) -> None:
-    lines = list(describe(plan.record, plan.series))
+    lines = list(describe(plan.record, plan.bayesian))
     if plan.is_current:
         lines.append("The results in OUTPUT_DIR are up to date.")
     elif plan.stored.issuperset(name for method, name in plan.all_fits() if method == "bayesian"):
@@ -135,46 +153,68 @@ def _announce(plan: ParticipantPlan) -> None:
 
 def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
     """Check all that can be checked without reading a series."""
-    analysis = design.analysis
+    analysis = with_structures(design.analysis, request.surface.structures)
+    design = replace(design, analysis=analysis)
+    if (shift := request.design.hrf_shift) != "auto" and shift:
+        design = design.shifted(float(shift))
     like, geometry = axis_file(analysis), check_geometry(analysis, request.surface)
     entities = analysis.participant, analysis.session, analysis.task
     names = Names(*entities, geometry.space, geometry.density)
     earlier: Earlier = earlier_result(request.output_dir, names)
     known = earlier.record.fingerprints.contents if earlier else {}
     ar_maps = find_ar_maps(request.ar_map, geometry) if request.ar_map else {}
+    atlas = _atlas(request, analysis, geometry)
 
     series = [path for run in analysis.runs for path in run.series.values()]
     paths = dict.fromkeys([*series, *design.sources, *geometry.sources, *ar_maps.values()])
     states = {path: file_state(path, known) for path in paths}
-    arguments = SeriesArguments(
+    checked = SeriesArguments(
         analysis=_without_tables(analysis),
-        states=tuple(states[path] for path in (*series, *geometry.sources, *ar_maps.values())),
+        states=tuple(states[path] for path in (*series, *geometry.sources)),
         surface=request.surface,
         designs=design.runs,
-        peaks=design.peaks,
-        noise=_noise_settings(design, request.noise, ar_maps),
-        ar_maps=ar_maps,
+        scale=request.noise.scale,
+        find_unsteady=request.design.dummy_scans is None,
+        find_shift=shift == "auto",
     )
-    bayesian = BayesianArguments(arguments, request.model)
+    noise = _noise_settings(design, request.noise, ar_maps)
+    shared = checked, design.peaks, noise, ar_maps, tuple(states[path] for path in ar_maps.values())
+    bayesian = BayesianArguments(*shared, request.model)
     fits, contrasts = {"bayesian": fingerprint(bayesian)}, design.contrasts
     if earlier and earlier.record.fingerprints.fit == fits["bayesian"]:
         request, contrasts = _with_earlier_requests(request, contrasts, earlier.record)
     classical = None
     if request.classical:
-        classical = ClassicalArguments(arguments, request.fwhm, request.model.seed)
+        classical = ClassicalArguments(*shared, request.fwhm, request.model.seed)
         fits["classical"] = fingerprint(classical)
     by_name = tuple(sorted(contrasts, key=lambda contrast: contrast.name))
-    maps = MapArguments(fits, by_name, request.activation, request.per_run, design.description)
+    maps = MapArguments(
+        fits=fits,
+        contrasts=by_name,
+        activation=request.activation,
+        per_run=request.per_run,
+        atlas=atlas,
+        atlas_states=tuple(map(file_state, atlas.values())),
+        parcels=request.atlas is not None,
+        description=design.description,
+    )
     sources = {str(path): state for path, state in states.items()}
     keys = Fingerprints(fits["bayesian"], fits.get("classical"), fingerprint(maps), sources, {})
 
     named_first = sorted(contrasts, key=lambda contrast: contrast.name in design.fields)
     maps = replace(maps, contrasts=tuple(named_first))
-    record = planned_record(names, request, design, geometry, arguments, maps, keys)
+    record = planned_record(names, request, design, geometry, bayesian, maps, keys)
     plan = ParticipantPlan(
         request, design, geometry, like, bayesian, classical, maps, record, known
     )
     return _with_stored_results(plan, earlier)
+
+
+def _atlas(request: Request, analysis: Analysis, geometry: GeometryCheck) -> dict[str, Path]:
+    if request.atlas is None:
+        return installed_atlas(geometry.space, geometry.density, geometry.vertices)
+    partners = {name: analysis.series(name)[0] for name in analysis.structures}
+    return own_atlas(request.atlas, geometry.vertices, partners)
 
 
 def _without_tables(analysis: Analysis) -> Analysis:
@@ -215,11 +255,20 @@ def _with_stored_results(plan: ParticipantPlan, earlier: Earlier) -> Participant
             if kept.fingerprint == plan.maps.fits[method] and is_intact(plan.folder / name):
                 stored.add(name)
                 record.warnings = unique([*record.warnings, *kept.warnings])
+    with suppress(SurfbayesError):
+        checks = read_checks(plan.checks_file)
+        if checks.fingerprint == plan.series.fingerprint:
+            stored.add(plan.checks_file.name)
+            record.warnings = unique([*record.warnings, *checks.warnings])
     if earlier is None:
         return replace(plan, stored=frozenset(stored))
     _note_losses(record, earlier.record)
     same_maps = earlier.record.fingerprints.maps == record.fingerprints.maps
-    is_current = same_maps and stored.issuperset(plan.fit_names) and earlier.is_whole
+    is_current = (
+        same_maps
+        and stored.issuperset([*plan.fit_names, plan.checks_file.name])
+        and earlier.is_whole
+    )
     return replace(plan, stored=frozenset(stored), is_current=is_current)
 
 

@@ -16,10 +16,11 @@ from bids_app.derivatives.record import (
     StructureRecord,
 )
 from bids_app.design.records import Design, RunDesign
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.analysis import Run
 from bids_app.inputs.structures.check import GeometryCheck
 from bids_app.workflows.messages import unique
-from bids_app.workflows.participant.arguments import MapArguments, SeriesArguments, Target
+from bids_app.workflows.participant.arguments import FitArguments, MapArguments, Target
 from bids_app.workflows.request import Request
 
 
@@ -28,7 +29,7 @@ def planned_record(
     request: Request,
     design: Design,
     geometry: GeometryCheck,
-    series: SeriesArguments,
+    fit: FitArguments,
     maps: MapArguments,
     fingerprints: Fingerprints,
 ) -> ParticipantRecord:
@@ -46,7 +47,7 @@ def planned_record(
         format="cifti" if analysis.kind == "cifti" else "gifti",
         units="percent signal change" if request.noise.scale else "data units",
         map_names=[level.name for level in request.activation.levels],
-        settings=_settings(request, design, series),
+        settings=_settings(request, design, fit),
         fields=list(design.fields),
         regressor_peaks=design.peaks,
         warnings=unique([*analysis.warnings, *design.warnings, *geometry.warnings]),
@@ -67,7 +68,7 @@ def planned_record(
     )
 
 
-def _settings(request: Request, design: Design, series: SeriesArguments) -> Settings:
+def _settings(request: Request, design: Design, fit: FitArguments) -> Settings:
     chosen = design.description
     return Settings(
         hrf=chosen["HRF"],
@@ -78,10 +79,13 @@ def _settings(request: Request, design: Design, series: SeriesArguments) -> Sett
         fd_threshold=chosen["FDThreshold"],
         stats_model=str(request.design.stats_model) if request.design.stats_model else None,
         scaling=request.noise.scale,
-        ar_order=max(noise.ar_order or 0 for noise in series.noise),
+        ar_order=max(noise.ar_order or 0 for noise in fit.noise),
         ar_map=str(request.ar_map) if request.ar_map else None,
         noise_model=request.noise.noise_model,
         per_run=request.per_run,
+        hrf_shift=request.design.hrf_shift,
+        pool_sessions=request.pools_sessions,
+        atlas=str(request.atlas) if request.atlas else None,
         classical=request.classical,
         classical_fwhm=request.fwhm if request.classical else None,
         **vars(request.surface),
@@ -111,19 +115,22 @@ def _run(names: Names, run: Run, design: RunDesign) -> RunRecord:
         nuisance=list(design.nuisance.columns),
         censored=np.flatnonzero(~design.keep).tolist(),
         framewise_displacement=None if moved is None else moved.round(4).tolist(),
+        session=run.session,
     )
 
 
-def describe(record: ParticipantRecord, series: SeriesArguments) -> Iterator[str]:
+def describe(record: ParticipantRecord, fit: FitArguments) -> Iterator[str]:
     """What was found, and what will be done with it."""
-    for found, run, noise in zip(series.analysis.runs, record.runs, series.noise, strict=True):
+    for found, run, noise in zip(fit.series.analysis.runs, record.runs, fit.noise, strict=True):
         yield (
             f"{', '.join(unique(path.name for path in found.series.values()))}: {run.volumes} "
             f"volumes at {run.repetition_time:g} s, {len(run.censored)} censored, "
             f"{len(run.nuisance)} nuisance terms, AR({noise.ar_order})"
         )
     sizes = (
-        f"{structure_label(name)} on {record.settings.resample or own.vertices:,} vertices"
+        f"{name} on {own.vertices:,} voxels"
+        if name == SUBCORTEX
+        else f"{structure_label(name)} on {record.settings.resample or own.vertices:,} vertices"
         for name, own in record.structures.items()
     )
     yield f"Fields: {', '.join(record.fields)}; {', '.join(sizes)}"

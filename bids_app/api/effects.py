@@ -1,0 +1,126 @@
+"""The result of a contrast, as Python users see it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bids_app.errors import UsageError
+from bids_app.geometry.mesh import Mesh
+from bids_app.geometry.structure import Structure
+from bids_app.inference import excursions
+from bids_app.inference.estimate import Estimate
+from bids_app.settings import DEFAULT_FWER, SIGNS, ActivationSettings, check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Effect:
+    """The posterior of one contrast, from ``Fit.contrast`` or ``GroupFit.contrast``.
+
+    Maps have a value for each of the V vertices, and are NaN where it was not fitted. Effects and
+    thresholds are in percent signal change, or in the data's units if they were not scaled. A
+    ``direction`` is ``"positive"`` (above the threshold), ``"negative"`` (below minus it) or
+    ``"both"``, which gives a map for each, 2 x V.
+    """
+
+    def __init__(
+        self, estimate: Estimate, structure: Structure, scaled: bool, structures: int
+    ) -> None:
+        assert isinstance(estimate.effect, excursions.Effect)
+        self._estimate, self._posterior = estimate, estimate.effect
+        self._structure, self._scaled, self._structures = structure, scaled, structures
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The posterior mean, V."""
+        return self._posterior.mean
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The posterior standard deviation, V."""
+        return self._posterior.sd
+
+    def ppm(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
+        """The probability that the effect passes the ``threshold``, for each vertex alone."""
+        return self._posterior.ppm(threshold, direction)
+
+    def excursion(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
+        """The probability that a vertex and all likelier ones pass the ``threshold`` together.
+
+        The excursion set at level alpha is where this reaches 1 - alpha.
+        """
+        return self._posterior.excursion(threshold, direction)
+
+    def fwer(self, direction: str = "positive") -> np.ndarray:
+        """The family-wise corrected p value of the region that each vertex lies in; 1 outside any.
+
+        It tests for no effect at all. The family is this mesh or, for a fit that the command
+        stored, all the structures of its analysis.
+        """
+        check_choice("direction", direction, SIGNS)
+        if self._estimate.make_test is None:
+            raise UsageError(f"The {self._estimate.method} model has no test of its regions.")
+        return _one_or_both(self._estimate.fwer(SIGNS[direction], self._structures))
+
+    def active(
+        self,
+        threshold: float = 0.0,
+        alpha: float = 0.01,
+        direction: str = "positive",
+        fwer: float = DEFAULT_FWER,
+    ) -> np.ndarray:
+        """1 where the effect is active, else 0, as in a ``stat-active`` file.
+
+        Parameters
+        ----------
+        threshold : float
+            The effect to exceed, 0 or more.
+        alpha : float
+            The posterior probability that some active vertex does not exceed it.
+        direction : str
+            ``"positive"``, ``"negative"`` or ``"both"``.
+        fwer : float
+            The chance that anything is active if there is no effect. 1 gives the plain excursion
+            set.
+        """
+        activation = ActivationSettings((threshold,), alpha, direction, fwer)
+        return _one_or_both(self._estimate.maps(activation, self._structures)[0]["active"])
+
+    def regions(
+        self,
+        threshold: float = 0.0,
+        alpha: float = 0.01,
+        direction: str = "positive",
+        fwer: float = DEFAULT_FWER,
+    ) -> pd.DataFrame:
+        """The connected parts of ``active``, largest first, with the columns of ``regions.tsv``."""
+        activation = ActivationSettings((threshold,), alpha, direction, fwer)
+        outputs = self._estimate.outputs(self._structure, activation, self._structures)
+        table = outputs.tables["regions"]
+        table.insert(0, "contrast", self._estimate.contrast.name)
+        return table
+
+    def plot(
+        self,
+        threshold: float = 0.0,
+        alpha: float = 0.01,
+        direction: str = "positive",
+        fwer: float = DEFAULT_FWER,
+    ) -> "Figure":
+        """A matplotlib figure of the mean on the mesh, with ``active`` outlined."""
+        from bids_app.reports.plot import plot_effect
+
+        if not isinstance(self._structure.shape, Mesh):
+            raise UsageError("Only a fit on a mesh can be drawn here. The report shows the voxels.")
+        active = (np.atleast_2d(self.active(threshold, alpha, direction, fwer)) == 1).any(axis=0)
+        title = ": ".join(filter(None, (self._estimate.contrast.name, self._estimate.term)))
+        units = "% signal change" if self._scaled else "data units"
+        return plot_effect(
+            self._structure.shape, self.mean, active=active, title=title, units=units
+        )
+
+
+def _one_or_both(maps: np.ndarray) -> np.ndarray:
+    return maps[0] if len(maps) == 1 else maps

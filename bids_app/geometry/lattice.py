@@ -1,0 +1,74 @@
+"""A set of voxels in named parts, such as the putamen and the pallidum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from bids_app.geometry.fem import Elements
+from bids_app.geometry.weights import restrict
+
+_REACH = 3  # sigmas
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """V voxels. Only face neighbours in one part are linked, so nothing passes between parts."""
+
+    voxels: np.ndarray  # V x 3 indices
+    affine: np.ndarray  # from indices to mm
+    parts: np.ndarray  # V numbers into ``names``
+    names: np.ndarray  # as in CIFTI, such as PUTAMEN_LEFT
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.voxels @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def matches(self, other: "Lattice") -> bool:
+        """Whether both list the same voxels of the same parts, in the same order."""
+        return (
+            np.array_equal(self.voxels, other.voxels)
+            and np.array_equal(self.names[self.parts], other.names[other.parts])
+            and np.allclose(self.affine, other.affine, atol=1e-3)
+        )
+
+
+def links(lattice: Lattice) -> np.ndarray:
+    """Each pair of linked voxels once, E x 2."""
+    places = lattice.voxels - lattice.voxels.min(axis=0)
+    numbers = np.full(places.max(axis=0) + 2, -1)
+    numbers[tuple(places.T)] = own = np.arange(len(places))
+    pairs = np.vstack(
+        [np.column_stack([own, numbers[tuple((places + step).T)]]) for step in np.eye(3, dtype=int)]
+    )
+    return _within_parts(lattice, pairs[pairs[:, 1] >= 0])
+
+
+def _within_parts(lattice: Lattice, pairs: np.ndarray) -> np.ndarray:
+    return pairs[lattice.parts[pairs[:, 0]] == lattice.parts[pairs[:, 1]]]
+
+
+def lattice_elements(lattice: Lattice) -> Elements:
+    """Mass is the voxel's volume, and a link's stiffness is its face's area over its length."""
+    start, end = links(lattice).T
+    points, size = lattice.points, len(lattice.voxels)
+    weights = lattice.voxel_volume / np.sum((points[start] - points[end]) ** 2, axis=1)
+    joined = sparse.csr_array((weights, (start, end)), shape=(size, size))
+    joined = joined + joined.T
+    stiffness = sparse.csr_array(sparse.diags_array(joined.sum(axis=1)) - joined)
+    return Elements(np.full(size, lattice.voxel_volume), stiffness)
+
+
+def lattice_smoothing(lattice: Lattice, sigma: float, mask: np.ndarray) -> sparse.csr_array:
+    """The V x V weights of a Gaussian kernel of ``sigma`` mm, within each part and the mask."""
+    points, size = lattice.points, len(mask)
+    pairs = KDTree(points).query_pairs(_REACH * sigma, output_type="ndarray")
+    start, end = _within_parts(lattice, pairs).T
+    weights = np.exp(-0.5 * np.sum((points[start] - points[end]) ** 2, axis=1) / sigma**2)
+    half = sparse.csr_array((weights, (start, end)), shape=(size, size))
+    return restrict(sparse.csr_array(half + half.T + sparse.eye_array(size)), mask, mask)

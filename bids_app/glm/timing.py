@@ -1,0 +1,124 @@
+"""Whether the response comes when the design has it.
+
+The design is shifted, and each shift is scored by the mean R² of the locations that it fits best.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import betainc, betaincinv
+
+from bids_app.glm.checks import Regressors
+
+SHIFTS = np.arange(-20, 21) / 2  # seconds; a positive one makes the response later
+LEAST_SHIFT = 2.0  # the response function itself differs by this much between people
+_BEST_SHARE, _FEWEST_BEST = 0.01, 5
+# A shift clearly fits better if its odds R² / (1 - R²) are this many times those of no shift, and
+# this many times those that white noise gives. On real noise the second is below 3.
+_GAIN, _ABOVE_NOISE = 1.25, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class TimedRun:
+    """Some locations of a run, with the nuisance terms taken out."""
+
+    residuals: np.ndarray  # T x N, in percent or the data's units; zero where censored
+    regressors: Regressors
+    fields_at: Callable[[float], pd.DataFrame]  # the design's fields, this many seconds later
+
+    @classmethod
+    def of(
+        cls, bold: np.ndarray, regressors: Regressors, fields_at: Callable[[float], pd.DataFrame]
+    ) -> "TimedRun":
+        return cls(_less_nuisance(bold, regressors), regressors, fields_at)
+
+    def fields(self, shift: float) -> np.ndarray:
+        """T x the fields that are present, with the nuisance terms taken out."""
+        columns = self.fields_at(shift).to_numpy(float)[:, self.regressors.present]
+        return _less_nuisance(columns, self.regressors)
+
+
+@dataclass(frozen=True, eq=False)
+class TimingCurve:
+    """The score of each of ``SHIFTS``, the one that white noise gives, and the best locations."""
+
+    scores: np.ndarray
+    noise: float
+    locations: np.ndarray  # those behind the best score, the strongest first
+
+    @property
+    def best(self) -> float:
+        return float(SHIFTS[np.argmax(self.scores)])
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether a shift of ``LEAST_SHIFT`` or more clearly fits better than none."""
+        best, unshifted = _odds(self.scores.max()), _odds(self.scores[SHIFTS == 0][0])
+        is_real = best > _ABOVE_NOISE * _odds(self.noise)
+        return bool(abs(self.best) >= LEAST_SHIFT and best > _GAIN * unshifted and is_real)
+
+
+def _odds(share: float) -> float:
+    return share / max(1 - share, 1e-9)
+
+
+def _less_nuisance(values: np.ndarray, regressors: Regressors) -> np.ndarray:
+    nuisance = regressors.basis[:, : -len(regressors.triangle)]
+    values = np.where(regressors.keep[:, None], values, 0)
+    return values - nuisance @ (nuisance.T @ values)
+
+
+def timing_curve(runs: Sequence[TimedRun]) -> TimingCurve:
+    """Score each shift on runs that have the same locations.
+
+    Only locations whose largest effect is positive count. Otherwise, regular blocks would fit as
+    well half a cycle later.
+    """
+    explained, largest = np.sum([_fits(run) for run in runs], axis=0) / len(runs)
+    shares = np.where(largest > 0, explained, 0)
+    count = min(max(_FEWEST_BEST, round(_BEST_SHARE * shares.shape[1])), shares.shape[1])
+    scores = np.partition(shares, -count, axis=1)[:, -count:].mean(axis=1)
+    best = np.argsort(-shares[np.argmax(scores)], kind="stable")[:count]
+    return TimingCurve(scores, _noise_score(runs, count / shares.shape[1]), best)
+
+
+def _fits(run: TimedRun) -> np.ndarray:
+    """2 x shifts x N: the explained share of the whitened series, and the largest effect."""
+    unshifted = run.fields(0)
+    noise = run.residuals - unshifted @ (np.linalg.pinv(unshifted) @ run.residuals)
+    squares = np.maximum(np.sum(noise**2, axis=0), 1e-300)
+    ar = float(np.clip(np.mean(np.sum(noise[1:] * noise[:-1], axis=0) / squares), 0, 0.9))
+    pairs = run.regressors.keep[1:] & run.regressors.keep[:-1]
+
+    def whitened(values: np.ndarray) -> np.ndarray:
+        values = (values[1:] - ar * values[:-1])[pairs]
+        return (values / np.maximum(np.linalg.norm(values, axis=0), 1e-30)).astype(np.float32)
+
+    series, fits = whitened(run.residuals), np.empty((2, len(SHIFTS), len(squares)))
+    for number, shift in enumerate(SHIFTS):
+        fields = whitened(run.fields(shift))
+        products = fields.T @ series
+        effects = np.linalg.pinv(fields.T @ fields, rcond=1e-5, hermitian=True) @ products
+        fits[:, number] = (
+            np.sum(effects * products, axis=0),
+            effects.max(axis=0) + effects.min(axis=0),
+        )
+    return fits
+
+
+def _noise_score(runs: Sequence[TimedRun], share: float) -> float:
+    """The mean of the best ``share`` of the R² values of white noise, which follow a beta law."""
+    fitted = sum(len(run.regressors.triangle) for run in runs) / 2
+    left = sum(run.regressors.dof for run in runs) / 2
+    least = betaincinv(fitted, left, 1 - share)
+    return float(fitted / (fitted + left) * betainc(left, fitted + 1, 1 - least) / share)
+
+
+def event_average(
+    course: np.ndarray, times: np.ndarray, onsets: np.ndarray, lags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A time course at each of ``lags`` after the onsets: its sum, and how many onsets reach it."""
+    values = np.interp(onsets[:, None] + lags, times, course, left=np.nan, right=np.nan)
+    return np.nansum(values, axis=0), np.isfinite(values).sum(axis=0)

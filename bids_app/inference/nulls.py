@@ -1,0 +1,170 @@
+"""The test of regions: how heavy a connected part of a smoothed z map is, beside those of noise.
+
+A prior that is nowhere zero cannot say that nothing is there. So this test leaves the prior aside.
+It starts from the unsmoothed estimate, and its smoother does not depend on the data.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtrc, chdtri, ndtr, ndtri, stdtr, stdtrit
+
+from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.structure import Structure
+from bids_app.glm.evidence import spread
+
+SMOOTHING_MM = 6.0
+THRESHOLD = 3.1  # the z at which regions are formed
+NULL_FIELDS = 1000  # of a t test, each serves in both directions
+_AT_ONCE = 2**21  # values of null fields
+_LEAST_P = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class RegionTest:
+    """A z map (V, NaN where not fitted), and the heaviest region's mass in each null field."""
+
+    structure: Structure
+    z: np.ndarray
+    null: np.ndarray
+    statistic: np.ndarray | None = None  # F, for a test of several rows
+
+    @property
+    def in_regions(self) -> np.ndarray:
+        return self.z > THRESHOLD
+
+    def p(self, sign: int, tests: int) -> np.ndarray:
+        """At each location the family-wise p of its region, or 1 outside any.
+
+        ``tests`` counts the structures and directions that the family has (Šidák's correction).
+        """
+        inside = np.flatnonzero(sign * self.z > THRESHOLD)
+        regions, masses = _masses(self.structure, 0 * inside, inside, sign * self.z[inside])
+        as_heavy = len(self.null) - np.searchsorted(np.sort(self.null), masses)
+        p = np.where(np.isnan(self.z), np.nan, 1)
+        p[inside] = (1 - (1 - (1 + as_heavy) / (1 + len(self.null))) ** tests)[regions]
+        return p
+
+
+class Noise:
+    """The noise of unsmoothed estimates, as residual ``maps`` with ``dof`` degrees of freedom.
+
+    ``maps`` has a row for each location of the mask. For white w, ``maps @ w`` has the size and
+    the spatial correlation of the noise.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        mask: np.ndarray,
+        maps: np.ndarray,
+        dof: float,
+        random: np.random.Generator,
+    ) -> None:
+        self._structure, self._mask, self._dof = structure, mask, dof
+        self._seed = random.integers(2**63)  # so that a null does not depend on those made before
+        smoothed = diffuse(maps.astype(np.float32), structure, mask, SMOOTHING_MM)
+        self._sd = np.maximum(np.linalg.norm(smoothed, axis=1), np.finfo(np.float32).tiny)
+        self._maps = smoothed / self._sd[:, None]
+        self._f_nulls: dict[int, np.ndarray] = {}
+
+    def t_test(self, estimate: np.ndarray) -> RegionTest:
+        """Whether an estimate, at the locations of the mask, differs from zero."""
+        return RegionTest(self._structure, self._everywhere(self._z(estimate)), self._t_null)
+
+    def f_test(self, estimates: np.ndarray) -> RegionTest:
+        """Whether any of these rows does. Their errors are uncorrelated, each like the noise."""
+        rows, squares = len(estimates), np.sum(self._z(estimates.T) ** 2, axis=1)
+        if rows not in self._f_nulls:
+            self._f_nulls[rows] = self._f_null(rows)
+        z, statistic = (self._everywhere(v) for v in (_chi_to_z(squares, rows), squares / rows))
+        return RegionTest(self._structure, z, self._f_nulls[rows], statistic)
+
+    def _z(self, estimates: np.ndarray) -> np.ndarray:
+        smoothed = diffuse(estimates, self._structure, self._mask, SMOOTHING_MM)
+        return t_to_z((smoothed.T / self._sd).T, self._dof)
+
+    def _everywhere(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self._mask, spread(values, self._mask), np.nan)
+
+    def _cosines(self, rows: int) -> Iterator[np.ndarray]:
+        """Null fields, some at a time, as rows x fields x locations.
+
+        One direction among the residuals plays the estimate, and the others its error. So, as in
+        the real map, the variance is estimated anew at each location: the cosine c between that
+        direction and a location's residuals gives t = c sqrt((dof - 1) / (1 - c²)).
+        """
+        random, power = np.random.default_rng(self._seed), np.sum(self._maps**2, axis=0)
+        step = max(1, _AT_ONCE // len(self._maps))
+        for start in range(0, NULL_FIELDS, step):
+            white = random.standard_normal((rows, min(step, NULL_FIELDS - start), len(power)))
+            white /= np.sqrt(self._dof * white**2 @ power / power.sum())[..., None]
+            yield white.astype(np.float32) @ self._maps.T
+
+    @cached_property
+    def _t_null(self) -> np.ndarray:
+        dof = self._dof - 1
+        least = stdtrit(dof, ndtr(THRESHOLD))
+        heaviest = []
+        for (cosines,) in self._cosines(1):
+            fields, places = np.nonzero(
+                np.abs(cosines) > np.float32(least / np.sqrt(dof + least**2))
+            )
+            found = cosines[fields, places].astype(float)
+            z = t_to_z(np.abs(found) * np.sqrt(dof / np.maximum(1 - found**2, 1e-7)), dof)
+            heaviest.append(self._heaviest(2 * fields + (found < 0), places, z, 2 * len(cosines)))
+        return np.concatenate(heaviest)
+
+    def _f_null(self, rows: int) -> np.ndarray:
+        heaviest = []
+        for cosines in self._cosines(rows):
+            # Wallace's transformation of t to z², which costs a logarithm.
+            squares = (1.5 - self._dof) * np.log(np.maximum(1 - cosines**2, 1e-7)).sum(axis=0)
+            fields, places = np.nonzero(squares > chdtri(rows, ndtr(-THRESHOLD)))
+            z = _chi_to_z(squares[fields, places].astype(float), rows)
+            heaviest.append(self._heaviest(fields, places, z, len(squares)))
+        return np.concatenate(heaviest)
+
+    def _heaviest(
+        self, fields: np.ndarray, places: np.ndarray, z: np.ndarray, count: int
+    ) -> np.ndarray:
+        locations = np.flatnonzero(self._mask)[places]
+        return heaviest_regions(self._structure, fields, locations, z, count)
+
+
+def t_to_z(t: np.ndarray, dof: float | np.ndarray) -> np.ndarray:
+    return -np.sign(t) * ndtri(np.maximum(stdtr(dof, -np.abs(t)), _LEAST_P))
+
+
+def _chi_to_z(squares: np.ndarray, rows: int) -> np.ndarray:
+    return -ndtri(chdtrc(rows, squares).clip(_LEAST_P, 1 - 1e-16))
+
+
+def heaviest_regions(
+    structure: Structure, fields: np.ndarray, locations: np.ndarray, z: np.ndarray, count: int
+) -> np.ndarray:
+    """The largest mass in each of ``count`` fields, given each value above the threshold."""
+    regions, masses = _masses(structure, fields, locations, z)
+    heaviest = np.zeros(count)
+    np.maximum.at(heaviest, fields, masses[regions])
+    return heaviest
+
+
+def _masses(
+    structure: Structure, fields: np.ndarray, locations: np.ndarray, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's region within its field, and each region's sum of extent x (z - threshold)."""
+    keys = fields * structure.size + locations
+    order, (start, beside) = np.argsort(keys), structure.adjacency[locations].nonzero()
+    wanted = fields[start] * structure.size + beside
+    end = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    linked = keys[end] == wanted
+    graph = sparse.csr_array(
+        (np.ones(linked.sum()), (start[linked], end[linked])), (len(keys),) * 2
+    )
+    regions = connected_components(graph, directed=False)[1]
+    return regions, np.bincount(regions, structure.extents[locations] * (z - THRESHOLD))

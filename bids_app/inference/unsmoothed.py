@@ -1,0 +1,89 @@
+"""A participant's unsmoothed contrasts, with the noise that their regions are tested against."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bids_app.glm.contrasts import check_present
+from bids_app.inference.nulls import Noise, RegionTest
+from bids_app.spatial.model import SpatialFit
+from bids_app.spatial.observations import generator
+
+_SHARE_STEPS = 4  # a run's share of the noise is rounded to this part of an equal share
+
+
+class Unsmoothed:
+    """Contrasts of one fit at each location of its mask (N of them), with no prior."""
+
+    def __init__(self, fit: SpatialFit) -> None:
+        self._fit = fit
+        self._noises: dict[tuple[float, ...], Noise] = {}
+
+    @cached_property
+    def _precisions(self) -> list[np.ndarray]:
+        inside = np.ix_(self._fit.mask, self._fit.present, self._fit.present)
+        return [run.precision[inside] for run in self._fit.runs]
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        return np.linalg.inv(np.sum(self._precisions, axis=0, dtype=np.float64))
+
+    @cached_property
+    def _estimates(self) -> np.ndarray:
+        score = np.sum([run.score for run in self._fit.runs], axis=0)
+        return np.einsum(
+            "vij,vj->vi", self._covariance, score[self._fit.mask][:, self._fit.present]
+        )
+
+    def _present(self, weights: np.ndarray) -> np.ndarray:
+        check_present(weights, self._fit.fields, self._fit.present)
+        return weights[..., self._fit.present]
+
+    def estimate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The contrast with these weights on the fit's fields, and its variance. Each is N."""
+        weights = self._present(weights)
+        return self._estimates @ weights, self._covariance @ weights @ weights
+
+    def standardised(self, matrix: np.ndarray) -> np.ndarray:
+        """Rank x N: combinations of the matrix's rows whose errors are uncorrelated, of size 1.
+
+        They depend on what the rows span, and not on how that is written.
+        """
+        _, singular, basis = np.linalg.svd(self._present(matrix), full_matrices=False)
+        basis = basis[singular > 1e-8 * singular[0]]
+        basis = np.linalg.eigh(basis @ self._covariance.mean(axis=0) @ basis.T)[1].T @ basis
+        root = np.linalg.cholesky(basis @ self._covariance @ basis.T)
+        return np.linalg.solve(root, (self._estimates @ basis.T)[..., None])[..., 0].T
+
+    def residual_maps(self, matrix: np.ndarray) -> tuple[np.ndarray, float]:
+        """N x J maps, whose rows have length 1, of the contrast's noise; and their dof."""
+        shares, runs = self._shares(matrix), self._fit.runs
+        parts = [(share, run) for share, run in zip(shares, runs, strict=True) if share]
+        maps = np.hstack([share**0.5 * run.noise_maps[self._fit.mask] for share, run in parts])
+        return maps, 1 / sum(share**2 / run.noise_dof for share, run in parts)
+
+    def _shares(self, matrix: np.ndarray) -> tuple[float, ...]:
+        """Each run's part of the variance. Rounding lets contrasts share their null fields."""
+        sample = slice(None, None, max(1, len(self._covariance) // 1000))
+        gains = self._covariance[sample] @ np.atleast_2d(self._present(matrix)).T
+        parts = np.array(
+            [np.sum(gains * (own[sample] @ gains), (1, 2)) for own in self._precisions]
+        )
+        steps = np.round(_SHARE_STEPS * len(parts) * np.mean(parts / parts.sum(axis=0), axis=1))
+        return tuple((steps / steps.sum()).tolist())
+
+    def _noise(self, matrix: np.ndarray) -> Noise:
+        fit, shares = self._fit, self._shares(matrix)
+        if shares not in self._noises:
+            random = generator(fit.settings.seed, "+".join(fit.streams), "regions")
+            self._noises[shares] = Noise(
+                fit.structure, fit.mask, *self.residual_maps(matrix), random
+            )
+        return self._noises[shares]
+
+    def t_test(self, weights: np.ndarray) -> RegionTest:
+        estimate, variance = self.estimate(weights)
+        return self._noise(weights).t_test(estimate / np.sqrt(variance))
+
+    def f_test(self, matrix: np.ndarray) -> RegionTest:
+        return self._noise(matrix).f_test(self.standardised(matrix))
