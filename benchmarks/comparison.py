@@ -3,6 +3,7 @@
 import os
 import sys
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,11 @@ from bids_app.formats.images import read_series
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import Structure
 from bids_app.geometry.weights import has_signal
+from bids_app.glm.checks import check_design
 from bids_app.glm.classical import ClassicalFit, combine_runs, fit_classical_run
 from bids_app.glm.contrasts import parse_contrast
-from bids_app.glm.evidence import reduce_run
+from bids_app.glm.evidence import reduce_run, usable_mask
+from bids_app.glm.unsteady import unsteady_volumes
 from bids_app.inference.t_tests import t_test
 from bids_app.inputs.discovery.find import find_analyses
 from bids_app.inputs.structures.geometry import load_geometry
@@ -46,26 +49,47 @@ class Recording:
     noise: NoiseSettings = field(default_factory=NoiseSettings)
     ar_map: np.ndarray | None = None
 
-    def evidence(self):
-        return reduce_run(
-            self.bold, self.design, Structure(self.mesh), self.noise, **self._options()
-        )
+    @property
+    def times(self):
+        return self.tr * np.arange(len(self.bold))
 
-    def bayesian(self, seed=0):
-        return fit_spatial(
-            [self.evidence()], Structure(self.mesh), ModelSettings(seed=seed), ["run"]
-        )
+    @cached_property
+    def structure(self):
+        return _structure_of(self.mesh)
+
+    @cached_property
+    def keep(self):
+        """Every volume but the unsteady first ones, which are found as the command finds them."""
+        regressors = check_design(self.design, self.nuisance)
+        usable = usable_mask(self.bold, self.mask, self.noise.scale, regressors.keep)
+        keep = regressors.keep.copy()
+        keep[unsteady_volumes(self.bold, usable, regressors, self.tr)] = False
+        return keep
+
+    def evidence(self):
+        return reduce_run(self.bold, self.design, self.structure, self.noise, **self._options())
+
+    def bayesian(self, seed=0, **options):
+        settings = ModelSettings(seed=seed, **options)
+        return fit_spatial([self.evidence()], self.structure, settings, ["run"])
 
     def classical_run(self, fwhm=FWHM):
         return fit_classical_run(
-            self.bold, self.design, Structure(self.mesh), self.noise, fwhm=fwhm, **self._options()
+            self.bold, self.design, self.structure, self.noise, fwhm=fwhm, **self._options()
         )
 
     def classical(self, fwhm=FWHM, seed=0):
         return combine_runs([self.classical_run(fwhm)], ["run"], seed)
 
     def _options(self):
-        return {"nuisance": self.nuisance, "mask": self.mask, "tr": self.tr, "ar_map": self.ar_map}
+        names = ("nuisance", "mask", "keep", "tr", "ar_map")
+        return {name: getattr(self, name) for name in names}
+
+
+@lru_cache(maxsize=8)
+def _structure_of(mesh):
+    """One for all the recordings on a mesh, so that they share its elements and neighbours."""
+    return Structure(mesh)
 
 
 def data_folder():

@@ -35,7 +35,7 @@ NO_COMMON_MESH = (
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """One structure's meshes, or its voxels. ``space`` and ``density`` are those of the output maps."""
+    """One structure's meshes or voxels. ``space`` and ``density`` are those of its maps."""
 
     hemi: str  # the structure's name
     space: str
