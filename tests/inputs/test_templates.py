@@ -9,10 +9,12 @@ from zipfile import ZipFile
 import numpy as np
 import pytest
 import requests
+from scipy.spatial import KDTree
 
 from bids_app.errors import DataError, MissingInputError
-from bids_app.formats.images import read_series
+from bids_app.formats.images import read_mesh, read_series
 from bids_app.geometry.mesh import face_areas
+from bids_app.geometry.resampling import barycentric_operator
 from bids_app.inputs.anatomy import templates
 from bids_app.inputs.anatomy.templates import Template, fetch_templates
 from tests.brains import ball, write_gifti, write_mesh
@@ -163,3 +165,64 @@ def test_both_sources_give_the_hcp_medial_wall(cache, real_data):
     mask, files = FS_LR.cortex()
     assert files == (cached,)
     np.testing.assert_array_equal(mask, expected)
+
+
+def deformed_hcp_cortex(real_data, sphere, hemi):
+    """The HCP's own mask, which owes nothing to FreeSurfer's label, on an fsaverage sphere."""
+    folder = real_data / "hcp-templates/standard_mesh_atlases"
+    name = f"resample_fsaverage/fs_LR-deformed_to-fsaverage.{hemi}.sphere.32k_fs_LR.surf.gii"
+    mask = read_series(folder / f"{hemi}.atlasroi.32k_fs_LR.shape.gii", hemi)[0]
+    return barycentric_operator(read_mesh(folder / name), sphere) @ mask > 0.5
+
+
+@pytest.mark.parametrize(("hemi", "outside_the_label"), [("L", 888), ("R", 881)])
+def test_fsaverage5_loses_its_whole_medial_wall_with_no_download(server, hemi, outside_the_label):
+    template = Template.of("fsaverage5", None, hemi)
+    mask = template.cortex()[0]
+    assert np.count_nonzero(~mask) == pytest.approx(outside_the_label, rel=0.02)
+    white, pial = (surface.mesh for surface in template.ribbon())
+    assert np.count_nonzero(mask & ~templates.has_thickness(white, pial)) <= 3
+    assert not server.asked
+
+
+@pytest.mark.parametrize("hemi", "LR")
+@pytest.mark.parametrize(("space", "density"), [("fsaverage5", "10k"), ("fsaverage6", "41k")])
+def test_the_fsaverage_wall_lies_where_the_hcps_does(cache, real_data, space, density, hemi):
+    template = Template.of(space, None, hemi)
+    name = f"{space}_std_sphere.{hemi}.{density}_fsavg_{hemi}.surf.gii"
+    sphere = read_mesh(real_data / "hcp-templates/standard_mesh_atlases/resample_fsaverage" / name)
+    write_mesh(cache / template.cached_names()["sphere"], sphere, hemi)
+    ours, theirs = ~template.cortex()[0], ~deformed_hcp_cortex(real_data, sphere, hemi)
+    # FreeSurfer's label itself has a Dice coefficient of 0.87 with the HCP's mask.
+    assert 2 * np.sum(ours & theirs) / (ours.sum() + theirs.sum()) > 0.85
+
+
+def test_the_59k_cortex_is_templateflows_or_else_resampled(cache):
+    dense = Template("fsLR", "59k", "L")
+    sphere = ball(59_292)
+    write_mesh(cache / dense.cached_names()["sphere"], sphere, "L")
+    nearest = KDTree(FS_LR.surface("sphere").mesh.vertices).query(sphere.vertices)[1]
+    assert np.mean(dense.cortex()[0] == FS_LR.cortex()[0][nearest]) > 0.999
+
+    expected = np.random.default_rng(0).random(59_292) > 0.1
+    write_gifti(cache / dense.cached_names()["cortex"], [expected], "L")
+    np.testing.assert_array_equal(dense.cortex()[0], expected)
+    write_gifti(cache / dense.cached_names()["cortex"], [expected[:-1]], "L")
+    with pytest.raises(DataError, match=r"nomedialwall.* has 59,291 vertices"):
+        dense.cortex_at_hand(59_292)
+
+
+@pytest.mark.parametrize(
+    ("space", "density", "size", "found"),
+    [
+        ("fsaverage5", None, 10_242, True),
+        ("fsLR", "32k", 32_492, True),
+        ("fsLR", "32k", 300, False),
+        ("fsLR", "300", 300, False),
+        ("fsLR", "164k", 163_842, False),
+        ("fsaverage6", None, 40_962, False),
+        ("onavg", "10k", 10_242, False),
+    ],
+)
+def test_a_cortex_is_at_hand_only_for_a_standard_mesh_with_its_files(space, density, size, found):
+    assert (Template.of(space, density, "L").cortex_at_hand(size) is not None) == found

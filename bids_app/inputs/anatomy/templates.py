@@ -16,11 +16,12 @@ from pathlib import Path
 import numpy as np
 from platformdirs import user_cache_dir
 
-from bids_app.errors import MissingInputError, SurfbayesError
+from bids_app.errors import DataError, MissingInputError, SurfbayesError
 from bids_app.formats.atomic import atomic_path
 from bids_app.formats.images import read_mesh, read_series
 from bids_app.geometry.mesh import Mesh
-from bids_app.geometry.resampling import resample_surface
+from bids_app.geometry.resampling import barycentric_operator, resample_surface
+from bids_app.inputs.anatomy.medial_wall import fsaverage_cortex
 from bids_app.inputs.anatomy.surface import Surface, halfway
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ _NAMES = {
     "fsLR": {
         "sphere": "hemi-{hemi}_den-{density}_sphere.surf.gii",
         "fsaverage_sphere": "space-fsaverage_hemi-{hemi}_den-{density}_sphere.surf.gii",
+        "cortex": "hemi-{hemi}_den-{density}_desc-nomedialwall_dparc.label.gii",
     },
     "fsaverage": {
         kind: f"hemi-{{hemi}}_den-{{density}}_{kind}.surf.gii"
@@ -46,7 +48,6 @@ _NAMES = {
 _NAMES_32K = {
     "midthickness": "den-32k_hemi-{hemi}_midthickness.surf.gii",
     "inflated": "den-32k_hemi-{hemi}_inflated.surf.gii",
-    "cortex": "hemi-{hemi}_den-32k_desc-nomedialwall_dparc.label.gii",
 }
 _NILEARN = {
     "white": "white",
@@ -186,15 +187,38 @@ class Template:
     def cortex(self) -> tuple[np.ndarray, tuple[Path, ...]]:
         """Which vertices lie off the medial wall, and the files that say so."""
         if self.family == "fsaverage":
-            white, pial = self.ribbon()
-            return has_thickness(white.mesh, pial.mesh), white.files + pial.files
+            sphere = self.surface("sphere")
+            return fsaverage_cortex(sphere.mesh, self.hemi), sphere.files
+        if self.density != "32k" and not self.files("cortex") and self.files("sphere"):
+            coarse = Template(self.family, "32k", self.hemi)
+            (mask, files), source = coarse.cortex(), coarse.surface("sphere")
+            target = self.surface("sphere")
+            share = barycentric_operator(source.mesh, target.mesh) @ mask
+            return share > 0.5, files + source.files + target.files
         (path,) = self.require("cortex")
         values = read_series(path, self.hemi)[0]
+        if len(values) != self.n_vertices:
+            raise DataError(
+                f"{path} has {len(values):,} vertices, but the {self} template has "
+                f"{self.n_vertices:,}. Delete it, so that it is fetched again."
+            )
         return (values != 0 if path.suffix == ".gii" else np.isfinite(values)), (path,)
+
+    def cortex_at_hand(self, n_vertices: int) -> tuple[np.ndarray, tuple[Path, ...]] | None:
+        """The ``cortex``, if this is a standard mesh of ``n_vertices`` whose files can be had."""
+        if n_vertices != self.n_vertices:
+            return None
+        try:
+            return self.cortex()
+        except MissingInputError:
+            return None
 
 
 def has_thickness(white: Mesh, pial: Mesh) -> np.ndarray:
-    """Where the two surfaces part. FreeSurfer lays one on the other over the medial wall."""
+    """Where the two surfaces part. FreeSurfer lays one on the other over the medial wall.
+
+    That holds for one brain. Averaging gives most of a template's wall some thickness.
+    """
     return np.linalg.norm(pial.vertices - white.vertices, axis=1) > 0.01
 
 
