@@ -82,6 +82,20 @@ def test_an_mni_volume_uses_a_template_with_a_warning(
     )
 
 
+@pytest.mark.parametrize(
+    ("space", "offset"),
+    [
+        ("MNI152NLin6Asym", None),
+        ("MNI152NLin2009cAsym", "about 1.5 mm off in MNI152NLin2009cAsym"),
+        ("MNI152Lin", "not aligned exactly in MNI152Lin"),
+    ],
+)
+def test_the_warning_states_the_offset_of_another_mni_space(tmp_path, space, offset):
+    path = write_ramp(tmp_path / "bold.nii", 6.0, (-90, -120, -70), (180, 200, 160))
+    (warning,) = check_geometry(analysis_of("volume", space, None, path), PLAIN).warnings
+    assert offset in warning if offset else "MNI152" not in warning
+
+
 def test_t1w_runs_can_be_sampled_between_the_own_32k_surfaces(tmp_path):
     surfaces = [
         own(tmp_path, cortex(ball(32_492), offset=mm), kind, "L", "fsLR", "32k")

@@ -17,6 +17,7 @@ from bids_app.inputs.anatomy.templates import Template
 NATIVE = "fsnative"
 # Where volumes and native-mesh series go, the better first: space and density as outputs name them.
 _TARGETS: tuple[tuple[str, str | None], ...] = (("fsLR", "32k"), ("fsaverage5", None))
+_S1200_SPACE = "MNI152NLin6Asym"
 # FreeSurfer's published map from fsaverage's coordinates (MNI305) to MNI152.
 _MNI305_TO_MNI152 = np.array(
     [
@@ -160,7 +161,7 @@ def _standard(anatomy: Anatomy, space: str, density: str | None, size: int) -> S
 
 def _for_volume(anatomy: Anatomy, space: str) -> Surfaces:
     if space.startswith("MNI152"):
-        return _for_mni_volume(anatomy)
+        return _for_mni_volume(anatomy, space)
     if space not in ("T1w", "anat"):
         raise DataError(
             f"{anatomy.partner} is a volume in the space {space}, which no surfaces are known to "
@@ -187,7 +188,7 @@ def _own_32k(anatomy: Anatomy) -> Surfaces | None:
     return Surfaces(anatomy, "fsLR", "32k", template, own, "participant", ribbon=ribbon)
 
 
-def _for_mni_volume(anatomy: Anatomy) -> Surfaces:
+def _for_mni_volume(anatomy: Anatomy, volume_space: str) -> Surfaces:
     space, density = _TARGETS[0]
     template = Template.of(space, density, anatomy.hemi)
     if template.files("white", "pial"):
@@ -201,9 +202,20 @@ def _for_mni_volume(anatomy: Anatomy) -> Surfaces:
         "not the participant's own. This is approximate: a group average misses much of any one "
         "person's cortex. Surface series, or T1w volumes with surfaces, are more accurate."
     )
+    if template.family == "fsLR" and volume_space != _S1200_SPACE:
+        warning += f" {_offset_warning(volume_space)}"
     own = halfway(white, pial)
     return Surfaces(
         anatomy, space, density, template, own, "template", None, (white, pial), (warning,)
+    )
+
+
+def _offset_warning(space: str) -> str:
+    """The spaces differ by a warp that no installed package has, so it is only stated."""
+    offset = "about 1.5 mm off" if space.startswith("MNI152NLin2009") else "not aligned exactly"
+    return (
+        f"Those surfaces lie in {_S1200_SPACE}, and are {offset} in {space}. To avoid that, "
+        f"add {_S1200_SPACE} to fMRIPrep's --output-spaces."
     )
 
 

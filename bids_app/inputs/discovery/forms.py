@@ -28,7 +28,7 @@ _ORDER = (
     "gifti fsaverage",
     "gifti fsnative",
     "volume T1w",
-    "volume MNI152NLin6Asym",
+    "volume MNI152NLin6Asym",  # the space of the S1200 surfaces that it is sampled between
     "volume MNI152NLin2009cAsym",
     "volume MNI152",
     "",
