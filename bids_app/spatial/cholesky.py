@@ -1,9 +1,10 @@
 """Sparse Cholesky factors, pruned for use as preconditioners.
 
-CHOLMOD factorises when scikit-sparse is installed, and SciPy's SuperLU otherwise. Both take the
-same ordering, so they give the same factor.
+CHOLMOD factorises when scikit-sparse 0.4 or 0.5 is installed and works, and SciPy's SuperLU
+otherwise. Both take the same ordering, so they give the same factor.
 """
 
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -20,9 +21,11 @@ from bids_app.errors import ConvergenceError
 from bids_app.spatial.kernels import GROUP, Rows, substitute
 from bids_app.spatial.ordering import SYMMETRIC, fill_reducing_order
 
+log = logging.getLogger(__name__)
+
 try:
     from sksparse import cholmod
-except ImportError:
+except Exception:  # A build against another NumPy raises ValueError, not ImportError.
     cholmod = None
 
 # An entry is dropped when it is this small beside the root of the matrix's least eigenvalue nearby.
@@ -30,6 +33,7 @@ DROP = 0.02
 
 
 def backend() -> str:
+    """The library that now factorises in this process."""
     return "SciPy" if cholmod is None else "CHOLMOD"
 
 
@@ -78,22 +82,51 @@ class Family:
     @cached_property
     def _analysis(self) -> Any:
         pattern = self._matrix(self._pattern.data)
+        if _has_new_interface():
+            return cholmod.CholeskyFactor(
+                sparse.csc_array(pattern), lower=True, order="natural", supernodal_mode="supernodal"
+            )
         return cholmod.analyze(pattern, mode="supernodal", ordering_method="natural")
 
     def _lower(self, matrix: sparse.csc_matrix) -> tuple[sparse.csc_matrix, np.ndarray]:
         """L, and the further ordering that the library chose."""
         if cholmod is not None:
             try:
-                factor = self._analysis.cholesky(matrix)
-                return factor.L(), factor.P()
-            except cholmod.CholmodNotPositiveDefiniteError as error:
+                return self._cholmod_lower(matrix)
+            except getattr(cholmod, "CholmodNotPositiveDefiniteError", ()) as error:
                 raise _not_definite() from error
+            except Exception as error:
+                _give_up_cholmod(error)
         factors = splu(matrix, permc_spec="NATURAL", **SYMMETRIC)
         lower, pivots = factors.L, factors.U.diagonal()
         if not (pivots > 0).all() or (factors.perm_r != factors.perm_c).any():
             raise _not_definite()
         lower.data *= np.repeat(np.sqrt(pivots), np.diff(lower.indptr))
         return lower, np.argsort(factors.perm_c)
+
+    def _cholmod_lower(self, matrix: sparse.csc_matrix) -> tuple[sparse.csc_matrix, np.ndarray]:
+        if not _has_new_interface():
+            factor = self._analysis.cholesky(matrix)
+            return factor.L(), factor.P()
+        factor = self._analysis.copy()  # It is factorised in place.
+        factor.factorize(sparse.csc_array(matrix))
+        return factor.get_factor(kind="LL", lower=True), factor.get_perm()
+
+
+def _has_new_interface() -> bool:
+    """scikit-sparse 0.5 renamed all that is used here."""
+    return hasattr(cholmod, "CholeskyFactor")
+
+
+def _give_up_cholmod(error: Exception) -> None:
+    global cholmod
+    cholmod = None
+    log.warning(
+        "scikit-sparse failed (%s: %s), so SciPy factorises instead: the same maps, a little "
+        "slower. Versions 0.4 and 0.5 are supported.",
+        type(error).__name__,
+        error,
+    )
 
 
 def _not_definite() -> ConvergenceError:

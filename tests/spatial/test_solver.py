@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -45,6 +47,29 @@ def test_both_back_ends_give_the_same_draws(monkeypatch):
     second = draw_posterior(small_fit(mask=MASK)).contrast("a - b")
     np.testing.assert_allclose(first.mean, second.mean, atol=1e-5)
     np.testing.assert_allclose(first.deviations, second.deviations, atol=1e-4)
+
+
+def run_out_of_memory(*arguments, **options):
+    raise MemoryError
+
+
+@pytest.mark.parametrize(
+    "names", [{}, {"analyze": run_out_of_memory}, {"CholeskyFactor": lambda *_, **__: None}]
+)
+def test_scipy_takes_over_from_a_scikit_sparse_that_fails(monkeypatch, caplog, names):
+    monkeypatch.setattr(cholesky, "cholmod", SimpleNamespace(**names))
+    fit = small_fit(mask=MASK, integration="mode", draws=32)
+    assert fit.convergence.backend == "SciPy"
+    assert caplog.text.count("scikit-sparse failed") == 1
+    mean = draw_posterior(fit).draws.mean.ravel()
+    assert relative_error(mean, Dense(fit).posterior(fit.theta.mean)[0]) < 1e-4
+
+
+def test_an_indefinite_matrix_is_not_taken_for_a_broken_library(backend):
+    domain = Domain(Structure(MESH))
+    with pytest.raises(ConvergenceError, match="could not be factorised"):
+        domain.first_order.factorise(domain.mass, -300.0)
+    assert cholesky.backend() == backend
 
 
 def test_an_unpruned_factor_solves_exactly(backend, monkeypatch):
