@@ -1,5 +1,6 @@
 """OUTPUT_DIR as a BIDS derivative dataset."""
 
+import codecs
 import json
 from contextlib import suppress
 from pathlib import Path
@@ -12,19 +13,26 @@ from bids_app.version import __version__
 DEMO_NAME = "A study simulated by surfbayes-demo"
 _NAME = "surfbayes"
 _DESCRIPTION = "dataset_description.json"
+_BIDSIGNORE = ".bidsignore"
 # BIDS has no names yet for statistical maps and what goes with them.
 _IGNORED = (
-    "*.html",
-    "logs/",
-    "work/",
-    "group/",
-    "*_statmap.*",
-    "*_regions.*",
-    "*_design.tsv",
-    "*_analysis.json",
-    "*_OUTDATED.txt",
-    "*.npz",
+    b"*.html",
+    b"logs",
+    b"work",
+    b"group",
+    b"*_statmap.*",
+    b"*_regions.*",
+    b"*_parcels.*",
+    b"*_design.tsv",
+    b"*_analysis.json",
+    b"*_checks.json",
+    b"*_OUTDATED.txt",
+    b"*.npz",
+    b"*.spec",
+    b"*.surf.gii",
 )
+# Release 0.1 wrote these. With the slash, the BIDS validator still reports the folder itself.
+_RETIRED = (b"logs/", b"work/", b"group/")
 
 
 def check_folders(bids_dir: Path, output_dir: Path, work_dir: Path) -> None:
@@ -64,5 +72,30 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
         "HowToAcknowledge": "Cite the references in the methods paragraph of the reports.",
     }
     write_bytes(output_dir / _DESCRIPTION, json_bytes(description))
-    if not (output_dir / ".bidsignore").exists():
-        write_bytes(output_dir / ".bidsignore", "".join(f"{line}\n" for line in _IGNORED).encode())
+    update_bidsignore(output_dir)
+
+
+def update_bidsignore(output_dir: Path) -> None:
+    """Add the patterns that a dataset's .bidsignore lacks, and keep the user's own lines."""
+    path = output_dir / _BIDSIGNORE
+    if not (output_dir / _DESCRIPTION).exists():
+        return
+    try:
+        content = path.read_bytes()
+    except FileNotFoundError:
+        content = b""
+    except OSError as error:
+        raise OutputError(f"Cannot read {path}: {error.strerror}. Mend or remove it.") from error
+    kept = [line for line in _lines(content) if line.strip() not in _RETIRED]
+    present = {line.rstrip() for line in kept}
+    # A later line overrules an earlier one, so ours go first.
+    missing = [pattern + b"\n" for pattern in _IGNORED if pattern not in present]
+    if (updated := b"".join(missing + kept)) != content:
+        write_bytes(path, updated)
+
+
+def _lines(content: bytes) -> list[bytes]:
+    """The lines with their ends. They stay bytes, so that a name in any code page survives."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", errors="replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
