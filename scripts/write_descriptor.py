@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from bids_app import errors
+from bids_app.cli.main import LEVEL_ALIASES
 from bids_app.cli.parser import LEVELS, absolute_path, build_parser
 
 ROOT = Path(__file__).resolve().parents[1]
 DESCRIPTOR = ROOT / "boutiques" / "descriptor.json"
 
-# The first five are fixed by the BIDS execution draft. It reserves ids like SessionLabel for
-# inputs that also take a file of labels, which ours do not.
+# The first five are fixed by the BIDS execution draft; the others by release 0.1.
 _IDS = {
     "bids_dir": "InputDataset",
     "output_dir": "OutputLocation",
@@ -23,6 +23,13 @@ _IDS = {
     "session_label": "Sessions",
     "task_label": "Tasks",
     "run_label": "Runs",
+}
+# The ids that the draft reserves for filters. Each is a second input for the same option.
+_RESERVED = {
+    "participant_label": "SubjectLabel",
+    "session_label": "SessionLabel",
+    "task_label": "TaskLabel",
+    "run_label": "RunIndex",
 }
 # To Boutiques a File exists before the run, and these folders need not.
 _MADE = ("output_dir", "work_dir")
@@ -57,7 +64,7 @@ def _spelling(action: argparse.Action) -> dict[str, Any]:
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:
-    choices = LEVELS if action.dest == "level" else action.choices
+    choices = (*LEVELS, *LEVEL_ALIASES) if action.dest == "level" else action.choices
     return {
         "id": _IDS.get(action.dest, action.dest.title().replace("_", "")),
         "name": action.dest.replace("_", " "),
@@ -69,9 +76,21 @@ def _input(action: argparse.Action) -> dict[str, Any]:
     }
 
 
+def _inputs(action: argparse.Action) -> list[dict[str, Any]]:
+    own = _input(action)
+    if not (reserved := _RESERVED.get(action.dest)):
+        return [own]
+    older = {
+        "name": f"{own['name']} (older id)",
+        "description": f"the same as {reserved}; labels given under both are all taken",
+    }
+    return [own | {"id": reserved, "value-key": f"[{reserved.upper()}]"}, own | older]
+
+
 def describe() -> dict[str, Any]:
     parser, version = build_parser(), (ROOT / "version").read_text().strip()
-    inputs = [_input(action) for action in sorted(parser._actions, key=lambda a: not a.required)]
+    actions = sorted(parser._actions, key=lambda action: not action.required)
+    inputs = [one for action in actions for one in _inputs(action)]
     failures = (errors.SurfbayesError, *errors.SurfbayesError.__subclasses__())
     codes = {kind.exit_code: kind.__doc__ for kind in failures} | {1: "Any other failure."}
     return {

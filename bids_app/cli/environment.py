@@ -6,11 +6,13 @@ would write there then goes under the work directory.
 
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from bids_app.errors import SurfbayesError
 from bids_app.formats.atomic import write_error
 from bids_app.version import __version__
 
@@ -27,6 +29,15 @@ _FIXED = {
     "MPLBACKEND": "Agg",
 }
 _PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def check_platform() -> None:
+    """Refuse Windows, before the workflows import what it lacks."""
+    if sys.platform == "win32":
+        raise SurfbayesError(
+            "surfbayes cannot run its workflows on Windows, which lacks the file locks and signals "
+            "that they need. Install it under WSL 2, or run its Docker image."
+        )
 
 
 def _writable(folder: Path) -> bool:
@@ -80,6 +91,7 @@ def _fallbacks(cache: Path) -> dict[str, Path]:
 @contextmanager
 def job_environment(work_dir: Path, *, leave_nothing: bool = False) -> Iterator[None]:
     """One thread a process, no telemetry, and a writable place for every library's files."""
+    check_platform()
     os.environ.update(_FIXED)
     cache = work_dir / f"cache-{os.getpid() if leave_nothing else __version__}"
     absent = [folder for folder in cache.parents if not os.path.lexists(folder)]

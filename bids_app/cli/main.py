@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, NoReturn
 
 from bids_app.cli.arguments import make_execution, make_request
-from bids_app.cli.environment import job_environment
+from bids_app.cli.environment import check_platform, job_environment
 from bids_app.cli.parser import build_parser
 from bids_app.errors import SurfbayesError, TemporaryError
 from bids_app.version import __version__
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# The BIDS execution draft's names for the two levels.
+LEVEL_ALIASES = {"subject": "participant", "dataset": "group"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
     try:
         args = build_parser().parse_args(argv)
+        check_platform()
+        args.level = LEVEL_ALIASES.get(args.level, args.level)
         request = make_request(args, shlex.join(["surfbayes", *argv]))
         execution = make_execution(args)
     except SurfbayesError as error:
@@ -58,11 +61,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(
     level: str, request: Request, execution: Execution, terminal: "Terminal"
 ) -> Sequence[Failure]:
-    from bids_app.derivatives.dataset import check_folders
+    from bids_app.derivatives.dataset import check_folders, update_bidsignore
 
     check_folders(request.bids_dir, request.output_dir, execution.work_dir)
     if not execution.dry_run:
         terminal.keep_log(request.output_dir / "logs", level)
+        update_bidsignore(request.output_dir)  # also when every result is already there
     logger.debug("Version %s: %s", __version__, request.command)
     with job_environment(execution.work_dir, leave_nothing=execution.dry_run):
         with _without_collections():
@@ -103,7 +107,7 @@ def _signals_interrupt() -> Iterator[None]:
 
     previous = {
         number: signal.signal(number, interrupt)
-        for number in _STOP_SIGNALS
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
         if signal.getsignal(number) != signal.SIG_IGN  # as under nohup
     }
     try:

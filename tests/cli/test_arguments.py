@@ -53,7 +53,7 @@ def test_only_a_work_directory_that_the_user_named_is_kept():
     ("words", "code", "phrase"),
     [
         ("", 64, "required"),
-        ("in out subject", 17, "participant, group"),
+        ("in out session", 17, "participant, group"),
         ("in out group --frobnicate", 64, "--frobnicate"),
         ("in out group --thresh 1", 64, "--thresh"),
         ("in out group --alpha 1", 64, "between 0 and 1"),

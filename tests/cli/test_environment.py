@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -30,3 +32,22 @@ def test_a_dry_run_leaves_no_cache_behind(read_only_machine):
     with environment.job_environment(read_only_machine, leave_nothing=True):
         assert read_only_machine.is_dir()
     assert not read_only_machine.parent.exists()
+
+
+@pytest.mark.parametrize(
+    ("module", "words"), [("main", ["in", "out", "participant"]), ("demo", ["out"])]
+)
+def test_windows_gets_a_message_and_no_traceback(tmp_path, module, words):
+    # The standard library is loaded first, since it would look for the rest of Windows.
+    script = (
+        "import os, shutil, signal, sys, tempfile, uuid\n"
+        "sys.platform, sys.modules['fcntl'] = 'win32', None\n"
+        "del signal.SIGHUP, os.sysconf\n"
+        f"from bids_app.cli.{module} import main\n"
+        "sys.exit(main())"
+    )
+    command = [sys.executable, "-c", script, *words]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert done.stderr.startswith("Error: surfbayes cannot run its workflows on Windows")
+    assert not list(tmp_path.iterdir())

@@ -24,6 +24,20 @@ def test_the_descriptor_is_valid_and_has_the_inputs_of_a_bids_app(tmp_path):
     assert required <= {one["id"] for one in json.loads(DESCRIPTOR.read_text())["inputs"]}
 
 
+def test_labels_are_taken_under_the_reserved_ids_and_the_older_ones(tmp_path):
+    required = {"InputDataset": ["in"], "OutputLocation": "out", "AnalysisLevel": "participant"}
+    command = ("exec", "simulate", DESCRIPTOR, "-i", "invocation.json")
+    labels = [["01", "02"], ["pre"], ["motor"], ["1"]]
+    for ids in (
+        ("SubjectLabel", "SessionLabel", "TaskLabel", "RunIndex"),
+        ("Participants", "Sessions", "Tasks", "Runs"),
+    ):
+        text = bosh(tmp_path, *command, **required, **dict(zip(ids, labels, strict=True)))
+        args = build_parser().parse_args(shlex.split(text.split("Generated Command:")[1])[1:])
+        found = [args.participant_label, args.session_label, args.task_label, args.run_label]
+        assert found == labels
+
+
 def test_every_input_reaches_the_parser_as_it_was_given(tmp_path):
     given = {
         "Contrast": [f"a={AWKWARD}", "b=-x"],
@@ -57,7 +71,8 @@ def test_a_command_that_boutiques_generates_finds_the_activation(tmp_path):
         "--skip-data-collection",
         InputDataset=["my study"],
         OutputLocation="my maps",
-        AnalysisLevel="participant",
+        AnalysisLevel="subject",
+        SubjectLabel=["01"],
         Contrast=["left=left hand - right hand", "right=right hand - left hand"],
         Draws=100,
         Nprocs=1,
