@@ -1,9 +1,13 @@
 """The recipe against a stand-in for sbatch. scripts/check-slurm runs it on a real Slurm."""
 
+import shutil
+
 import pytest
 
 from bids_app.cli.parser import build_parser
 from tests.shipping.shell import AWKWARD, ROOT, Recorder, run
+
+DEFAULTS = {"--cpus-per-task=2", "--mem=8G", "--time=02:00:00"}
 
 
 @pytest.fixture
@@ -53,11 +57,30 @@ def test_participant_labels_choose_the_tasks_and_the_group(cluster, tmp_path):
 def test_hcp_participants_are_found_and_run_in_the_image(cluster, tmp_path):
     (tmp_path / "hcp/100307/MNINonLinear").mkdir(parents=True)
     submit(cluster, tmp_path, data="hcp", SURFBAYES_IMAGE="app.sif", SBATCH_OPTIONS="-p a --mem=3G")
-    assert cluster.commands[0].index("--mem=3G") > cluster.commands[0].index("--mem=8G")
+    assert [word for word in cluster.commands[0] if word.startswith("--mem")] == ["--mem=3G"]
     command = on_a_node(cluster, tmp_path, 0)
     assert command[:2] == ["apptainer", "run"]
     args = parsed(command[command.index(str(tmp_path / "app.sif")) :])
     assert args.participant_label == ["100307"]
+
+
+@pytest.mark.parametrize(
+    ("given", "left_out"),
+    [
+        ("-C big-cpu --mem-bind=local --time-min=5", set()),
+        ("-c 4 --mem-per-cpu=2G", {"--cpus-per-task=2", "--mem=8G"}),
+        ("-c4 -t 30", {"--cpus-per-task=2", "--time=02:00:00"}),
+        ("--cpus-per-task 4 --time=30 --mem 3G", DEFAULTS),
+    ],
+)
+@pytest.mark.parametrize("in_script", [False, True])
+def test_the_sites_options_replace_the_defaults(cluster, tmp_path, given, left_out, in_script):
+    copy = shutil.copytree(ROOT / "cluster", tmp_path / "cluster")
+    if in_script:
+        (copy / "job.sbatch").write_text(f"#!/bin/bash\n#SBATCH {given} # not -t\n")
+    setting = {"path": cluster.path, "SBATCH_OPTIONS": "" if in_script else given}
+    run(copy / "submit", "my data", "out", cwd=tmp_path, **setting)
+    assert [DEFAULTS - set(command) for command in cluster.commands] == [left_out, left_out]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import json
 import os
 import time
 from functools import partial
@@ -87,13 +88,39 @@ def test_a_plugin_file_overrides_the_jobs_cores(tmp_path):
     assert (chosen.bases, chosen.arguments["n_procs"]) == ((LocalPlugin,), 7)
 
 
-@pytest.mark.parametrize(("given", "memory"), [("-p short", True), ("--mem=9G", False)])
-def test_slurm_is_told_a_nodes_memory_unless_the_user_has(tmp_path, monkeypatch, given, memory):
+MEMORY, CORES = "--mem=1536M", "--cpus-per-task=1"
+
+
+def our_sbatch_options(tmp_path, monkeypatch, **arguments):
     monkeypatch.setattr("shutil.which", lambda command: command)
-    chosen = choice(tmp_path, f"plugin: SLURM\nplugin_args: {{sbatch_args: {given}}}")
+    chosen = choice(tmp_path, json.dumps({"plugin": "SLURM", "plugin_args": arguments}))
     node = call(1.5, refuse)
     type("Plugin", chosen.bases, {})(plugin_args=chosen.arguments).prepare(node)
-    assert ("--mem=1536M" in node.plugin_args["sbatch_args"]) == memory
+    return node.plugin_args["sbatch_args"].split()
+
+
+@pytest.mark.parametrize("in_template", [False, True])
+@pytest.mark.parametrize(
+    ("given", "ours"),
+    [
+        ("-p short", [MEMORY, CORES]),
+        ("-C fast -p big-cpu --mem-bind=local --comment='-c 4'", [MEMORY, CORES]),
+        *((given, [MEMORY]) for given in ("-c 4", "-c4", "--cpus-per-task 4", "--cpus-per-task=4")),
+        *((given, [CORES]) for given in ("--mem=9G", "--mem 9G", "--mem-per-cpu=2G")),
+        ("--mem-per-gpu 9G --cpus-per-gpu 2", []),
+    ],
+)
+def test_slurm_is_told_a_nodes_needs_unless_the_user_has(
+    tmp_path, monkeypatch, given, ours, in_template
+):
+    (tmp_path / "job.sh").write_text(f"#!/bin/bash\n\n# Our site's\n#SBATCH {given}\n")
+    arguments = {"template": str(tmp_path / "job.sh")} if in_template else {"sbatch_args": given}
+    assert our_sbatch_options(tmp_path, monkeypatch, **arguments) == ours
+
+
+def test_what_sbatch_does_not_read_in_a_template_is_no_request(tmp_path, monkeypatch):
+    lines = ("#!/bin/bash", "##SBATCH -c 4", "#SBATCH -p a # --mem=1G", "sh -c :", "#SBATCH -c 4")
+    assert our_sbatch_options(tmp_path, monkeypatch, template="\n".join(lines)) == [MEMORY, CORES]
 
 
 @pytest.mark.parametrize(
@@ -105,6 +132,7 @@ def test_slurm_is_told_a_nodes_memory_unless_the_user_has(tmp_path, monkeypatch,
         ("name: SLURM", UsageError, "must hold the keys"),
         ("plugin: slurm", UsageError, "Did you mean 'SLURM'"),
         ("plugin: MultiProc\nplugin_args: {n_procs: 0}", UsageError, "above 0"),
+        ("plugin: SLURM\nplugin_args: {sbatch_args: [-c, 4]}", UsageError, "one line"),
     ],
 )
 def test_a_wrong_plugin_file_is_refused(tmp_path, text, error, phrase):

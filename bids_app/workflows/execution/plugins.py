@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -35,6 +36,9 @@ _BATCH = {  # and the command that submits a job
     "Condor": "condor_qsub",
     "OAR": "oarsub",
 }
+# Ours would override these, or be refused beside them. --mem-bind is no request for memory.
+_SLURM_MEMORY = re.compile(r"--mem($|=|-per-)")
+_SLURM_CORES = re.compile(r"-c|--cpus-per-")
 # Forked workers share the main process's imports. Only Linux's system libraries allow that.
 _PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 
@@ -157,6 +161,21 @@ class LocalPlugin(DistributedPluginBase):
         self._busy, self._idle = {}, []
 
 
+def _sbatch_words(arguments: str, template: str) -> list[str]:
+    """The words of sbatch_args, and of the #SBATCH lines before the template's first command."""
+    texts = [arguments]
+    for line in template.splitlines():
+        if line.startswith("#SBATCH"):
+            texts.append(line.removeprefix("#SBATCH"))
+        elif line.strip() and not line.lstrip().startswith("#"):
+            break
+    words = []
+    for text in texts:
+        with suppress(ValueError):  # an open quote, which sbatch will report
+            words += shlex.split(text, comments=True)
+    return words
+
+
 class _Batch(SGELikeBatchManagerBase):
     """What this app adds to nipype's plugins for batch systems."""
 
@@ -165,10 +184,15 @@ class _Batch(SGELikeBatchManagerBase):
     def prepare(self, node: Any) -> None:
         """Pass the node's estimates to Slurm, unless the user's own arguments speak of them."""
         if isinstance(self, plugins.SLURMPlugin):
-            given = f"{self.plugin_args.get('sbatch_args', '')} {self._template}"
-            memory = "" if "--mem" in given else f"--mem={round(1024 * node.mem_gb)}M"
-            cores = "" if "--cpus-per-task" in given else f"--cpus-per-task={node.n_procs}"
-            node.plugin_args = {"sbatch_args": f"{memory} {cores}"}
+            given = _sbatch_words(self.plugin_args.get("sbatch_args") or "", self._template)
+            memory = f"--mem={round(1024 * node.mem_gb)}M"
+            cores = f"--cpus-per-task={node.n_procs}"
+            ours = [
+                option
+                for option, spellings in ((memory, _SLURM_MEMORY), (cores, _SLURM_CORES))
+                if not any(map(spellings.match, given))
+            ]
+            node.plugin_args = {"sbatch_args": " ".join(ours)}
 
     def stop(self) -> None:
         if self._pending and isinstance(self, plugins.SLURMPlugin):
@@ -228,6 +252,8 @@ def _read_plugin_file(path: Path) -> tuple[str, dict[str, Any]]:
         )
     if not isinstance(arguments, dict):
         raise UsageError(f"plugin_args in {path} must be a mapping of names to values.")
+    if not isinstance(arguments.get("sbatch_args") or "", str):
+        raise UsageError(f"sbatch_args in {path} must be one line, as in '-p short -c 2'.")
     for key in {"n_procs", "memory_gb", "max_jobs"} & set(arguments):
         if not isinstance(arguments[key], int | float) or not arguments[key] > 0:
             raise UsageError(f"{key} in {path} must be a number above 0; got {arguments[key]!r}.")
