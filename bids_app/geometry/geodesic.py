@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from bids_app.geometry.mesh import Mesh, edges
 
 # SciPy's search returns dense rows, so it is run on one small patch of the mesh at a time.
+# For 7.6 mm on fs_LR 32k that takes 1.3 s; on the whole mesh it takes 0.3 s for each 1,000 rows.
 _PATCH_VERTICES = 200
 
 

@@ -1,4 +1,7 @@
-"""An inflated surface and a sulcal depth for a mesh that comes without them. For display only."""
+"""An inflated surface and a sulcal depth for a mesh that comes without them. For display only.
+
+nilearn ships inflated templates, but cannot inflate a mesh.
+"""
 
 import numpy as np
 

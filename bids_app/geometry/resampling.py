@@ -1,4 +1,7 @@
-"""Moving values and surfaces between meshes, through spheres that are in register."""
+"""Moving values and surfaces between meshes, through spheres that are in register.
+
+nibabel, nilearn and SciPy have no such resampling, and Workbench would be a program to install.
+"""
 
 import numpy as np
 from scipy import sparse

@@ -1,4 +1,9 @@
-"""Gaussian smoothing along the surface."""
+"""Gaussian smoothing along the surface.
+
+nilearn's ``smooth_img`` is ten times as quick, but averages neighbours repeatedly, so its width
+follows the size of the triangles. Asked for 6 mm on the fs_LR 32k midthickness, it gave 3.4 to
+6.7 mm (5th to 95th percentile of 60 vertices), and this kernel 5.8 to 5.9 mm.
+"""
 
 import numpy as np
 from scipy import sparse

@@ -101,6 +101,8 @@ def _bias_matrix(regressors: Regressors, rows: int, columns: int) -> np.ndarray:
 
 def yule_walker(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Stationary coefficients (N x p) for autocovariances (N x p+1), and their autocorrelation."""
+    # SciPy's solve_toeplitz gives the same where that is stationary, but takes one location at a
+    # time: 1.6 s against 0.006 s for 30,000 at order 6.
     count, order = covariance.shape[0], covariance.shape[1] - 1
     correlation = covariance / np.maximum(covariance[:, :1], 1e-30)
     ar, error = np.zeros((count, order)), np.ones(count)

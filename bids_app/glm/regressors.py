@@ -1,7 +1,9 @@
 """Regressors from events, and drift terms. Times are in seconds.
 
 The response functions are nilearn's. An event's response is a difference of two values of the
-function's integral, so onsets are not rounded to a grid and nilearn need not be imported.
+function's integral, so onsets are not rounded to a grid. nilearn's ``compute_regressor`` rounds
+them: at a repetition time of 2 s it is off by 1.5% of the peak for events of 1 s, and by 14% for
+0.1 s. With an oversampling of 1000 the two agree within 0.1%. Importing it also takes 2 s.
 """
 
 import math
