@@ -69,9 +69,10 @@ def load_fit(path: Path) -> SpatialFit:
             _expect(run.mask, structure.size)
         settings, scales = ModelSettings(**header["settings"]), None
         if settings.prior == "adaptive":
-            scales = LocalScales(arrays["scale"], arrays["widening"])
-            for array in vars(scales).values():
-                _expect(array, len(fields), structure.size)
+            scales = LocalScales(arrays["scale"], arrays["widening"], arrays["theta_change"])
+            _expect(scales.scale, len(fields), structure.size)
+            _expect(scales.widening, len(fields), structure.size)
+            _expect(scales.theta_change, len(fields), 2)
         return SpatialFit(
             runs=tuple(runs),
             streams=tuple(header["streams"]),

@@ -123,7 +123,8 @@ def draw(
     With ``scales`` the prior is the adaptive one.
     """
     if scales is None:
-        return _draw(domain, runs, mode, values, settings, np.ones((1, domain.size), np.float32))
+        return _draw(domain, runs, mode, values, settings, None)
+    mode, values = mode + scales.theta_change, values + scales.theta_change[:, None]
     draws = _draw(domain, list(map(scales.applied, runs)), mode, values, settings, scales.widening)
     draws.mean *= scales.scale
     draws.shifts *= scales.scale[..., None]
@@ -137,11 +138,13 @@ def _draw(
     mode: np.ndarray,
     values: np.ndarray,
     settings: ModelSettings,
-    widening: np.ndarray,
+    widening: np.ndarray | None,
 ) -> Draws:
     data, pairs = total(runs), -(-settings.draws // 2)
     size, fields = data.score.shape
-    precondition = Preconditioner(domain, data.precision, mode, quick=False)
+    precondition = Preconditioner(
+        domain, data.precision, mode, quick=False, scaled=widening is not None
+    )
     solver = Solver(fields, size)
     # No map shows the other vertices, where the iteration is slowest.
     observed = np.array(data.precision.any(axis=(1, 2)), np.float32)
@@ -170,7 +173,8 @@ def _draw(
     spreads = new_block(fields, size, -(-pairs // WIDTH)).reshape(fields, size, -1)
     field_random = generator(settings.seed, data.stream, "fields")
     noises = [(r, roots(r.precision), generator(settings.seed, r.stream, "noise")) for r in runs]
-    scale = np.repeat((widening * domain.mass.astype(np.float32) ** -0.5)[..., None], WIDTH, axis=2)
+    scale = domain.mass.astype(np.float32) ** -0.5 * (1 if widening is None else widening)
+    scale = np.repeat(scale[..., None], WIDTH, axis=-1)
     for n, start in enumerate(range(0, pairs, WIDTH)):
         white_noise(field_random, x)
         x *= scale

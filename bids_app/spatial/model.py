@@ -59,6 +59,7 @@ class Runs:
                 run.score[:, fields] * inside,
                 stream,
                 residual_noise(run.noise_maps, run.noise_dof) if robust else white_noise,
+                run.noise_maps if robust else None,
             )
             for run, stream in zip(self.runs, self.streams, strict=True)
         ]
@@ -185,6 +186,4 @@ def _with_scales(fit: SpatialFit, domain: Domain) -> SpatialFit:
     fields = np.flatnonzero(fit.present)
     runs = fit.observations(fields, robust=fit.settings.uncertainty == "robust")
     found = local_scales(domain, fit.mask, runs, fit.theta.mean[fields], fit.settings.seed)
-    scales = LocalScales.ones(len(fit.fields), domain.size)
-    scales.scale[fields], scales.widening[fields] = found.scale, found.widening
-    return replace(fit, scales=scales)
+    return replace(fit, scales=found.among(fields, len(fit.fields)))

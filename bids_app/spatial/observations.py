@@ -54,6 +54,7 @@ class Observation:
     score: np.ndarray
     stream: str  # names its random numbers
     noise: Noise = white_noise
+    maps: np.ndarray | None = None  # V x J: those that the noise is made of, if any
 
 
 def total(observations: Sequence[Observation]) -> Observation:

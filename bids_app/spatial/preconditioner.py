@@ -3,6 +3,9 @@
 That ignores how H couples the fields, so correlated regressors would slow the iteration. The
 fields are therefore first rotated into combinations that are nearly independent. The rotation is
 chosen on a model of A: with H replaced by its mean, A is a K x K matrix at each spatial frequency.
+
+Under the adaptive prior those combinations differ from place to place, and a rotation does harm:
+on a real run of five conditions it takes 30 iterations, and none takes 11.
 """
 
 import numpy as np
@@ -22,10 +25,17 @@ class Preconditioner:
 
     A ``quick`` one writes each field's matrix as nearly B C⁻¹ B, where B has only the mesh's own
     edges. It factorises several times faster, and at most doubles the condition number.
+    ``scaled`` says that the precision has the adaptive prior's scales in it.
     """
 
     def __init__(
-        self, domain: Domain, precision: np.ndarray, theta: np.ndarray, *, quick: bool
+        self,
+        domain: Domain,
+        precision: np.ndarray,
+        theta: np.ndarray,
+        *,
+        quick: bool,
+        scaled: bool = False,
     ) -> None:
         self._mass = np.repeat(domain.mass.astype(np.float32)[:, None], WIDTH, axis=1)
         self._quick, self._matern = quick, domain.matern
@@ -34,7 +44,7 @@ class Preconditioner:
         highest = 2 * np.median(domain.stiffness.diagonal() / domain.mass)
         self._frequencies = np.geomspace(domain.width**-2, highest, _FREQUENCIES)
         self._model = self._symbol(theta)
-        self._rotation = rotation = self._best_rotation()
+        self._rotation = rotation = np.eye(len(theta)) if scaled else self._best_rotation()
         self._fresh = self._condition(rotation, self._model)
         self._there = self._back = None
         if not np.array_equal(rotation, np.eye(len(theta))):
