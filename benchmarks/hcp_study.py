@@ -10,21 +10,22 @@ from benchmarks import problems
 from bids_app.glm.regressors import design_from_events
 
 PARTICIPANT = "01"
-_GRAYORDINATES = 91_282
 
 
 def write_study(folder: Path, seed: int = 0) -> None:
     random, events = np.random.default_rng(seed), problems.motor_events()
     design = design_from_events(events, problems.TR * np.arange(problems.VOLUMES))
-    sides = [problems.cortex(hemi) for hemi in "LR"]
+    lattice = problems.subcortex()
+    sides = [*map(problems.cortex, "LR"), (lattice, np.ones(len(lattice.voxels), bool))]
     effects = [problems.blobs(*side, design.shape[1], random) for side in sides]
-    voxels = _GRAYORDINATES - sum(mask.sum() for _, mask in sides)
-    subcortex = (np.arange(40**3) < voxels).reshape(40, 40, 40)
+    voxels = BrainModelAxis(
+        lattice.names[lattice.parts], lattice.voxels, None, lattice.affine, problems.GRID
+    )
     axes = (
         SeriesAxis(0, problems.TR, problems.VOLUMES),
         BrainModelAxis.from_mask(sides[0][1], "CortexLeft")
         + BrainModelAxis.from_mask(sides[1][1], "CortexRight")
-        + BrainModelAxis.from_mask(subcortex, "BrainStem", np.diag([2.0, 2, 2, 1])),
+        + voxels,
     )
 
     derivative = folder / "derivatives" / "fmriprep"
@@ -46,9 +47,8 @@ def write_study(folder: Path, seed: int = 0) -> None:
         confounds = problems.motion(problems.VOLUMES, random) / 10
         confounds.to_csv(prepared / f"{stem}_desc-confounds_timeseries.tsv", sep="\t", index=False)
         parts = [
-            problems.series(design, effect, mesh, mask, random)[:, mask]
-            for effect, (mesh, mask) in zip(effects, sides, strict=True)
+            problems.series(design, effect, shape, mask, random)[:, mask]
+            for effect, (shape, mask) in zip(effects, sides, strict=True)
         ]
-        parts.append(1e4 + 100 * random.standard_normal((problems.VOLUMES, voxels), np.float32))
         image = Cifti2Image(np.hstack(parts), axes)
         image.to_filename(prepared / f"{stem}_space-fsLR_den-91k_bold.dtseries.nii")

@@ -1,6 +1,6 @@
 """What a user of nilearn would write for the participant of benchmarks.hcp_study.
 
-python -m benchmarks.plain_nilearn STUDY OUTPUT_DIR CORES
+python -m benchmarks.plain_nilearn STUDY OUTPUT_DIR CORES {ar1,ar6}
 """
 
 import sys
@@ -20,16 +20,16 @@ def main():
     for bold, events_file, confounds in zip(*files, strict=True):
         image, events = nib.load(bold), pd.read_table(events_file)
         times, models = image.header.get_axis(0).time, image.header.get_axis(1)
-        series = mean_scaling(image.get_fdata(dtype=np.float32)[:, models.surface_mask])[0]
+        series = mean_scaling(image.get_fdata(dtype=np.float32))[0]
         design = make_first_level_design_matrix(
             times, events, "spm", high_pass=1 / 128, add_regs=pd.read_table(confounds)
         )
-        fit = run_glm(series, design.to_numpy(), "ar6", n_jobs=cores, random_state=0)
+        fit = run_glm(series, design.to_numpy(), sys.argv[4], n_jobs=cores, random_state=0)
         for name in events.trial_type.unique():
             contrast = compute_contrast(*fit, (design.columns == name).astype(float))
             totals[name] = totals[name] + contrast if name in totals else contrast
     output_dir.mkdir()
-    axes = (nib.cifti2.ScalarAxis(["effect", "variance", "z"]), models[models.surface_mask])
+    axes = (nib.cifti2.ScalarAxis(["effect", "variance", "z"]), models)
     for name, total in totals.items():
         maps = np.vstack([total.effect_size(), total.effect_variance(), total.z_score()])
         nib.Cifti2Image(maps.astype(np.float32), axes).to_filename(

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from nibabel.affines import from_matvec
 from scipy.signal import lfilter
 from scipy.spatial import KDTree
 
 from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.resampling import coarse_sphere
 from bids_app.geometry.structure import Structure
@@ -19,6 +21,18 @@ _ONSETS = np.array([11, 26, 41, 56, 71, 101, 116, 131, 161, 176])
 _MOVEMENTS = ["rh", "lf", "t", "rf", "lh", "t", "lf", "rh", "lh", "rf"]
 _AR = [0.25, 0.08, 0.05, 0.03, 0.02, 0.02]
 _CORTEX = 29_696 / 32_492
+GRID, _AFFINE = (91, 109, 91), from_matvec(np.diag([-2.0, 2, 2]), [90, -126, -72])
+_PAIRED_PARTS = {  # voxels on the left and on the right, and the left one's centre
+    "ACCUMBENS": (135, 140, (49, 68, 32)),
+    "AMYGDALA": (315, 332, (57, 61, 26)),
+    "CAUDATE": (728, 755, (51, 67, 41)),
+    "CEREBELLUM": (8709, 9144, (57, 32, 18)),
+    "DIENCEPHALON_VENTRAL": (706, 712, (50, 55, 31)),
+    "HIPPOCAMPUS": (764, 795, (57, 52, 29)),
+    "PALLIDUM": (297, 260, (55, 61, 35)),
+    "PUTAMEN": (1060, 1010, (58, 63, 36)),
+    "THALAMUS": (1288, 1248, (50, 53, 39)),
+}
 
 
 @dataclass(frozen=True)
@@ -70,25 +84,38 @@ def cortex(hemi="L", vertices=None):
     return mesh, medial < np.quantile(medial, _CORTEX)
 
 
-def blobs(mesh, mask, fields, random):
+def subcortex():
+    """A ball of voxels for each part of the 91k files, of its size and about in its place."""
+    grid, taken, numbers = np.indices(GRID).reshape(3, -1).T, np.zeros(np.prod(GRID), bool), []
+    parts = {"BRAIN_STEM": (3472, (45, 48, 20))}
+    for name, (left, right, (x, y, z)) in _PAIRED_PARTS.items():
+        parts |= {f"{name}_LEFT": (left, (x, y, z)), f"{name}_RIGHT": (right, (90 - x, y, z))}
+    for count, centre in parts.values():
+        distances = np.where(taken, np.inf, np.linalg.norm(grid - centre, axis=1))
+        numbers.append(np.sort(np.argsort(distances, kind="stable")[:count]))
+        taken[numbers[-1]] = True
+    own = np.repeat(np.arange(len(parts)), list(map(len, numbers)))
+    return Lattice(grid[np.concatenate(numbers)], _AFFINE, own, np.array(list(parts)))
+
+
+def blobs(shape, mask, fields, random):
     """For each field, five patches of 10 to 25 mm with peaks of 1% to 3%, and a weak background."""
-    maps = np.zeros((fields, mesh.n_vertices))
+    structure = Structure(shape)
+    maps = np.zeros((fields, structure.size))
     for field in maps:
         for centre in random.choice(np.flatnonzero(mask), 5):
-            distance = np.linalg.norm(mesh.vertices - mesh.vertices[centre], axis=1)
+            distance = np.linalg.norm(structure.points - structure.points[centre], axis=1)
             field += random.uniform(1, 3) * 0.5 ** ((2 * distance / random.uniform(10, 25)) ** 2)
-    background = diffuse(
-        random.standard_normal(maps.T.shape), Structure(mesh), np.ones_like(mask), 12
-    ).T
+    background = diffuse(random.standard_normal(maps.T.shape), structure, np.ones_like(mask), 12).T
     return maps + 0.15 * background / background.std()
 
 
-def series(design, effects, mesh, mask, random):
+def series(design, effects, shape, mask, random):
     """AR(6) noise of about 1%, of uneven size and correlated between neighbours, plus signal."""
-    everywhere = np.ones_like(mask)
-    noise = random.standard_normal((mesh.n_vertices, len(design)), np.float32)
-    noise = diffuse(noise, Structure(mesh), everywhere, 3.0)
-    size = diffuse(random.standard_normal(mesh.n_vertices), Structure(mesh), everywhere, 8.0)
+    everywhere, structure = np.ones_like(mask), Structure(shape)
+    noise = random.standard_normal((structure.size, len(design)), np.float32)
+    noise = diffuse(noise, structure, everywhere, 3.0)
+    size = diffuse(random.standard_normal(structure.size), structure, everywhere, 8.0)
     noise *= (np.exp(0.3 * size / size.std()) / noise.std(axis=1))[:, None]
     bold = lfilter([1], np.r_[1, -np.array(_AR)], noise).T + design.to_numpy() @ effects
     return np.ascontiguousarray((100 + bold) * 100 * mask, np.float32)
