@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 from bids_app.derivatives.results import find_results
-from bids_app.reports import colours, cortex
+from bids_app.reports import colours, cortex, figures
 from bids_app.reports.source import Source
 
 PANELS = (
@@ -28,7 +28,7 @@ def draw(source: Source) -> Figure:
     sets = {m.contrast: m for m in source.result.maps if m.method == "bayesian"}
     tiles = {tile.label: tile for tile in cortex.make_tiles(source.anatomies, 900)}
     scale = colours.effect_scale([source.effect(sets["RHand"])["L"]])
-    layers = cortex.nested_layers(source.levels)
+    layers = figures.nested_layers(source.levels)
 
     figure = Figure(figsize=(10, 4.3), dpi=110)
     figure.subplots_adjust(0.005, 0.01, 0.98, 0.92, wspace=0.02, hspace=0.04)
@@ -36,8 +36,8 @@ def draw(source: Source) -> Figure:
     for column, (contrast, title, view) in enumerate(PANELS):
         maps, tile = sets[contrast], tiles[view]
         axes[0, column].set_title(f"{title} ({view.lower()})")
-        axes[0, column].imshow(cortex.paint_values(tile, source.effect(maps)["L"], scale))
-        axes[1, column].imshow(cortex.paint_sets(tile, source.read(maps, "active")["L"], layers))
+        axes[0, column].imshow(figures.paint_values(tile, source.effect(maps)["L"], scale))
+        axes[1, column].imshow(figures.paint_sets(tile, source.read(maps, "active")["L"], layers))
     for axis in axes.flat:
         axis.set_axis_off()
     key = ScalarMappable(Normalize(scale.low, scale.high), ListedColormap(scale.bar() / 255))

@@ -23,7 +23,7 @@ from bids_app.derivatives.surfaces import read_geometry
 from bids_app.derivatives.tables import read_table
 from bids_app.errors import DataError, MissingInputError, SurfbayesError
 from bids_app.formats.arrays import RUN_AGAIN, read_arrays
-from bids_app.formats.images import read_series
+from bids_app.formats.images import describe_cifti, open_image, read_series
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import SUBCORTEX
@@ -50,6 +50,7 @@ class RunTable:
     nuisance: pd.DataFrame
     keep: np.ndarray  # false where a volume was censored
     displacement: np.ndarray | None  # framewise, in mm
+    unsteady: list[int]  # those of the censored volumes that the series showed to be so
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,16 @@ class Result(Generic[_Record]):
         """A statistic's maps, N x V, with NaN where a location was not fitted."""
         return read_series(self.file(maps.files[statistic][structure]), structure)
 
+    def read_all(self, maps: MapSet, statistic: str) -> dict[str, np.ndarray]:
+        """The same by structure. A CIFTI's header, which takes the time, is parsed once."""
+        names = maps.files[statistic]
+        if self.record.format != "cifti":
+            return {structure: self.read(maps, statistic, structure) for structure in names}
+        path = self.file(next(iter(names.values())))
+        cifti = describe_cifti(path)
+        with open_image(path) as file:
+            return {structure: cifti.series(file, structure) for structure in names}
+
     def table(self, maps: MapSet, kind: str) -> pd.DataFrame:
         return read_table(self.file(maps.tables[kind]))
 
@@ -131,7 +142,9 @@ class Result(Generic[_Record]):
         moved = run.framewise_displacement
         design, nuisance = table.iloc[:, : len(fields)], table.iloc[:, len(fields) :]
         displacement = None if moved is None else np.array(moved, float)
-        return RunTable(run.label, run.repetition_time, design, nuisance, keep, displacement)
+        return RunTable(
+            run.label, run.repetition_time, design, nuisance, keep, displacement, run.unsteady
+        )
 
 
 def read_result(path: Path) -> Result[Any]:

@@ -19,6 +19,7 @@ from bids_app.derivatives.record import (
     to_plain,
 )
 from bids_app.derivatives.tables import describe_columns, table_bytes
+from bids_app.derivatives.workbench import palette_for
 from bids_app.formats.maps import CiftiLayout, gifti_bytes
 from bids_app.glm.contrasts import Contrast
 from bids_app.inference.estimate import ANY_EFFECT, Outputs
@@ -97,11 +98,14 @@ class MapWriter:
         summary: Mapping[str, Summary] | None = None,
     ) -> dict[str, str]:
         """Write each structure's N x V ``values``, and return the name of the file with each."""
+        statistic, method = str(entities["stat"]), sidecar.get("Method", "")
+        palette = palette_for(statistic, method, values.values(), self._record.settings)
         if self._cifti:
-            parts = [("", list(values), "dscalar.nii", self._cifti.to_bytes(values, map_names))]
+            content = self._cifti.to_bytes(values, map_names, palette)
+            parts = [("", list(values), "dscalar.nii", content)]
         else:
             parts = [
-                (name, [name], "func.gii", gifti_bytes(maps, map_names, name))
+                (name, [name], "func.gii", gifti_bytes(maps, map_names, name, palette))
                 for name, maps in values.items()
             ]
         files: dict[str, str] = {}

@@ -7,7 +7,7 @@ import numpy as np
 from bids_app.derivatives.record import ParticipantRecord, Record
 from bids_app.derivatives.results import Result, RunTable
 from bids_app.reports.charts import correlations
-from bids_app.reports.page import SIDES, number
+from bids_app.reports.page import STRUCTURES, number
 
 MOST_MEAN_MOTION = 0.5  # mm
 MOST_CENSORED = 0.2
@@ -64,20 +64,20 @@ def _run_concerns(run: RunTable) -> Iterator[str]:
 
 
 def _noise_concerns(record: ParticipantRecord) -> Iterator[str]:
-    runs = [(hemi, run) for hemi, side in record.structures.items() for run in side.runs]
+    runs = [(name, run) for name, own in record.structures.items() for run in own.runs]
     low, high = white_band(record)
-    for hemi, run in runs:
+    for name, run in runs:
         if outside := [r for r in run.residual_autocorrelation if not low <= r <= high]:
             largest = max(outside, key=abs)
             yield (
-                f"The residuals of {run_name(run.label)} in the {SIDES[hemi].lower()} "
-                f"hemisphere are not white (autocorrelation {number(largest, 2)}), so the "
+                f"The residuals of {run_name(run.label)} in the {STRUCTURES[name].lower()} "
+                f"are not white (autocorrelation {number(largest, 2)}), so the "
                 "intervals may have the wrong width. A higher --ar-order may help."
             )
     shared = max(run.neighbour_correlation for _, run in runs)
     if record.settings.uncertainty == "independent" and shared > MOST_NEIGHBOUR_CORRELATION:
         yield (
-            f"The noise of neighbouring vertices correlates at {number(shared, 2)}, but was taken "
+            f"The noise of neighbours correlates at {number(shared, 2)}, but was taken "
             "to be independent. The intervals are too narrow and the active regions too large. "
             "Use --uncertainty robust."
         )

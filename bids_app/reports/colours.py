@@ -1,5 +1,6 @@
 """Colour scales. Colours are RGB from 0 to 255."""
 
+import colorsys
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -87,6 +88,20 @@ def share_scale() -> Scale:
     return Scale(0, 100, _ramp(_WARM, places), np.interp(places, [0, 0.2], [0, 1]))
 
 
+def f_scale(maps: Sequence[np.ndarray]) -> Scale:
+    """Warm from zero, and clear about 1, which is what noise gives."""
+    limit = round_up(max(float(np.percentile(_finite(maps), 99.8)), 8))
+    places = np.linspace(0, 1, _LEVELS)
+    return Scale(0, limit, _ramp(_WARM, places), np.interp(limit * places, [2, 6], [0, 1]))
+
+
+def count_scale(maps: Sequence[np.ndarray]) -> Scale:
+    """Over whole numbers, with a whole number in the middle."""
+    counts = _finite(maps)
+    high = float(counts.max())
+    return _sequential_scale(high - 2 * max(math.ceil((high - counts.min()) / 2), 1), high)
+
+
 def _sequential_scale(low: float, high: float, *, logarithmic: bool = False) -> Scale:
     colours = _ramp(_SEQUENTIAL, np.linspace(0, 1, _LEVELS))
     return Scale(low, high, colours, np.ones(_LEVELS), logarithmic)
@@ -109,6 +124,13 @@ def level_colours(count: int, *, negative: bool = False) -> np.ndarray:
     """The colours of ``count`` nested sets, from the lowest threshold to the highest."""
     places = np.linspace(0, 0.9, count) if count > 1 else np.array([0.25])
     return _ramp(_COOL if negative else _WARM, places)
+
+
+def distinct_colours(count: int) -> np.ndarray:
+    """Colours that tell ``count`` things apart, and imply no order."""
+    # Steps of the golden ratio keep any number of hues far from each other.
+    hues = [colorsys.hls_to_rgb(0.618 * n % 1, 0.55 + 0.11 * (n % 3), 0.6) for n in range(count)]
+    return 255 * np.array(hues)
 
 
 def sulcal_shading(depth: np.ndarray) -> np.ndarray:

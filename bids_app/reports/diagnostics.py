@@ -11,11 +11,11 @@ from bids_app.derivatives.record import MapSet, Summary
 from bids_app.derivatives.results import RunTable
 from bids_app.reports import charts, checks
 from bids_app.reports.colours import Scale, covering_scale, ratio_scale
-from bids_app.reports.cortex import mask_figure, values_figure
-from bids_app.reports.page import SIDES, Guard, render
+from bids_app.reports.figures import key_figure, mask_figure, values_figure
+from bids_app.reports.page import STRUCTURES, Guard, render
 from bids_app.reports.source import Source
 
-Fit = tuple[str, str, Summary]  # what was fitted, the hemisphere, and the fit's summary
+Fit = tuple[str, str, Summary]  # what was fitted, the structure, and the fit's summary
 
 
 def run_figures(guard: Guard, source: Source) -> Markup:
@@ -32,6 +32,7 @@ def _run_figure(source: Source, run: RunTable) -> Markup:
         "run",
         run=run,
         censored=int((~run.keep).sum()),
+        unsteady=len(run.unsteady),
         mean_motion=motion,
         most_motion=None if motion is None else np.nanmax(np.asarray(run.displacement)),
         timeline=charts.timeline(run, source.record.settings.fd_threshold),
@@ -41,37 +42,50 @@ def _run_figure(source: Source, run: RunTable) -> Markup:
 
 def noise_figures(guard: Guard, source: Source) -> list[Markup]:
     """The mask, and the noise maps that the analysis has."""
-    stored = {hemi: source.result.diagnostics(hemi) for hemi in source.record.structures}
+    stored = {
+        structure: source.result.diagnostics(structure) for structure in source.record.structures
+    }
 
     def of(name: str) -> dict[str, np.ndarray]:
-        return {hemi: own[name] for hemi, own in stored.items() if name in own and own[name].size}
+        return {
+            structure: own[name]
+            for structure, own in stored.items()
+            if name in own and own[name].size
+        }
 
     def draw(
         title: str, values: dict[str, np.ndarray], units: str, scale_of: Callable[..., Scale]
     ) -> Markup:
         scale = scale_of(list(values.values()))
-        return values_figure(source.tiles, values, scale, title=title, units=units)
+        return values_figure(source.tiles(), values, scale, title=title, units=units)
 
     ar = of("ar")
     order = max((one.shape[1] for one in ar.values()), default=0)
-    first = {hemi: one[:, 0] for hemi, one in ar.items()}
-    sums = {hemi: one.sum(axis=1) for hemi, one in ar.items() if order > 1}
+    first = {structure: one[:, 0] for structure, one in ar.items()}
+    sums = {structure: one.sum(axis=1) for structure, one in ar.items() if order > 1}
     maps = [
         ("Noise variance", of("noise_variance"), f"({source.units})², log scale", ratio_scale),
         ("AR coefficient", first, "at lag 1", covering_scale),
         ("Sum of the AR coefficients", sums, f"lags 1 to {order}", covering_scale),
     ]
-    return [
-        guard.figure("the mask", lambda: mask_figure(source.tiles, of("mask"))),
+    figures = [
+        guard.figure("the mask", lambda: mask_figure(source.tiles(), of("mask"))),
         *(guard.figure(f"the map '{one[0]}'", draw, *one) for one in maps if one[1]),
     ]
+    if source.has_subcortex:
+        figures.append(guard.figure("the structures' names", _key, source))
+    return figures
+
+
+def _key(source: Source) -> Markup:
+    return key_figure(source.tiles(), source.slices.lattice)
 
 
 def residual_figure(source: Source) -> Markup:
     """How white the residuals are, and how correlated between neighbours."""
     runs = [
-        (", ".join(filter(None, (SIDES[hemi], run.label))), run)
-        for hemi, side in source.record.structures.items()
+        (", ".join(filter(None, (STRUCTURES[structure], run.label))), run)
+        for structure, side in source.record.structures.items()
         for run in side.runs
     ]
     curves = [(name, run.residual_autocorrelation) for name, run in runs]
@@ -86,22 +100,27 @@ def residual_figure(source: Source) -> Markup:
 def field_table(source: Source, fits: Sequence[Fit]) -> Markup:
     """Each field's range and variance, with their intervals."""
     fields: dict[tuple[str, str], dict[str, Any]] = {}
-    for name, hemi, summary in fits:  # the joint model's contrasts share their fields
+    for name, structure, summary in fits:  # the joint model's contrasts share their fields
         for field, values in (summary.hyperparameters or {}).items():
-            fields.setdefault((name, field), {})[hemi] = values
+            fields.setdefault((name, field), {})[structure] = values
     rows = [(*key, *side) for key, sides in fields.items() for side in sides.items()]
-    return render("fields", rows=rows, unit=source.unit, named=any(row[0] for row in rows))
+    named = any(row[0] for row in rows)
+    adaptive = source.record.settings.prior == "adaptive" and not named
+    return render("fields", rows=rows, unit=source.unit, named=named, adaptive=adaptive)
 
 
 def convergence_table(named_sets: Sequence[tuple[str, MapSet]]) -> Markup:
-    """A row for each name and hemisphere, with the largest errors of the maps of that name."""
+    """A row for each name and structure, with the largest errors of the maps of that name."""
     together: dict[tuple[str, str], list[Summary]] = {}
     for name, maps in named_sets:
-        for hemi, summary in maps.summary.items():
-            together.setdefault((name, hemi), []).append(summary)
+        for structure, summary in maps.summary.items():
+            if summary.monte_carlo_error:  # an F test takes no draws
+                together.setdefault((name, structure), []).append(summary)
+    if not together:
+        return Markup("<p>These maps take no posterior draws.</p>")
     rows = [
-        {"name": name, "hemi": hemi, **_worst(summaries)}
-        for (name, hemi), summaries in together.items()
+        {"name": name, "structure": structure, **_worst(summaries)}
+        for (name, structure), summaries in together.items()
     ]
     return render("convergence", rows=rows, named=any(name for name, _ in together))
 
@@ -111,7 +130,7 @@ def _worst(summaries: Sequence[Summary]) -> dict[str, Any]:
     errors = [asdict(one.monte_carlo_error) for one in summaries if one.monte_carlo_error]
     return {
         "converged": all(search.converged for search in searches),
-        "steps": max(search.newton_steps for search in searches),
+        "steps": max((search.newton_steps for search in searches), default=0),
         "iterations": max(one.solver_iterations or 0 for one in summaries),
         "errors": {key: max(own[key] for own in errors) for key in errors[0]},
     }

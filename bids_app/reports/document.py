@@ -8,6 +8,7 @@ from typing import Any
 from bids_app.derivatives.results import Result
 from bids_app.formats.atomic import write_text
 from bids_app.reports.page import SIDES, Guard, render
+from bids_app.reports.promises import promises
 from bids_app.reports.source import Source, sources_of
 from bids_app.reports.viewer import viewer
 
@@ -24,7 +25,7 @@ def write_report(
     analyses, warnings = [], []
     for source in sources:
         parts = describe(guard, source)
-        analyses.append({"source": source, **parts})
+        analyses.append({"source": source, "promises": promises(source), **parts})
         prefix = f"{source.title}: " if len(sources) > 1 else ""
         warnings += [
             prefix + _plain(text) for text in (*source.result.warnings, *parts["concerns"])
@@ -37,9 +38,10 @@ def write_report(
 
 
 def _plain(warning: str) -> str:
-    """Spell out the hemisphere where a warning begins by saying which step gave it."""
-    start = re.match(r"((?:[\w-]+, )*)hemi-([LR]): ", warning)
+    """Spell out the structure where a warning begins by saying which step gave it."""
+    start = re.match(r"((?:[\w-]+, )*)(?:hemi-([LR])|subcortex): ", warning)
     if not start:
         return warning
-    place = ", ".join([f"{SIDES[start[2]]} hemisphere", *start[1].split(", ")[:-1]])
+    structure = f"{SIDES[start[2]]} hemisphere" if start[2] else "Subcortex"
+    place = ", ".join([structure, *start[1].split(", ")[:-1]])
     return f"{place}: {warning[start.end() :]}"

@@ -4,17 +4,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from markupsafe import Markup
 
 from bids_app.derivatives.record import MapSet
 from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError
 from bids_app.reports import activation, checks, diagnostics, members
-from bids_app.reports.colours import share_scale
-from bids_app.reports.cortex import values_figure
+from bids_app.reports.colours import count_scale, share_scale
 from bids_app.reports.document import write_report
+from bids_app.reports.figures import values_figure
 from bids_app.reports.methods import group_methods, methods_html
-from bids_app.reports.page import Guard
+from bids_app.reports.page import Guard, listed
 from bids_app.reports.source import Source
 
 # The model that generalises to new people leads.
@@ -45,6 +46,7 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
     noise = guard.attempt("the mask", diagnostics.noise_figures, guard, source)
     return {
         "noise": noise or [guard.note()],
+        "counts": guard.figure("the number of participants", _counts, source, models),
         "contrasts": [_contrast(guard, source, s) for s in activation.by_subject(models)],
         "shares": [
             (maps.contrast, _shares(guard, source, maps))
@@ -63,6 +65,25 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
     }
 
 
+def _counts(source: Source, sets: list[MapSet]) -> Markup:
+    """How many participants have data at each location: a figure for each map that differs."""
+    distinct: dict[bytes, tuple[dict[str, np.ndarray], list[str]]] = {}
+    for maps in sets:
+        if "n" in maps.files:
+            counts = {name: own[0] for name, own in source.read(maps, "n").items()}
+            key = np.nan_to_num(np.concatenate(list(counts.values()))).tobytes()
+            distinct.setdefault(key, (counts, []))[1].append(f"{maps.contrast} ({maps.method})")
+    figures = []
+    for counts, names in distinct.values():
+        title, scale = "Participants with data", count_scale(list(counts.values()))
+        if len(distinct) > 1:
+            title += f": {listed(list(dict.fromkeys(names)))}"
+        figures.append(
+            values_figure(source.tiles(), counts, scale, title=title, units="number", ends=False)
+        )
+    return Markup().join(figures)
+
+
 def _rank(maps: MapSet) -> tuple[int, str]:
     return _ORDER.index(maps.method), maps.term or ""
 
@@ -79,8 +100,7 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any
                 "name": maps.method,
                 "meaning": source.record.models.get(maps.method, ""),
                 "figures": activation.map_figures(guard, source, maps),
-                "regions": maps.method != "classical"
-                and activation.region_table(guard, source, maps),
+                "tables": activation.map_tables(guard, source, maps),
             }
             for maps in sorted(sets, key=_rank)
         ],
@@ -89,12 +109,13 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any
 
 def _shares(guard: Guard, source: Source, maps: MapSet) -> list[Markup]:
     def draw(row: int, title: str) -> Markup:
-        shares = {hemi: 100 * one[row] for hemi, one in source.read(maps, "prevalence").items()}
+        shares = {name: 100 * own[row] for name, own in source.read(maps, "prevalence").items()}
         scale, units = share_scale(), "% of the participants"
-        return values_figure(source.tiles, shares, scale, title=title, units=units, ends=False)
+        tiles = source.tiles(maps)
+        return values_figure(tiles, shares, scale, title=title, units=units, ends=False)
 
     what = f"the share of participants active for {maps.contrast}"
     return [
-        guard.figure(what, draw, row, f"Active {level.name}{source.unit}")
-        for row, level in enumerate(source.levels)
+        guard.figure(what, draw, row, f"Active: {name}" if maps.rows else f"Active {name}")
+        for row, name in enumerate(source.level_names(maps))
     ]

@@ -9,7 +9,7 @@ from msgspec.structs import asdict, replace
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord
 from bids_app.derivatives.results import find_results
-from bids_app.reports.activation import weighted_sum
+from bids_app.reports.activation import any_of, weighted_sum
 from bids_app.reports.page import listed, render
 from bids_app.reports.source import Source
 
@@ -29,7 +29,7 @@ def records(output_dir: Path, group: GroupRecord) -> list[ParticipantRecord]:
 
 
 def outlier_scores(source: Source) -> dict[str, tuple[float, str]]:
-    """Each participant's highest score over contrasts and hemispheres, and its contrast."""
+    """Each participant's highest score over contrasts and structures, and its contrast."""
     highest: dict[str, tuple[float, str]] = {}
     for maps in source.result.maps:
         for summary in maps.summary.values():
@@ -83,11 +83,14 @@ def _first_level(own: list[ParticipantRecord]) -> dict[str, Any]:
 
 
 def term_definition(group: GroupRecord, term: str) -> str:
+    if term in group.f_terms:
+        columns = group.design.columns
+        return any_of([dict(zip(columns, row, strict=True)) for row in group.f_terms[term]])
     return weighted_sum(dict(zip(group.design.columns, group.terms[term], strict=True)))
 
 
 def design_table(group: GroupRecord) -> Markup:
     design = group.design
-    terms = [(name, term_definition(group, name)) for name in group.terms]
+    terms = [(name, term_definition(group, name)) for name in (*group.terms, *group.f_terms)]
     rows = list(zip(group.participants, design.rows, strict=True))
     return render("design", group=group, design=design, rows=rows, terms=terms)

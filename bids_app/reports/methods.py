@@ -7,8 +7,14 @@ from typing import Any
 from markupsafe import Markup
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.regressors import DERIVATIVES
 from bids_app.reports import references as ref
+from bids_app.reports.methods_inference import (
+    classical_sentence,
+    group_model_sentences,
+    inference_sentences,
+)
 from bids_app.reports.page import counted, listed, render
 
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
@@ -27,31 +33,14 @@ _HYPERPRIORS = {
     "paper": "under standard normal priors on log κ and log τ",
     "flat": "by maximum marginal likelihood",
 }
-_GROUP_MODELS = {
-    "population": "The population model was a second spatial Bayesian GLM on the participants' "
-    "unsmoothed estimates, with a between-participant variance at each vertex; its inference "
-    "extends to the population.",
-    "joint": f"The joint model ({ref.MEJIA.citation}) combined the participants' posteriors under "
-    "shared hyperparameters; it describes these participants only, and its intervals do not allow "
-    "for each participant's shrinkage toward zero.",
-    "two-level": f"The two-level model ({ref.MEJIA.citation}) took the participants' posterior "
-    "means as the data of a second spatial Bayesian GLM.",
-    "two-level-sampled": f"The sampled two-level model ({ref.MEJIA.citation}) fitted a second "
-    "spatial Bayesian GLM to draws from the participants' posteriors, and averaged the results.",
-    "classical": "For comparison, a classical model weighted the participants' smoothed estimates "
-    "by their inverse variances, and controlled the family-wise error in each hemisphere by "
-    f"permutation ({ref.NICHOLS.citation}).",
-}
 
 
 def participant_methods(record: ParticipantRecord) -> str:
     sentences = [
         _software(record),
-        _data([record]),
-        *(write(record) for write in _FIRST_LEVEL),
-        _uncertainty(record),
-        _activation(record),
-        _classical(record),
+        *_first_level([record]),
+        *inference_sentences(record),
+        classical_sentence(record),
     ]
     return " ".join(filter(None, sentences))
 
@@ -60,19 +49,33 @@ def group_methods(record: GroupRecord, members: Sequence[ParticipantRecord]) -> 
     """``members`` are the participant-level records behind the group's."""
     sentences = [_software(record)]
     if len(members) == len(record.fingerprints.fits):
-        sentences += [_data(members), *(_shared(write, members) for write in _FIRST_LEVEL)]
+        sentences += _first_level(members)
     else:
         sentences.append("[The participant level is not described: its results have changed.]")
-    sentences.append(_group_design(record))
-    fitted = dict.fromkeys(maps.method for maps in record.maps)
-    sentences += [_GROUP_MODELS[model] for model in fitted if model in _GROUP_MODELS]
-    sentences += [_uncertainty(record), _activation(record)]
+    sentences += [
+        _group_design(record),
+        *group_model_sentences(record),
+        *inference_sentences(record),
+    ]
     return " ".join(filter(None, sentences))
 
 
 def methods_html(write: Callable[..., str], *records: Any) -> Markup:
     text = write(*records)
     return render("methods", text=text, references=ref.cited_in(text))
+
+
+def _first_level(records: Sequence[ParticipantRecord]) -> list[str]:
+    def shared(*writers: Callable[[ParticipantRecord], str]) -> list[str]:
+        return [_shared(write, records) for write in writers]
+
+    return [
+        _data(records),
+        _unsteady(records),
+        *shared(_sessions, _dummy_scans, _censoring, _surface, _subcortex, _scaling, _regressors),
+        _timing(records),
+        *shared(_nuisance, _noise, _prior, _adaptive_prior),
+    ]
 
 
 def _shared(write: Callable[[ParticipantRecord], str], members: Sequence[ParticipantRecord]) -> str:
@@ -93,10 +96,14 @@ def _span(values: Iterable[float]) -> str:
 
 
 def _software(record: Record) -> str:
+    places = dict.fromkeys(
+        "in the subcortex and cerebellum" if name == SUBCORTEX else "on the cortical surface"
+        for name in record.structures
+    )
     return (
         f"Task activation was estimated with surfbayes "
-        f"{record.software_version}, which fits a spatial Bayesian general linear model (GLM) "
-        f"on the cortical surface ({ref.MEJIA.citation})."
+        f"{record.software_version}, which fitted a general linear model (GLM) with spatial "
+        f"Bayesian priors ({ref.MEJIA.citation}) {listed(list(places))}."
     )
 
 
@@ -104,14 +111,48 @@ def _data(records: Sequence[ParticipantRecord]) -> str:
     runs = [run for record in records for run in record.runs]
     count = _span(len(record.runs) for record in records)
     censored = sum(len(run.censored) for run in runs)
+    pooled = any(record.settings.pool_sessions for record in records)
     total = sum(run.volumes for run in runs)
     return (
         f"The data were {count} run{'' if count == '1' else 's'} of "
         f"{_span(run.volumes for run in runs)} volumes "
         f"(TR {_span(run.repetition_time for run in runs)} s)"
-        + (" for each participant and session" if len(records) > 1 else "")
+        + (f" for each participant{'' if pooled else ' and session'}" if len(records) > 1 else "")
         + (f"; {censored:,} of the {total:,} volumes were left out." if censored else ".")
     )
+
+
+def _unsteady(records: Sequence[ParticipantRecord]) -> str:
+    count = sum(len(run.unsteady) for record in records for run in record.runs)
+    if not count:
+        return ""
+    return (
+        f"These included {counted(count, 'unsteady volume')} at the start of a run, found by a "
+        "residual variance far above that of the other volumes."
+    )
+
+
+def _sessions(record: ParticipantRecord) -> str:
+    count = len({run.session for run in record.runs})
+    return f"The runs of {count} sessions were fitted together." if count > 1 else ""
+
+
+def _timing(records: Sequence[ParticipantRecord]) -> str:
+    starts = [round(run.start_time, 3) for record in records for run in record.runs]
+    text = f"Each volume was modelled {_span(starts)} s after its acquisition began."
+    # Without a timing check, auto shifts nothing.
+    given = [record.settings.hrf_shift for record in records]
+    shifts = [
+        record.timing.applied if record.timing else 0.0 if own == "auto" else own
+        for record, own in zip(records, given, strict=True)
+    ]
+    shift = f"{_span(shifts)} s (positive is later)"
+    if "auto" in given:
+        return (
+            f"{text} Where the series fitted clearly better with the responses shifted in time, "
+            f"the best shift was taken for the participant; the shift was {shift}."
+        )
+    return f"{text} The responses were shifted by {shift}." if any(shifts) else text
 
 
 def _dummy_scans(record: Record) -> str:
@@ -130,7 +171,10 @@ def _censoring(record: Record) -> str:
 
 
 def _surface(record: ParticipantRecord) -> str:
-    given, sides = record.input, record.structures
+    given = record.input
+    sides = {name: own for name, own in record.structures.items() if name != SUBCORTEX}
+    if not sides:
+        return ""
     which = {"L": "The left hemisphere", "R": "The right hemisphere"}.get("".join(sides))
     space = " ".join(filter(None, (record.space, record.density)))
     meshes = " or ".join(dict.fromkeys(side.geometry for side in sides.values()))
@@ -143,9 +187,18 @@ def _surface(record: ParticipantRecord) -> str:
     )
 
 
+def _subcortex(record: Record) -> str:
+    if SUBCORTEX not in record.structures:
+        return ""
+    return (
+        "The voxels of the subcortex and cerebellum were fitted as one three-dimensional lattice, "
+        "which linked neighbours only within the same CIFTI structure."
+    )
+
+
 def _scaling(record: Record) -> str:
     if record.settings.scaling:
-        return "Each vertex's series was scaled to percent of its mean."
+        return "Each location's series was scaled to percent of its mean."
     return "The series were kept in their own units."
 
 
@@ -200,7 +253,7 @@ def confound_terms(names: list[str]) -> list[str]:
 def _noise(record: ParticipantRecord) -> str:
     settings = record.settings
     order, pooled = settings.ar_order, settings.noise_model == "global"
-    variance = "one variance for all vertices" if pooled else "a variance for each vertex"
+    variance = "one variance for all locations" if pooled else "a variance for each location"
     if order == 0:
         return f"The noise was taken to be white in time, with {variance}."
     if settings.ar_map:
@@ -208,7 +261,7 @@ def _noise(record: ParticipantRecord) -> str:
     else:
         source = (
             f"estimated from the residuals with a correction for bias ({ref.WORSLEY.citation}) and "
-            + ("pooled over the hemisphere" if pooled else "smoothed along the surface")
+            + ("pooled over each structure" if pooled else "smoothed within each structure")
         )
     # The order follows the repetition time, and the record holds the highest.
     mixed = len({run.repetition_time for run in record.runs}) > 1
@@ -221,71 +274,19 @@ def _noise(record: ParticipantRecord) -> str:
 
 def _prior(record: Record) -> str:
     return (
-        "Each regressor's effect had a Matérn Gaussian process prior, built on the mesh from a "
+        "Each regressor's effect had a Matérn Gaussian process prior, built from a "
         f"stochastic partial differential equation ({ref.LINDGREN.citation}), whose range and "
         f"variance were estimated {_HYPERPRIORS[record.settings.hyperprior]}."
     )
 
 
-_FIRST_LEVEL = (
-    _dummy_scans,
-    _censoring,
-    _surface,
-    _scaling,
-    _regressors,
-    _nuisance,
-    _noise,
-    _prior,
-)
-
-
-def _uncertainty(record: Record) -> str:
-    settings = record.settings
-    runs = ""
-    if len(getattr(record, "runs", ())) > 1:
-        runs = "The runs were combined in one model. "
-        if settings.per_run:
-            runs = "Each run had its own effects, under shared hyperparameters. "
-    hyperparameters = "held the hyperparameters at their mode"
-    if settings.integration == "laplace":
-        hyperparameters = "integrated over a Laplace approximation of the hyperparameters"
-    noise = "took the noise to be independent between vertices"
-    if settings.uncertainty == "robust":
-        noise = "took the spatial correlation of the noise from the residuals"
-    return (
-        f"{runs}Uncertainty came from {settings.draws:,} posterior draws "
-        f"(seed {settings.seed}), which {hyperparameters} and {noise}."
-    )
-
-
-def _activation(record: Record) -> str:
-    settings = record.settings
-    unit = "% signal change" if settings.scaling else " in the data's units"
-    thresholds = listed([f"{threshold:g}" for threshold in settings.thresholds]) + unit
-    side = {
-        "positive": "above the threshold",
-        "negative": "below minus the threshold",
-        "both": "above the threshold, or separately below minus the threshold,",
-    }[settings.direction]
-    tail = settings.alpha / (2 if settings.direction == "both" else 1)
-    return (
-        f"Active regions were excursion sets ({ref.BOLIN.citation}): in each hemisphere, a set of "
-        f"vertices whose effects all lay {side} with a joint posterior probability of at least "
-        f"{1 - tail:.10g}, at "
-        f"{'thresholds' if len(settings.thresholds) > 1 else 'a threshold'} of {thresholds}."
-    )
-
-
-def _classical(record: Record) -> str:
-    settings = record.settings
-    if not settings.classical:
+def _adaptive_prior(record: Record) -> str:
+    if record.settings.prior != "adaptive":
         return ""
-    fwhm = settings.classical_fwhm
-    series = f"series smoothed along the surface (FWHM {fwhm:g} mm)" if fwhm else "same series"
     return (
-        f"For comparison, a classical GLM was fitted to the {series}; its t tests were corrected "
-        f"in each hemisphere for the family-wise error by permutation ({ref.NICHOLS.citation}) at "
-        f"{settings.alpha:g}, and for the false discovery rate ({ref.BENJAMINI.citation})."
+        "The prior was adaptive: its standard deviation was rescaled at each location by how far "
+        "the power of a stationary pilot fit exceeded that of its noise in the surroundings, and "
+        "the posterior draws were widened for the uncertainty of that scale."
     )
 
 
@@ -295,7 +296,7 @@ def _group_design(record: GroupRecord) -> str:
         text += ", each with the difference of session {} minus session {}".format(*record.paired)
     if record.formula:
         text += f", and the design {record.formula}"
-    elif record.terms or len(record.design.columns) > 1:
+    elif record.terms or record.f_terms or len(record.design.columns) > 1:
         columns = "; ".join(record.design.columns)
         text += f", and the design of the BIDS Stats Model, with the columns {columns}"
         if (count := record.design.regressions) > 1:

@@ -11,9 +11,20 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from bids_app.geometry.structure import SUBCORTEX
+
 log = logging.getLogger(__name__)
 
 SIDES = {"L": "Left", "R": "Right"}
+STRUCTURES = {"L": "Left cortex", "R": "Right cortex", SUBCORTEX: "Subcortex"}
+
+
+def part_name(name: str) -> str:
+    """A CIFTI structure in words: PUTAMEN_LEFT is the Left putamen."""
+    words = name.lower().replace("diencephalon_ventral", "ventral_diencephalon").split("_")
+    if words[-1] in ("left", "right"):
+        words.insert(0, words.pop())
+    return " ".join(words).capitalize()
 
 
 def number(value: float | None, digits: int = 3, like: float | None = None) -> str:
@@ -55,9 +66,8 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
-        number=number, short=short, fixed=fixed, counted=counted, side=SIDES.get
-    )
+    environment.filters.update(number=number, short=short, fixed=fixed, counted=counted)
+    environment.filters.update(structure=STRUCTURES.get, part=part_name)
     environment.globals["asset"] = _asset
     return environment
 

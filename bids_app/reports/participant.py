@@ -13,6 +13,7 @@ from bids_app.reports.document import write_report
 from bids_app.reports.methods import methods_html, participant_methods
 from bids_app.reports.page import Guard
 from bids_app.reports.source import Source
+from bids_app.reports.timing import timing_figure
 
 
 def write_participant_report(output_dir: Path, participant: str) -> Path:
@@ -26,13 +27,14 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
 
 
 def _describe(guard: Guard, source: Source) -> dict[str, Any]:
-    result = source.result
+    result, timing = source.result, source.record.timing
     drawn = [(maps.run, maps) for maps in result.maps if maps.method == "bayesian"]
     noise = guard.attempt("the noise maps", diagnostics.noise_figures, guard, source)
     return {
         "noise": noise or [guard.note()],
         "contrasts": [_contrast(guard, source, s) for s in activation.by_subject(result.maps)],
         "runs": guard.figure("the designs", diagnostics.run_figures, guard, source),
+        "timing": timing and guard.figure("the timing", timing_figure, timing, source.units),
         "residuals": guard.figure("the residuals", diagnostics.residual_figure, source),
         "fields": guard.figure("the fields' ranges and variances", _fields, source),
         "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),
@@ -49,10 +51,10 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any
         "heading": activation.heading(sets[0]),
         "definition": activation.definition(sets[0]),
         "figures": [*effects, *actives],
-        "regions": activation.region_table(guard, source, sets[0]),
+        "tables": activation.map_tables(guard, source, sets[0]),
     }
 
 
 def _fields(source: Source) -> Markup:
-    fits = [("", hemi, side.model) for hemi, side in source.record.structures.items()]
+    fits = [("", name, own.model) for name, own in source.record.structures.items()]
     return diagnostics.field_table(source, fits)

@@ -1,6 +1,7 @@
 """Rasterising a mesh once, so that any number of maps can be drawn on it cheaply."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -34,9 +35,24 @@ class View:
 
     def picture(self, colours: np.ndarray) -> np.ndarray:
         """An RGB picture on white, from the P x 3 ``colours`` (0 to 255) of the covered pixels."""
-        image = np.full((self.covered.size, 3), 255, np.uint8)
-        image[np.flatnonzero(self.covered)] = colours * self.light[:, None]
-        return image.reshape(*self.covered.shape, 3)
+        lit = np.full((len(self.light) + 1, 3), 255, np.uint8)
+        lit[1:] = colours * self.light[:, None]
+        return lit.take(self._numbers, axis=0)
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        """Each pixel's place among the covered ones, from 1; 0 for the rest."""
+        return np.cumsum(self.covered).reshape(self.covered.shape) * self.covered
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """One view of a structure, with the grey level that lies beneath the map at each pixel."""
+
+    structure: str
+    label: str
+    view: View
+    ground: np.ndarray
 
 
 def rasterise(mesh: Mesh, camera: np.ndarray, width: int, height: int) -> View:

@@ -66,8 +66,34 @@ NICHOLS = Reference(
     "neuroimaging: a primer with examples. Human Brain Mapping, 15(1), 1-25.",
     "10.1002/hbm.1058",
 )
+BULLMORE = Reference(
+    "Bullmore et al., 1999",
+    "Bullmore, E. T., Suckling, J., Overmeyer, S., Rabe-Hesketh, S., Taylor, E., & Brammer, M. J. "
+    "(1999). Global, voxel, and cluster tests, by theory and permutation, for a difference between "
+    "two groups of structural MR images of the brain. IEEE Transactions on Medical Imaging, 18(1), "
+    "32-42.",
+    "10.1109/42.750253",
+)
+SIDAK = Reference(
+    "Šidák, 1967",
+    "Šidák, Z. (1967). Rectangular confidence regions for the means of multivariate normal "
+    "distributions. Journal of the American Statistical Association, 62(318), 626-633.",
+    "10.1080/01621459.1967.10482935",
+)
 
-_ALL = (BENJAMINI, BOLIN, FRISTON, GLOVER, LINDGREN, MEJIA, NICHOLS, POWER, WORSLEY)
+_ALL = (
+    BENJAMINI,
+    BOLIN,
+    BULLMORE,
+    FRISTON,
+    GLOVER,
+    LINDGREN,
+    MEJIA,
+    NICHOLS,
+    POWER,
+    SIDAK,
+    WORSLEY,
+)
 
 
 def cited_in(text: str) -> list[Reference]:

@@ -12,7 +12,8 @@ from bids_app.derivatives.results import Anatomy
 from bids_app.geometry.mesh import Mesh, face_areas
 from bids_app.reports import colours
 from bids_app.reports.activation import heading
-from bids_app.reports.cortex import gradient, shading
+from bids_app.reports.cortex import shading
+from bids_app.reports.figures import gradient
 from bids_app.reports.page import Guard, counted, render
 from bids_app.reports.source import Source
 
@@ -63,10 +64,11 @@ def _entry(
             "active": [_packed(np.packbits(row[kept[hemi]] > 0), "u1") for row in active[hemi]],
         }
         for hemi, effect in source.effect(maps).items()
+        if hemi in kept
     }
     levels = []
     for row, level in enumerate(source.levels):
-        areas = np.concatenate([source.areas[h][active[h][row] > 0] for h in active])
+        areas = np.concatenate([source.areas[h][active[h][row] > 0] for h in hemispheres])
         extent = f"{counted(len(areas), 'vertex', 'vertices')}, {areas.sum():,.0f} mm²"
         levels.append({"name": f"{level.name}{source.unit}", "extent": extent})
     return {
@@ -81,7 +83,7 @@ def _entry(
 
 
 def viewer(guard: Guard, sources: Sequence[Source]) -> Markup:
-    """One view for all the maps of a page."""
+    """One view for all the cortical effects of a page; empty if there are none."""
     surfaces: list[dict[str, Any]] = []
     entries = []
     for source in sources:
@@ -92,9 +94,11 @@ def viewer(guard: Guard, sources: Sequence[Source]) -> Markup:
                 surfaces.append(surface)
             places[hemi] = surfaces.index(surface)
         for maps in source.result.maps:
-            if "effect" in maps.files:
+            if kept.keys() & maps.files.get("effect", {}).keys():
                 what = f"{heading(maps)} ({maps.method}) in the rotatable view"
                 entries.append(guard.attempt(what, _entry, source, maps, kept, places))
+    if not any(entries):
+        return Markup()
     scale = colours.effect_scale([np.ones(1)])
     data = {
         "surfaces": surfaces,

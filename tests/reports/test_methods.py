@@ -30,7 +30,7 @@ def group_methods(record, members):
         ({"ARMap": "ar.gii"}, "a given map"),
         ({"NoiseModel": "global"}, "one variance for all"),
         ({"DummyScans": 3}, "3 dummy scans"),
-        ({"Uncertainty": "independent"}, "independent between vertices"),
+        ({"Uncertainty": "independent"}, "independent between locations"),
         ({"Hyperprior": "flat"}, "maximum marginal likelihood"),
         ({"Hyperprior": "paper"}, "standard normal priors"),
         ({"Integration": "mode"}, "at their mode"),
@@ -40,6 +40,9 @@ def group_methods(record, members):
         ({"Direction": "both"}, "at least 0.995"),
         ({"Direction": "negative"}, "lay below minus"),
         ({"Classical": True, "ClassicalFWHM": 4.0}, "FWHM 4 mm"),
+        ({"Prior": "adaptive"}, "stationary pilot fit"),
+        ({"HRFShift": -2.5}, "shifted by -2.5 s"),
+        ({"HRFShift": "auto"}, "the best shift was taken"),
         ({"StatsModel": "model.json"}, "BIDS Stats Model"),
     ],
 )
@@ -100,3 +103,37 @@ def test_the_group_paragraph_says_where_participants_were_treated_differently():
     assert "session post minus session pre, and the design 1 + age" in text
     assert "The joint model" in text
     assert "The population model" not in text
+
+
+def test_unsteady_volumes_and_pooled_sessions_are_described():
+    runs = [run_entry(Censored=[0, 1, 9], Unsteady=[0, 1], Session="a"), run_entry(Session="b")]
+    text = participant_methods(make_record(Runs=runs, settings={"PoolSessions": True}))
+    assert "3 of the 120 volumes were left out. These included 2 unsteady volumes" in text
+    assert "The runs of 2 sessions were fitted together." in text
+    assert not re.search("unsteady|sessions", participant_methods(make_record()))
+
+
+def test_the_test_of_regions_is_claimed_only_for_maps_that_had_it():
+    tested = maps_entry("a", "population") | {"Files": {"fwer": {}, "n": {}}}
+    others = [maps_entry("a", "two-level"), maps_entry("a", "classical") | {"Files": {"fwer": {}}}]
+    settings = {"FWER": 0.01, "Direction": "both"}
+    text = group_methods(group_record(Maps=[tested, *others], settings=settings), [])
+    assert "In the population maps, a connected part" in text
+    assert "p of at most 0.01" in text
+    assert "the number of structures and directions" in text
+    assert "The population model covered each location" in text
+    assert {"Bullmore et al., 1999", "Šidák, 1967"} <= {one.citation for one in cited_in(text)}
+    assert "were not tested" in group_methods(group_record(Maps=others, settings=settings), [])
+
+
+@pytest.mark.parametrize(("version", "weighs"), [(1, False), (2, True)])
+def test_the_population_model_is_described_as_its_release_fitted_it(version, weighs):
+    group = group_record(Maps=[maps_entry("a", "population")], FormatVersion=version)
+    assert ("first-level precision" in group_methods(group, [])) == weighs
+
+
+@pytest.mark.parametrize(("used", "claimed"), [(-1.0, False), (-0.4, True)])
+def test_a_common_scale_is_claimed_only_where_it_changed_a_weight(used, claimed):
+    maps = maps_entry("d", "bayesian") | {"Weights": {"a": 1.0, "b": -1.0}}
+    record = make_record(Maps=[maps | {"WeightsUsed": [{"a": 1.0, "b": used}]}])
+    assert ("common scale" in participant_methods(record)) == claimed

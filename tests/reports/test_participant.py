@@ -47,7 +47,7 @@ def test_a_sound_fit_shows_every_diagnostic_and_no_warning(plain):
         "AR coefficient",
         "Correlation of neighbours",
         "20.0 15.0 to 27.0 0.250 0.160 to 0.360",
-        "Left yes 6",
+        "Left cortex yes 6",
     ):
         assert words in plain.text
 
@@ -79,7 +79,7 @@ def test_the_classical_map_stands_beside_the_bayesian_one(tmp_path):
 
 def test_a_missing_hemisphere_is_named_and_leaves_no_gap(tmp_path):
     page = report(tmp_path, make_record(hemispheres="L"))
-    assert "Left hemisphere only" in page.text
+    assert "Left cortex only" in page.text
     assert "Nothing is active" in page.text
     assert not any("right" in image["alt"] for image in page.images)
 

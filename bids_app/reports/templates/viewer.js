@@ -80,7 +80,7 @@
     });
     const level = entry.levels[row];
     part("status").textContent = level
-      ? `${entry.name}: the effect where it is ${level.name} (${level.extent} in all)`
+      ? `${entry.name}: the effect where it is ${level.name} (${level.extent} of cortex in all)`
       : `${entry.name}: the effect everywhere`;
     part("ramp").style.background = level ? data.bars.active : data.bars.whole;
     const limit = Number(entry.limit.toPrecision(3));

@@ -1,0 +1,184 @@
+"""The part of a methods paragraph that goes from the fits to the active regions."""
+
+import math
+
+from bids_app.derivatives.record import GroupRecord, MapSet, Record
+from bids_app.geometry.structure import SUBCORTEX
+from bids_app.inference import nulls
+from bids_app.reports import references as ref
+from bids_app.reports.page import listed
+from bids_app.reports.source import is_tested
+
+_GROUP_MODELS = {
+    "population": "The population model was a second spatial Bayesian GLM on the participants' "
+    "unsmoothed estimates. At each location it weighed a participant by their first-level "
+    "precision together with the variance between participants, as a mixed-effects model does; its "
+    "inference extends to the population.",
+    "joint": f"The joint model ({ref.MEJIA.citation}) combined the participants' posteriors under "
+    "shared hyperparameters; it describes these participants only, and its intervals do not allow "
+    "for each participant's shrinkage toward zero.",
+    "two-level": f"The two-level model ({ref.MEJIA.citation}) took the participants' posterior "
+    "means as the data of a second spatial Bayesian GLM.",
+    "two-level-sampled": f"The sampled two-level model ({ref.MEJIA.citation}) fitted a second "
+    "spatial Bayesian GLM to draws from the participants' posteriors, and averaged the results.",
+    "classical": "For comparison, a classical model tested the participants' smoothed estimates at "
+    "each location, and controlled the family-wise error within each structure by permutation "
+    f"({ref.NICHOLS.citation}).",
+}
+# Release 0.1 weighed participants otherwise, and its records are still described as they were made.
+_FIRST_RELEASE = {
+    "population": "The population model was a second spatial Bayesian GLM on the participants' "
+    "unsmoothed estimates, with a between-participant variance at each vertex; its inference "
+    "extends to the population.",
+    "classical": "For comparison, a classical model weighted the participants' smoothed estimates "
+    "by their inverse variances, and controlled the family-wise error in each hemisphere by "
+    f"permutation ({ref.NICHOLS.citation}).",
+}
+
+
+def inference_sentences(record: Record) -> list[str]:
+    """Some are empty."""
+    writers = (_common_scale, _uncertainty, _activation, _region_test, _f_tests, _parcels)
+    return [write(record) for write in writers]
+
+
+def group_model_sentences(record: GroupRecord) -> list[str]:
+    known = _GROUP_MODELS | (_FIRST_RELEASE if record.format_version == 1 else {})
+    fitted = dict.fromkeys(maps.method for maps in record.maps)
+    sentences = [known[model] for model in fitted if model in known]
+    if counted := list(dict.fromkeys(maps.method for maps in record.maps if "n" in maps.files)):
+        sentences.append(
+            f"The {listed(counted)} model{'s' if len(counted) > 1 else ''} covered each location "
+            "at which at least 80% of the participants had data."
+        )
+    return sentences
+
+
+def _each_structure(record: Record) -> str:
+    if SUBCORTEX not in record.structures:
+        return "each hemisphere"
+    return "each hemisphere and the subcortex" if len(record.structures) > 1 else "the subcortex"
+
+
+def _is_rescaled(maps: MapSet) -> bool:
+    return any(
+        not math.isclose(used.get(field, 0), weight, rel_tol=1e-6)
+        for typed, used in zip(maps.definition.rows, maps.weights_used, strict=False)
+        for field, weight in typed.items()
+    )
+
+
+def _common_scale(record: Record) -> str:
+    if not any(map(_is_rescaled, record.maps)):
+        return ""
+    return (
+        "Contrasts between conditions compared their responses per second of stimulation, on one "
+        "common scale."
+    )
+
+
+def _uncertainty(record: Record) -> str:
+    settings = record.settings
+    runs = ""
+    if len(getattr(record, "runs", ())) > 1:
+        runs = "The runs were combined in one model. "
+        if settings.per_run:
+            runs = "Each run had its own effects, under shared hyperparameters. "
+    hyperparameters = "held the hyperparameters at their mode"
+    if settings.integration == "laplace":
+        hyperparameters = "integrated over a Laplace approximation of the hyperparameters"
+    noise = "took the noise to be independent between locations"
+    if settings.uncertainty == "robust":
+        noise = "took the spatial correlation of the noise from the residuals"
+    return (
+        f"{runs}Uncertainty came from {settings.draws:,} posterior draws "
+        f"(seed {settings.seed}), which {hyperparameters} and {noise}."
+    )
+
+
+def _activation(record: Record) -> str:
+    settings = record.settings
+    unit = "% signal change" if settings.scaling else " in the data's units"
+    thresholds = listed([f"{threshold:g}" for threshold in settings.thresholds]) + unit
+    side = {
+        "positive": "above the threshold",
+        "negative": "below minus the threshold",
+        "both": "above the threshold, or separately below minus the threshold,",
+    }[settings.direction]
+    tail = settings.alpha / (2 if settings.direction == "both" else 1)
+    return (
+        f"Active regions were excursion sets ({ref.BOLIN.citation}): in "
+        f"{_each_structure(record)}, a set of locations whose effects all lay {side} with a joint "
+        f"posterior probability of at least {1 - tail:.10g}, at "
+        f"{'thresholds' if len(settings.thresholds) > 1 else 'a threshold'} of {thresholds}."
+    )
+
+
+def _region_test(record: Record) -> str:
+    tested = list(dict.fromkeys(maps.method for maps in record.maps if is_tested(maps)))
+    if not tested:
+        return "These sets were not tested for the family-wise error."
+    which = f"In the {listed(tested)} maps, a" if isinstance(record, GroupRecord) else "A"
+    return (
+        f"{which} connected part of a set was kept only if it overlapped a cluster with a "
+        f"family-wise corrected p of at most {record.settings.fwer:g}. {_clusters(record)}"
+    )
+
+
+def _clusters(record: Record) -> str:
+    sizes = {"structures": record.structures, "directions": record.settings.activation.signs}
+    family = listed([name for name, members in sizes.items() if len(members) > 1])
+    return (
+        f"Clusters were formed at z > {nulls.THRESHOLD:g} from the estimates without the spatial "
+        f"prior, smoothed by about {nulls.SMOOTHING_MM:g} mm (FWHM). Their mass "
+        f"({ref.BULLMORE.citation}) was compared with the largest in null fields drawn from the "
+        "residuals"
+        + (
+            f", with a correction for the number of {family} ({ref.SIDAK.citation})"
+            if family
+            else ""
+        )
+        + "."
+    )
+
+
+def _f_tests(record: Record) -> str:
+    of_design = getattr(record, "f_terms", {})
+    names = [
+        str(maps.term) if maps.term in of_design else maps.contrast
+        for maps in record.maps
+        if maps.is_f_test
+    ]
+    if not names:
+        return ""
+    fwer = record.settings.fwer
+    active = "clusters, which were not tested for the family-wise error"
+    if fwer < 1:
+        active = f"clusters with a family-wise corrected p of at most {fwer:g}"
+    described = any(map(is_tested, record.maps))
+    return (
+        f"An F test ({', '.join(dict.fromkeys(names))}) summed the squared z values of its rows, "
+        f"made uncorrelated; its active regions were that sum's {active}."
+        + ("" if described or fwer == 1 else f" {_clusters(record)}")
+    )
+
+
+def _parcels(record: Record) -> str:
+    if not any("parcels" in maps.tables for maps in record.maps):
+        return ""
+    return "The mean effect in each parcel of an atlas took its 95% interval from the joint draws."
+
+
+def classical_sentence(record: Record) -> str:
+    settings = record.settings
+    if not settings.classical:
+        return ""
+    fwhm = settings.classical_fwhm
+    how = "within each structure" if SUBCORTEX in record.structures else "along the surface"
+    series = f"series smoothed {how} (FWHM {fwhm:g} mm)" if fwhm else "same series"
+    return (
+        f"For comparison, a classical GLM was fitted to the {series}; its t tests were corrected "
+        f"in {_each_structure(record)} for the family-wise error by permutation "
+        f"({ref.NICHOLS.citation}) at {settings.alpha:g}, and for the false discovery rate "
+        f"({ref.BENJAMINI.citation})."
+    )
