@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from markupsafe import Markup
 
 from bids_app.derivatives.record import MapSet
@@ -76,7 +77,7 @@ def _active_figure(source: Source, maps: MapSet) -> Markup:
     sets, note = source.read(maps, "active"), ""
     layers = [(0, level_colours(1)[0])] if maps.is_f_test else nested_layers(source.levels)
     if SUBCORTEX in sets:
-        anywhere = (sets[SUBCORTEX] > 0).any(axis=0)
+        anywhere = np.nansum(sets[SUBCORTEX], axis=0) > 0
         if missed := source.slices.missed(anywhere, source.slice_levels(maps)):
             note = f"Between these slices, and so not seen: {counted(missed, 'region')}."
     names, title = source.level_names(maps), _active_title(source, maps)

@@ -121,7 +121,7 @@ def _figure(
             images["slices" if is_slice else "views"].append(
                 {"label": tile.label, "source": source, "width": width, "height": height}
             )
-    absent = {"bar": None, "legend": [], "remark": "", "note": ""}
+    absent: dict[str, Any] = {"bar": None, "legend": [], "remark": "", "note": ""}
     return render("figure", title=title, **images, **(absent | more))
 
 

@@ -46,6 +46,13 @@ def group_model_sentences(record: GroupRecord) -> list[str]:
     known = _GROUP_MODELS | (_FIRST_RELEASE if record.format_version == 1 else {})
     fitted = dict.fromkeys(maps.method for maps in record.maps)
     sentences = [known[model] for model in fitted if model in known]
+    if "population" in fitted and record.settings.prior == "adaptive":
+        sentences.append(
+            "The population model's prior was adaptive, with a local standard deviation taken from "
+            "a stationary pilot fit."
+        )
+    if "joint" in fitted and record.settings.prior == "adaptive":
+        sentences.append("The joint model's prior was stationary.")
     if counted := list(dict.fromkeys(maps.method for maps in record.maps if "n" in maps.files)):
         sentences.append(
             f"The {listed(counted)} model{'s' if len(counted) > 1 else ''} covered each location "

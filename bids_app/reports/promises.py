@@ -29,8 +29,9 @@ def _promise(source: Source, maps: MapSet) -> str:
             "a t test at each location, which holds the family-wise error at "
             f"{short(activation.alpha)} within {_each(source)}."
         )
+    null = "no effect in any participant" if maps.method == "joint" else "no effect"
     test = (
-        "each region passed a test that gives a contrast with no effect at most a "
+        f"each region passed a test that gives a contrast with {null} at most a "
         f"{short(100 * activation.fwer)}% chance of showing any"
     )
     untested = "The regions were not tested, so a contrast with no effect may show some too."

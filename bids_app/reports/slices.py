@@ -8,7 +8,7 @@ from scipy import sparse
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.structure import SUBCORTEX, Structure
 from bids_app.inference.regions import connected_parts
-from bids_app.reports.colours import GYRUS
+from bids_app.reports.colours import CORTEX
 from bids_app.reports.page import short
 from bids_app.reports.raster import Tile, View
 
@@ -57,7 +57,7 @@ class Slices:
                 chosen.append(int(areas.argmax()))
         # The rest go where much lies far from any slice.
         sizes = np.bincount(self._levels)
-        while len(chosen) < min(_SLICES, np.count_nonzero(sizes)):
+        while len(chosen) < min(_SLICES, int(np.count_nonzero(sizes))):
             gaps = np.abs(np.arange(len(sizes))[:, None] - [-1, *chosen]).min(axis=1)
             chosen.append(int((gaps * sizes).argmax()))
         return sorted(chosen)
@@ -70,7 +70,7 @@ class Slices:
         if level not in self._tiles:
             height = self._heights[level]
             view = self._view(height)
-            ground = np.full(len(view.light), GYRUS, np.float32)
+            ground = np.full(len(view.light), CORTEX, np.float32)
             self._tiles[level] = Tile(SUBCORTEX, f"z = {short(round(height, 1))}", view, ground)
         return self._tiles[level]
 

@@ -132,6 +132,14 @@ def test_the_population_model_is_described_as_its_release_fitted_it(version, wei
     assert ("first-level precision" in group_methods(group, [])) == weighs
 
 
+def test_only_the_population_model_is_called_adaptive():
+    maps = [maps_entry("a", "population"), maps_entry("a", "joint")]
+    text = group_methods(group_record(Maps=maps, settings={"Prior": "adaptive"}), [])
+    assert "population model's prior was adaptive" in text
+    assert "joint model's prior was stationary" in text
+    assert "adaptive" not in group_methods(group_record(Maps=maps), [])
+
+
 @pytest.mark.parametrize(("used", "claimed"), [(-1.0, False), (-0.4, True)])
 def test_a_common_scale_is_claimed_only_where_it_changed_a_weight(used, claimed):
     maps = maps_entry("d", "bayesian") | {"Weights": {"a": 1.0, "b": -1.0}}
