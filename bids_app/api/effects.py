@@ -11,6 +11,7 @@ from bids_app.geometry.structure import Structure
 from bids_app.inference import excursions
 from bids_app.inference.estimate import Estimate
 from bids_app.settings import DEFAULT_FWER, SIGNS, ActivationSettings, check_choice
+from bids_app.threads import all_granted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,14 +39,17 @@ class Effect:
         return self._posterior.mean
 
     @property
+    @all_granted()
     def sd(self) -> np.ndarray:
         """The posterior standard deviation, V."""
         return self._posterior.sd
 
+    @all_granted()
     def ppm(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
         """The probability that the effect passes the ``threshold``, for each vertex alone."""
         return self._posterior.ppm(threshold, direction)
 
+    @all_granted()
     def excursion(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
         """The probability that a vertex and all likelier ones pass the ``threshold`` together.
 
@@ -53,6 +57,7 @@ class Effect:
         """
         return self._posterior.excursion(threshold, direction)
 
+    @all_granted()
     def fwer(self, direction: str = "positive") -> np.ndarray:
         """The family-wise corrected p value of the region that each vertex lies in; 1 outside any.
 
@@ -64,6 +69,7 @@ class Effect:
             raise UsageError(f"The {self._estimate.method} model has no test of its regions.")
         return _one_or_both(self._estimate.fwer(SIGNS[direction], self._structures))
 
+    @all_granted()
     def active(
         self,
         threshold: float = 0.0,
@@ -88,6 +94,7 @@ class Effect:
         activation = ActivationSettings((threshold,), alpha, direction, fwer)
         return _one_or_both(self._estimate.maps(activation, self._structures)[0]["active"])
 
+    @all_granted()
     def regions(
         self,
         threshold: float = 0.0,

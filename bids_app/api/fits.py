@@ -28,6 +28,7 @@ from bids_app.glm.unsteady import unsteady_volumes
 from bids_app.inference.participant import Estimator
 from bids_app.settings import ModelSettings, NoiseSettings
 from bids_app.spatial.model import SpatialFit, fit_spatial
+from bids_app.threads import all_granted
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ class Fit:
         """
         return self._fit.hyperparameters
 
+    @all_granted()
     def contrast(self, expression: str) -> Effect:
         """The posterior of a weighted sum of the design's columns, such as ``"a - (b + c) / 2"``.
 
@@ -75,6 +77,7 @@ def contrast_of(expression: str, fields: Sequence[str], peaks: Mapping[str, floa
     return on_common_scale(contrast, peaks)
 
 
+@all_granted()
 def fit_glm(
     bold: ArrayLike | Sequence[ArrayLike],
     design: pd.DataFrame | Sequence[pd.DataFrame],

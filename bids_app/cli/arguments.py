@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from bids_app import settings
 from bids_app.cli.parser import LEVELS
-from bids_app.cli.resources import granted_cores, granted_memory_gb
 from bids_app.errors import UnknownLevelError, UsageError, suggestion
+from bids_app.resources import granted_cores, granted_memory_gb
 from bids_app.workflows.request import Execution, Request
 
 _Settings = TypeVar("_Settings")

@@ -111,11 +111,16 @@ def _facts(run: RunEvidence) -> dict[str, Any]:
 
 
 def _arrays(run: RunEvidence, prefix: str) -> dict[str, np.ndarray]:
-    return {prefix + name: getattr(run, name) for name in _RUN_ARRAYS}
+    arrays = {name: getattr(run, name) for name in _RUN_ARRAYS}
+    halved = run.noise_maps.astype(np.float16)
+    if np.array_equal(halved, run.noise_maps):  # which those of version 1 are not
+        arrays["noise_maps"] = halved
+    return {prefix + name: array for name, array in arrays.items()}
 
 
 def _run(fields: tuple[str, ...], facts: dict, arrays: NpzFile, prefix: str) -> RunEvidence:
     parts: dict[str, Any] = {name: arrays[prefix + name] for name in _RUN_ARRAYS}
+    parts["noise_maps"] = parts["noise_maps"].astype(np.float32, copy=False)
     run = RunEvidence(fields, **facts, **parts)
     size = len(run.mask)
     _expect(run.precision, size, len(fields), len(fields))

@@ -12,6 +12,7 @@ from bids_app.glm.checks import Regressors, check_design, usable_vertices
 from bids_app.glm.gls import refit
 from bids_app.glm.noise import default_ar_order, estimate_ar, stationary
 from bids_app.settings import NoiseSettings
+from bids_app.threads import in_parts
 
 _CHUNK_VALUES = 2**18
 _LEAST_VARIANCE = 1e-4  # of the median vertex's
@@ -85,7 +86,7 @@ def reduce_run(
         score=spread(score, mask, present),
         noise_maps=spread(maps, mask),
         noise_dof=dof,
-        ar=spread(ar, mask),
+        ar=spread(ar.astype(np.float32), mask),
         variance=spread(variance, mask),
         scaled=settings.scale,
         residual_acf=summaries.autocorrelation(fit.innovations),
@@ -138,9 +139,8 @@ def least_squares(
     fields = len(regressors.triangle)
     residuals = np.empty((len(bold), len(vertices)), np.float32)
     coordinates = np.empty((fields, len(vertices)))
-    step = max(64, _CHUNK_VALUES // len(bold))
-    for start in range(0, len(vertices), step):
-        part = slice(start, start + step)
+
+    def fit(part: slice) -> None:
         series = bold.take(vertices[part], axis=1).astype(np.float64)
         series[~keep] = 0
         if scale:
@@ -148,6 +148,8 @@ def least_squares(
         fitted = basis.T @ series
         residuals[:, part] = series - basis @ fitted
         coordinates[:, part] = fitted[-fields:]
+
+    in_parts(fit, len(vertices), max(64, _CHUNK_VALUES // len(bold)))
     return np.linalg.solve(regressors.triangle, coordinates).T, residuals
 
 

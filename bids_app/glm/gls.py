@@ -12,6 +12,7 @@ import numpy as np
 from numba import njit
 
 from bids_app.glm.checks import Regressors
+from bids_app.threads import in_parts
 
 _CHUNK_VALUES = 2**18  # volumes x vertices that are worked on together, to stay in the cache
 
@@ -38,9 +39,8 @@ def refit(residuals: np.ndarray, regressors: Regressors, ar: np.ndarray) -> Refi
 
     change, root = np.empty((count, fields)), np.empty((count, fields, fields))
     squares, innovations = np.empty(count), np.zeros(residuals.shape, np.float32)
-    step = max(64, _CHUNK_VALUES // max(len(basis), width**2))
-    for start in range(0, count, step):
-        part = slice(start, start + step)
+
+    def fit(part: slice) -> None:
         series, filters = residuals[span, part].astype(np.float64), taps[part]
         bands = _bands(filters)
         weighted = _times_precision(bands, series)
@@ -52,6 +52,8 @@ def refit(residuals: np.ndarray, regressors: Regressors, ar: np.ndarray) -> Refi
         innovations[span, part] = _filter(np.ascontiguousarray(filters.T), series)
         change[part], squares[part] = moments[:, -fields:], total
         root[part] = np.tril(gram[:, -fields:, -fields:])
+
+    in_parts(fit, count, max(64, _CHUNK_VALUES // max(len(basis), width**2)))
     innovations[~regressors.keep] = 0
     root = regressors.triangle.T @ root
     change = np.linalg.solve(regressors.triangle, change.T).T
@@ -80,7 +82,7 @@ def _depth(s: int, t: int, volumes: int, order: int) -> int:
     return min(s, t, volumes - 1 - s, volumes - 1 - t, order)
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def _times_precision(bands: np.ndarray, series: np.ndarray) -> np.ndarray:
     volumes, order = len(series), len(bands) - 1
     out = np.zeros_like(series)
@@ -93,7 +95,7 @@ def _times_precision(bands: np.ndarray, series: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def _filter(taps: np.ndarray, series: np.ndarray) -> np.ndarray:
     out = np.zeros_like(series)
     for t in range(len(taps) - 1, len(series)):
@@ -105,7 +107,7 @@ def _filter(taps: np.ndarray, series: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _solve(
     gram: np.ndarray,
     moments: np.ndarray,
@@ -143,7 +145,7 @@ def _solve(
     return filled
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _eliminate_gaps(
     bands: np.ndarray,
     basis: np.ndarray,
@@ -176,7 +178,7 @@ def _eliminate_gaps(
                 row[i] = row[i] - factor[g, d] * reduced[g - d, i] if d else row[i] / factor[g, 0]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _cholesky_solve(matrix: np.ndarray, vector: np.ndarray) -> float:
     """Factorise the lower triangle and solve, both in place; return vector' matrix⁻¹ vector."""
     size, explained = len(vector), 0.0

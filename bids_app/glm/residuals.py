@@ -8,7 +8,7 @@ from bids_app.glm.noise import whiten
 
 _HALF_BAND_HZ = 0.015
 _FEWEST_BINS = 4
-_POWER_KEPT = 0.99
+_POWER_KEPT, _FREE_POWER_KEPT = 0.99, 0.98
 _MOST_FREQUENCIES = 64
 _ACF_LAGS = 10
 _SAMPLE = 2000  # vertices or edges: enough for a diagnostic's mean
@@ -48,9 +48,14 @@ def noise_maps(
     courses = np.hstack([np.cos(phase), np.sin(phase)]) * np.tile(np.sqrt(power[chosen]), 2)
     courses[~regressors.keep] = 0
     free = courses - basis @ (basis.T @ courses)
-    covariance = free.T @ free
-    dof = np.trace(covariance) ** 2 / np.sum(covariance**2)
-    return unit_rows(innovations.T @ courses.astype(np.float32)), float(dof)
+    # The regressors have taken many of these courses' combinations, which then need no map.
+    power, turn = (part[..., ::-1] for part in np.linalg.eigh(free.T @ free))
+    needed = np.searchsorted(np.cumsum(power), _FREE_POWER_KEPT * power.sum()) + 1
+    power, turn = power[:needed], turn[:, :needed]
+    turn = turn * np.sign(turn[np.abs(turn).argmax(axis=0), np.arange(needed)])
+    maps = unit_rows(innovations.T @ (courses @ turn).astype(np.float32))
+    # Three digits are enough, and halve a stored fit.
+    return maps.astype(np.float16).astype(np.float32), float(power.sum() ** 2 / np.sum(power**2))
 
 
 def autocorrelation(innovations: np.ndarray) -> np.ndarray:

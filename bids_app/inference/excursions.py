@@ -1,6 +1,6 @@
 """The posterior of one contrast, and the maps that are made from it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 from bids_app.errors import UsageError
 from bids_app.settings import SIGNS, ActivationSettings, check_choice
 from bids_app.spatial.lanes import WIDTH
+from bids_app.threads import in_parts
 
 
 class Effect:
@@ -84,7 +85,10 @@ class Effect:
 
     @cached_property
     def _sd(self) -> np.ndarray:
-        return _root_mean_squares(self.deviations)
+        return self._by_parts(lambda part: _root_mean_squares(self.deviations[part]))
+
+    def _by_parts(self, work: Callable[[slice], np.ndarray]) -> np.ndarray:
+        return np.concatenate(in_parts(work, len(self.mask)))
 
     def _masked(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.mask, values, np.nan)
@@ -93,8 +97,9 @@ class Effect:
         return (sign * self._mean - threshold).astype(np.float32)
 
     def _ppm(self, threshold: float, sign: int) -> np.ndarray:
-        margin = self._margin(threshold, sign)
-        return _count_each(margin, np.float32(sign), self.deviations) / self.draws
+        margin, draws = self._margin(threshold, sign), self.deviations
+        counts = self._by_parts(lambda own: _count_each(margin[own], np.float32(sign), draws[own]))
+        return counts / self.draws
 
     def _excursion(self, threshold: float, sign: int) -> np.ndarray:
         # The z-score orders vertices as their probabilities do, without the draws' ties at 1.
@@ -144,7 +149,7 @@ def _rows(maps: Iterable[np.ndarray]) -> np.ndarray:
     return np.array([first, *others]) if others else first
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def _root_mean_squares(deviations: np.ndarray) -> np.ndarray:
     out = np.empty(len(deviations))
     for v in range(len(out)):
@@ -155,7 +160,7 @@ def _root_mean_squares(deviations: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _count_each(margin: np.ndarray, sign: np.float32, deviations: np.ndarray) -> np.ndarray:
     counts = np.empty(len(margin), np.int64)
     for v in range(len(margin)):
@@ -166,7 +171,7 @@ def _count_each(margin: np.ndarray, sign: np.float32, deviations: np.ndarray) ->
     return counts
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _count_together(
     order: np.ndarray, margin: np.ndarray, sign: np.float32, deviations: np.ndarray
 ) -> np.ndarray:

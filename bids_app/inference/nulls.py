@@ -4,7 +4,7 @@ A prior that is nowhere zero cannot say that nothing is there. So this test leav
 It starts from the unsmoothed estimate, and its smoother does not depend on the data.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from scipy.special import chdtrc, chdtri, ndtr, ndtri, stdtr, stdtrit
 from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import spread
+from bids_app.threads import each
 
 SMOOTHING_MM = 6.0
 THRESHOLD = 3.1  # the z at which regions are formed
@@ -91,43 +92,44 @@ class Noise:
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._mask, spread(values, self._mask), np.nan)
 
-    def _cosines(self, rows: int) -> Iterator[np.ndarray]:
-        """Null fields, some at a time, as rows x fields x locations.
+    def _null(self, rows: int, heaviest: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """What ``heaviest`` finds in the null fields, given some as rows x fields x locations.
 
         One direction among the residuals plays the estimate, and the others its error. So, as in
         the real map, the variance is estimated anew at each location: the cosine c between that
         direction and a location's residuals gives t = c sqrt((dof - 1) / (1 - c²)).
         """
         random, power = np.random.default_rng(self._seed), np.sum(self._maps**2, axis=0)
-        step = max(1, _AT_ONCE // len(self._maps))
-        for start in range(0, NULL_FIELDS, step):
-            white = random.standard_normal((rows, min(step, NULL_FIELDS - start), len(power)))
-            white /= np.sqrt(self._dof * white**2 @ power / power.sum())[..., None]
-            yield white.astype(np.float32) @ self._maps.T
+        white = random.standard_normal((rows, NULL_FIELDS, len(power)))
+        white /= np.sqrt(self._dof * white**2 @ power / power.sum())[..., None]
+        step, single = max(1, _AT_ONCE // len(self._maps)), white.astype(np.float32)
+        some = (single[:, start : start + step] for start in range(0, NULL_FIELDS, step))
+        return np.concatenate(each(lambda own: heaviest(own @ self._maps.T), some, len(self._maps)))
 
     @cached_property
     def _t_null(self) -> np.ndarray:
         dof = self._dof - 1
         least = stdtrit(dof, ndtr(THRESHOLD))
-        heaviest = []
-        for (cosines,) in self._cosines(1):
-            fields, places = np.nonzero(
-                np.abs(cosines) > np.float32(least / np.sqrt(dof + least**2))
-            )
+        least = np.float32(least / np.sqrt(dof + least**2))
+
+        def heaviest(rows: np.ndarray) -> np.ndarray:
+            cosines = rows[0]
+            fields, places = np.divmod(np.flatnonzero(np.abs(cosines) > least), cosines.shape[1])
             found = cosines[fields, places].astype(float)
             z = t_to_z(np.abs(found) * np.sqrt(dof / np.maximum(1 - found**2, 1e-7)), dof)
-            heaviest.append(self._heaviest(2 * fields + (found < 0), places, z, 2 * len(cosines)))
-        return np.concatenate(heaviest)
+            return self._heaviest(2 * fields + (found < 0), places, z, 2 * len(cosines))
+
+        return self._null(1, heaviest)
 
     def _f_null(self, rows: int) -> np.ndarray:
-        heaviest = []
-        for cosines in self._cosines(rows):
+        def heaviest(cosines: np.ndarray) -> np.ndarray:
             # Wallace's transformation of t to z², which costs a logarithm.
             squares = (1.5 - self._dof) * np.log(np.maximum(1 - cosines**2, 1e-7)).sum(axis=0)
             fields, places = np.nonzero(squares > chdtri(rows, ndtr(-THRESHOLD)))
             z = _chi_to_z(squares[fields, places].astype(float), rows)
-            heaviest.append(self._heaviest(fields, places, z, len(squares)))
-        return np.concatenate(heaviest)
+            return self._heaviest(fields, places, z, len(squares))
+
+        return self._null(rows, heaviest)
 
     def _heaviest(
         self, fields: np.ndarray, places: np.ndarray, z: np.ndarray, count: int

@@ -5,23 +5,24 @@ otherwise. Both take the same ordering, so they give the same factor.
 """
 
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
 from bids_app.errors import ConvergenceError
-from bids_app.spatial.kernels import GROUP, Rows, substitute
+from bids_app.spatial.factors import Factor
 from bids_app.spatial.ordering import SYMMETRIC, fill_reducing_order
 
 log = logging.getLogger(__name__)
+
+_LOCK = threading.Lock()  # CHOLMOD's workspace and the limits on threads are shared
 
 try:
     from sksparse import cholmod
@@ -35,19 +36,6 @@ DROP = 0.02
 def backend() -> str:
     """The library that now factorises in this process."""
     return "SciPy" if cholmod is None else "CHOLMOD"
-
-
-@dataclass(frozen=True, eq=False)
-class Factor:
-    """L and its transpose, each as the arguments of ``substitute``."""
-
-    forward: tuple[Rows, np.ndarray, np.ndarray]
-    backward: tuple[Rows, np.ndarray, np.ndarray]
-
-    def solve(self, x: np.ndarray) -> None:
-        """Replace one field's V x WIDTH values by (L L')⁻¹ x."""
-        substitute(*self.forward, x)
-        substitute(*self.backward, x)
 
 
 class Family:
@@ -68,12 +56,11 @@ class Family:
         values = np.array(weights) @ self._terms
         values[self._diagonal] += diagonal[self._order]
         values[self._diagonal] *= 1 + 1e-13  # rounding must not make a stiff matrix indefinite
-        with _one_thread():
+        with _LOCK, _one_thread():
             lower, within = self._lower(self._matrix(values))
         order = self._order[within].astype(np.uint32)
         limits = DROP * np.sqrt(diagonal[order])
-        forward, backward, pivots = _prune(lower.indptr, lower.indices, lower.data, limits, order)
-        return Factor((forward, order, pivots), (backward, order[::-1].copy(), pivots[::-1].copy()))
+        return Factor.of(lower.indptr, lower.indices, lower.data, limits, order)
 
     def _matrix(self, values: np.ndarray) -> sparse.csc_matrix:
         indices = (self._pattern.indices.astype(np.int32), self._pattern.indptr.astype(np.int32))
@@ -150,46 +137,3 @@ def _one_thread() -> Iterator[None]:
             restore.callback(runtime.omp_set_max_active_levels, runtime.omp_get_max_active_levels())
             runtime.omp_set_max_active_levels(0)
         yield
-
-
-@njit(cache=True)
-def _padded_rows(counts: np.ndarray, owners: np.ndarray) -> Rows:
-    """Room for rows of these lengths. Padding is a zero times the row's own vertex."""
-    starts = np.zeros(len(counts) + 1, np.uint32)
-    for i in range(len(counts)):
-        starts[i + 1] = starts[i] + (counts[i] + GROUP - 1) // GROUP
-    columns = np.empty(starts[-1] * GROUP, np.uint32)
-    for i in range(len(counts)):
-        for n in range(starts[i] * GROUP, starts[i + 1] * GROUP):
-            columns[n] = owners[i]
-    return starts, columns, np.zeros(len(columns), np.float32)
-
-
-@njit(cache=True)
-def _prune(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, limits: np.ndarray, order: np.ndarray
-) -> tuple[Rows, Rows, np.ndarray]:
-    """From L by columns: its rows, the rows of its transpose from the last, and 1 / diagonal."""
-    size = len(order)
-    pivots = np.empty(size, np.float32)
-    across, down = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    for j in range(size):
-        for n in range(starts[j], starts[j + 1]):
-            if rows[n] == j:
-                pivots[j] = 1 / values[n]
-            elif abs(values[n]) > limits[rows[n]]:
-                across[rows[n]] += 1
-                down[size - 1 - j] += 1
-    forward, backward = _padded_rows(across, order), _padded_rows(down, order[::-1].copy())
-    across[:] = 0
-    for j in range(size):
-        last = backward[0][size - 1 - j] * GROUP
-        for n in range(starts[j], starts[j + 1]):
-            i = rows[n]
-            if i != j and abs(values[n]) > limits[i]:
-                place = forward[0][i] * GROUP + across[i]
-                forward[1][place], forward[2][place] = order[j], values[n]
-                backward[1][last], backward[2][last] = order[i], values[n]
-                across[i] += 1
-                last += 1
-    return forward, backward, pivots

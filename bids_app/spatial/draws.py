@@ -4,9 +4,10 @@ With m the mean at the hyperparameters' mode, a pair of draws at a value theta i
 A(theta) s = (Q(mode) - Q(theta)) m and A(theta) d = Q(theta)^(1/2) z + sum of H_run^(1/2) e_run.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from itertools import cycle, islice
 
 import numpy as np
 from numba import njit
@@ -15,14 +16,18 @@ from scipy.linalg import hadamard
 from bids_app.settings import ModelSettings
 from bids_app.spatial.adaptive import LocalScales
 from bids_app.spatial.hyperprior import Gaussian
-from bids_app.spatial.kernels import mix, roots, scatter
-from bids_app.spatial.lanes import WIDTH, new_block
+from bids_app.spatial.kernels import gather, mix, roots, scatter, weigh
+from bids_app.spatial.lanes import WIDTH, empty_block
 from bids_app.spatial.observations import Observation, generator, total, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior
 from bids_app.spatial.solver import Solver, posterior_precision
+from bids_app.threads import each, in_parts
 
 TOLERANCE = 1e-2  # of each draw, relative: far below the Monte Carlo error of any summary
+# Stopping early makes a standard deviation too small, most of all at peaks. At 0.06 that reaches
+# 10% on real runs, and at this value it stays within the Monte Carlo error.
+_POLISHED_TOLERANCE = 2e-2
 _MOST_VALUES = 64  # of the hyperparameters; the pairs of draws take them in turn
 # The Gaussian says nothing true about log values further out than this standard deviation.
 _WIDEST = 1.0
@@ -37,12 +42,14 @@ class Draws:
     spreads: np.ndarray  # K x V x at least pairs
     pairs: int
     iterations: int  # the most that one solve took
+    tolerance: float = TOLERANCE
 
     def combine(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A weighted sum of the fields: its mean (V), and its draws less the mean (V x draws)."""
         used = np.flatnonzero(weights)
         deviations = np.empty((self.mean.shape[1], 2 * self.pairs), np.float32)
-        _combine(used, weights[used].astype(np.float32), self.shifts, self.spreads, deviations)
+        sums = used, weights[used].astype(np.float32), self.shifts, self.spreads
+        in_parts(lambda part: _combine(*sums, part.start, deviations[part]), len(deviations))
         return weights[used] @ self.mean[used], deviations
 
     def zeros(self, fields: int) -> "Draws":
@@ -60,7 +67,7 @@ class Draws:
         return {
             "Draws": 2 * self.pairs,
             "SolverIterations": self.iterations,
-            "SolverTolerance": TOLERANCE,
+            "SolverTolerance": self.tolerance,
         }
 
     @property
@@ -68,16 +75,21 @@ class Draws:
         return self.mean, self.shifts, self.spreads
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def _combine(
-    used: np.ndarray, weights: np.ndarray, shifts: np.ndarray, spreads: np.ndarray, out: np.ndarray
+    used: np.ndarray,
+    weights: np.ndarray,
+    shifts: np.ndarray,
+    spreads: np.ndarray,
+    start: int,
+    out: np.ndarray,
 ) -> None:
     values, pairs = shifts.shape[2], out.shape[1] // 2
     shift, spread = np.empty(pairs, np.float32), np.empty(pairs, np.float32)
     for v in range(len(out)):
         shift[:values], spread[:] = 0, 0
         for n in range(len(used)):
-            weight, moved, own = weights[n], shifts[used[n], v], spreads[used[n], v]
+            weight, moved, own = weights[n], shifts[used[n], start + v], spreads[used[n], start + v]
             for j in range(values):
                 shift[j] += weight * moved[j]
             for j in range(pairs):
@@ -122,75 +134,115 @@ def draw(
 
     With ``scales`` the prior is the adaptive one.
     """
-    if scales is None:
-        return _draw(domain, runs, mode, values, settings, None)
-    mode, values = mode + scales.theta_change, values + scales.theta_change[:, None]
-    draws = _draw(domain, list(map(scales.applied, runs)), mode, values, settings, scales.widening)
-    draws.mean *= scales.scale
-    draws.shifts *= scales.scale[..., None]
-    draws.spreads *= scales.scale[..., None]
-    return draws
-
-
-def _draw(
-    domain: Domain,
-    runs: Sequence[Observation],
-    mode: np.ndarray,
-    values: np.ndarray,
-    settings: ModelSettings,
-    widening: np.ndarray | None,
-) -> Draws:
+    if scales is not None:
+        mode, values = mode + scales.theta_change, values + scales.theta_change[:, None]
+        runs = list(map(scales.applied, runs))
     data, pairs = total(runs), -(-settings.draws // 2)
     size, fields = data.score.shape
-    precondition = Preconditioner(
-        domain, data.precision, mode, quick=False, scaled=widening is not None
-    )
-    solver = Solver(fields, size)
-    # No map shows the other vertices, where the iteration is slowest.
-    observed = np.array(data.precision.any(axis=(1, 2)), np.float32)
-    solve = partial(solver.solve, relative=TOLERANCE, watched=observed)
-    mean = solver.mean(domain, mode, data.precision, precondition, data.score.T)
     parts = [values[:, n : n + WIDTH] for n in range(0, values.shape[1], WIDTH)]
-    priors = [Prior(domain, part) for part in parts]
-    systems = [
-        (posterior_precision(prior, data.precision), precondition.near(part))
-        for prior, part in zip(priors, parts, strict=True)
-    ]
-    rest, x = new_block(fields, size), new_block(fields, size)
-
-    shifts = np.zeros((fields, size, values.shape[1]), np.float32)
+    systems = _Systems(domain, data, mode, parts, scales)
+    mean, shifts = systems.mean(), np.zeros((fields, size, 1), np.float32)
     if values.shape[1] > 1:
-        for n, part in enumerate(parts):
-            _pull(domain, mode, part, mean, rest)
-            solve(*systems[n], rest, x)
-            scatter(x, shifts, n * WIDTH)
-        shifts = np.ascontiguousarray(shifts[..., :pairs])
-        uses = np.bincount(np.arange(pairs) % shifts.shape[2]).astype(np.float32)
-        moved = shifts @ uses / pairs
-        shifts -= moved[..., None]
-        mean += moved
+        pulls = (_pull(domain, mode, part, mean) for part in parts)
+        shifts = np.ascontiguousarray(systems.solve(pulls, len(parts))[..., :pairs])
+    uses = np.bincount(np.arange(pairs) % shifts.shape[2]).astype(np.float32)
+    moved = shifts @ uses / pairs
+    shifts -= moved[..., None]
 
-    spreads = new_block(fields, size, -(-pairs // WIDTH)).reshape(fields, size, -1)
-    field_random = generator(settings.seed, data.stream, "fields")
-    noises = [(r, roots(r.precision), generator(settings.seed, r.stream, "noise")) for r in runs]
-    scale = domain.mass.astype(np.float32) ** -0.5 * (1 if widening is None else widening)
-    scale = np.repeat(scale[..., None], WIDTH, axis=-1)
-    for n, start in enumerate(range(0, pairs, WIDTH)):
+    spreads = systems.solve(_noises(domain, runs, parts, settings.seed, scales), -(-pairs // WIDTH))
+    mean = mean * systems.gains + moved
+    return Draws(mean, shifts, spreads, pairs, systems.iterations, systems.tolerance)
+
+
+class _Systems:
+    """A(theta) at the mode, and at each of ``parts``: a block's values of theta, one in a lane."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        data: Observation,
+        mode: np.ndarray,
+        parts: Sequence[np.ndarray],
+        scales: LocalScales | None,
+    ) -> None:
+        self._domain, self._mode, self._is_adaptive = domain.banded, mode, scales is not None
+        domain = self._domain
+        self._precision, self._score = data.precision[domain.order], data.score[domain.order].T
+        self.gains = np.ones(self._score.shape, np.float32) if scales is None else scales.scale
+        self.tolerance = _POLISHED_TOLERANCE if self._is_adaptive else TOLERANCE
+        self.iterations = 0
+        # The adaptive prior's range is short, and so the quick factors are as good as the others.
+        self._precondition = Preconditioner(
+            domain, self._precision, mode, quick=self._is_adaptive, scaled=self._is_adaptive
+        )
+        self._systems = [
+            (posterior_precision(Prior(domain, p), self._precision), self._precondition.near(p))
+            for p in parts
+        ]
+        # No map shows the other vertices, where the iteration is slowest.
+        self._observed = np.array(self._precision.any(axis=(1, 2)), np.float32)
+
+    def mean(self) -> np.ndarray:
+        """K x V, at the mode, before any scale."""
+        solver, mean = Solver(*self._score.shape), np.empty(self._score.shape)
+        mean[:, self._domain.order] = solver.mean(
+            self._domain, self._mode, self._precision, self._precondition, self._score
+        )
+        self.iterations = max(self.iterations, *solver.iterations)
+        return mean
+
+    def solve(self, sides: Iterator[np.ndarray], blocks: int) -> np.ndarray:
+        """K x V x lanes, times any scale. The blocks of right-hand sides take the parts in turn."""
+        order, shape, solvers = self._domain.order, self._score.shape, {}
+        out = empty_block(*shape, blocks).reshape(*shape, -1)
+
+        def solve_block(numbered: tuple[int, np.ndarray]) -> None:
+            (number, x), thread = numbered, threading.get_ident()
+            if thread not in solvers:
+                solvers[thread] = Solver(*shape), empty_block(*shape)
+            (solver, rest), system = solvers[thread], self._systems[number % len(self._systems)]
+            gather(order, x, rest)
+            limits = {"relative": self.tolerance, "watched": self._observed}
+            solver.solve(*system, rest, x, **limits, polish=self._is_adaptive)
+            scatter(order, self.gains, x, out, number)
+
+        if blocks > 1:
+            each(solve_block, enumerate(islice(sides, blocks)), len(order))
+        else:  # the threads then share the fields
+            solve_block((0, next(sides)))
+        for solver, _ in solvers.values():
+            self.iterations = max(self.iterations, *solver.iterations)
+        return out
+
+
+def _noises(
+    domain: Domain,
+    runs: Sequence[Observation],
+    parts: Sequence[np.ndarray],
+    seed: int,
+    scales: LocalScales | None,
+) -> Iterator[np.ndarray]:
+    """Blocks of Q^(1/2) z + the sum of H^(1/2) e, without end."""
+    x = empty_block(len(parts[0]), domain.size)
+    field_random = generator(seed, "+".join(run.stream for run in runs), "fields")
+    noises = [(run, roots(run.precision), generator(seed, run.stream, "noise")) for run in runs]
+    widening = np.ones(x.shape[:2], np.float32) if scales is None else scales.widening
+    sizes = domain.mass.astype(np.float32) ** -0.5 * widening
+    for prior in cycle([Prior(domain, part) for part in parts]):
+        side = empty_block(*x.shape[:2])
         white_noise(field_random, x)
-        x *= scale
-        priors[n % len(parts)].half(x, rest)
+        weigh(sizes, x)
+        prior.half(x, side)
         for run, root, random in noises:
             run.noise(random, x)
-            mix(root, x, rest, True)
-        solve(*systems[n % len(parts)], rest, x)
-        scatter(x, spreads, start)
-    return Draws(mean, shifts, spreads, pairs, max(solver.iterations))
+            mix(root, x, side, True)
+        yield side
 
 
-def _pull(
-    domain: Domain, mode: np.ndarray, values: np.ndarray, mean: np.ndarray, out: np.ndarray
-) -> None:
-    """out = (Q(mode) - Q(value)) mean, with one of the ``values`` in each lane."""
+def _pull(domain: Domain, mode: np.ndarray, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """(Q(mode) - Q(value)) mean, with one of the ``values`` in each lane."""
+    out = empty_block(*mean.shape)
     changes = domain.matern.term_weights(mode[:, None]) - domain.matern.term_weights(values)
     for k, field in enumerate(mean):
         out[k] = domain.terms(field) @ changes[k].T
+    return out

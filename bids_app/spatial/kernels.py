@@ -6,15 +6,17 @@ A block is a float32 array of fields x vertices x WIDTH: one right-hand side in 
 import numpy as np
 from numba import njit
 
-from bids_app.spatial.lanes import WIDTH, load, new_block, splat, store
+from bids_app.spatial.lanes import WIDTH, load, splat, store
+from bids_app.threads import in_parts
 
 GROUP = 4  # a factor's rows are padded to a multiple of this many entries
 _RUN = 256  # float32 sums are moved to float64 after this many terms
+_STRETCH = 8192  # vertices for one thread at a time
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, columns and values, as in CSR
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def helmholtz(
     links: Rows,
     mass: np.ndarray,
@@ -38,92 +40,109 @@ def helmholtz(
         store(out, v, factor * splat(scale[v]) * total)
 
 
-@njit(cache=True)
-def substitute(rows: Rows, order: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
-    """Solve a triangular system in place. Row i finds vertex ``order[i]`` from earlier ones."""
+@njit(cache=True, nogil=True)
+def substitute(
+    rows: Rows,
+    order: np.ndarray,
+    pivots: np.ndarray,
+    gains: np.ndarray | None,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Solve a triangular system for gains * x. Row i finds vertex ``order[i]``."""
     starts, columns, values = rows
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)  # unsigned indices need no check
     for i in range(len(order)):
-        total, other = load(x, order[i]), splat(0)
+        gain = pivots[i] if gains is None else pivots[i] * gains[order[i]]
+        total, other = splat(gain) * load(x, order[i]), splat(0)
         for group in range(starts[i], starts[i + 1]):
             n = np.uint64(group * GROUP)
-            total = total - splat(values[n]) * load(x, columns[n])
-            other = other - splat(values[n + one]) * load(x, columns[n + one])
-            total = total - splat(values[n + two]) * load(x, columns[n + two])
-            other = other - splat(values[n + three]) * load(x, columns[n + three])
-        store(x, order[i], (total + other) * splat(pivots[i]))
+            total = total - splat(values[n]) * load(out, columns[n])
+            other = other - splat(values[n + one]) * load(out, columns[n + one])
+            total = total - splat(values[n + two]) * load(out, columns[n + two])
+            other = other - splat(values[n + three]) * load(out, columns[n + three])
+        store(out, order[i], total + other)
 
 
-def mix(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, add: bool) -> None:
-    """Multiply each vertex's fields by its K x K matrix, or all by one. ``out`` may be ``x``."""
-    stride = len(x) ** 2 if len(matrices) > 1 else 0
-    _mix(matrices.ravel(), stride, x, out, add, new_block(len(x)))
+def mix(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, add: bool) -> np.ndarray:
+    """Multiply each vertex's fields by its K x K matrix, or all by one. ``out`` may be ``x``.
+
+    Returns x'out for each lane.
+    """
+    stride, entries = len(x) ** 2 if len(matrices) > 1 else 0, matrices.ravel()
+
+    def stretch(part: slice) -> np.ndarray:
+        return _mix(entries, stride, x, out, add, part.start, part.stop)
+
+    return np.sum(in_parts(stretch, x.shape[1], _STRETCH), axis=0)
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _mix(
-    entries: np.ndarray, stride: int, x: np.ndarray, out: np.ndarray, add: bool, here: np.ndarray
-) -> None:
+    entries: np.ndarray,
+    stride: int,
+    x: np.ndarray,
+    out: np.ndarray,
+    add: bool,
+    start: int,
+    stop: int,
+) -> np.ndarray:
     fields, size = x.shape[0], x.shape[1]
-    for v in range(size):
-        for k in range(fields):
-            store(here, k, load(x, k * size + v))
-        for a in range(0, fields, 3):
-            # Three rows share each load. Past the end, the last row is simply computed again.
-            b, c = min(a + 1, fields - 1), min(a + 2, fields - 1)
-            first = second = third = splat(0)
-            if add:
-                first, second = load(out, a * size + v), load(out, b * size + v)
-                third = load(out, c * size + v)
+    here, sums = np.empty((fields + 1, WIDTH), np.float32), np.zeros(WIDTH)
+    for first_vertex in range(start, stop, _RUN):
+        total = splat(0)
+        for v in range(first_vertex, min(first_vertex + _RUN, stop)):
             for k in range(fields):
-                value, n = load(here, k), v * stride + k
-                first = first + splat(entries[np.uint64(n + a * fields)]) * value
-                second = second + splat(entries[np.uint64(n + b * fields)]) * value
-                third = third + splat(entries[np.uint64(n + c * fields)]) * value
-            store(out, a * size + v, first)
-            store(out, b * size + v, second)
-            store(out, c * size + v, third)
-
-
-@njit(cache=True)
-def products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """x'y for each field and lane (K x WIDTH), with any ``weights`` by vertex."""
-    fields, size = x.shape[0], x.shape[1]
-    sums, part = np.zeros((fields, WIDTH)), np.empty(WIDTH, np.float32)
-    for k in range(fields):
-        for start in range(0, size, _RUN):
-            total = splat(0)
-            for v in range(start, min(start + _RUN, size)):
-                value = load(x, k * size + v)
-                if weights is not None:
-                    value = value * splat(weights[v])
-                total = total + value * load(y, k * size + v)
-            store(part, 0, total)
-            for lane in range(WIDTH):
-                sums[k, lane] += part[lane]
+                store(here, k, load(x, k * size + v))
+            for a in range(0, fields, 3):
+                # Three rows share each load. Past the end, the last row is simply computed again.
+                b, c = min(a + 1, fields - 1), min(a + 2, fields - 1)
+                first = second = third = splat(0)
+                if add:
+                    first, second = load(out, a * size + v), load(out, b * size + v)
+                    third = load(out, c * size + v)
+                for k in range(fields):
+                    value, n = load(here, k), v * stride + k
+                    first = first + splat(entries[np.uint64(n + a * fields)]) * value
+                    second = second + splat(entries[np.uint64(n + b * fields)]) * value
+                    third = third + splat(entries[np.uint64(n + c * fields)]) * value
+                store(out, a * size + v, first)
+                store(out, b * size + v, second)
+                store(out, c * size + v, third)
+            own = splat(0)
+            for k in range(fields):
+                own = own + load(here, k) * load(out, k * size + v)
+            total = total + own
+        store(here, fields, total)
+        sums += here[fields]
     return sums
 
 
-@njit(cache=True)
-def advance(
-    length: np.ndarray, direction: np.ndarray, image: np.ndarray, x: np.ndarray, rest: np.ndarray
-) -> None:
-    """Step ``x`` along ``direction``, and the residual along its ``image``."""
-    step = load(length, 0)
-    for row in range(x.size // WIDTH):
-        store(x, row, load(x, row) + step * load(direction, row))
-        store(rest, row, load(rest, row) - step * load(image, row))
+@njit(cache=True, nogil=True)
+def products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """For one field, x'y in each lane, with any ``weights`` by vertex."""
+    sums, part = np.zeros(WIDTH), np.empty(WIDTH, np.float32)
+    for start in range(0, len(x), _RUN):
+        total = splat(0)
+        for v in range(start, min(start + _RUN, len(x))):
+            value = load(x, v)
+            if weights is not None:
+                value = value * splat(weights[v])
+            total = total + value * load(y, v)
+        store(part, 0, total)
+        sums += part
+    return sums
 
 
-@njit(cache=True)
-def turn(share: np.ndarray, guess: np.ndarray, direction: np.ndarray) -> None:
-    """direction = guess + share * direction, by lane."""
-    kept = load(share, 0)
-    for row in range(guess.size // WIDTH):
-        store(direction, row, load(guess, row) + kept * load(direction, row))
+@njit(cache=True, nogil=True)
+def add_multiple(gains: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+    """For one field, out = gains * x + y, with ``gains`` by lane."""
+    gain = load(gains, 0)
+    for v in range(len(x)):
+        store(out, v, gain * load(x, v) + load(y, v))
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def rescale(gains: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out = gains * x, with ``gains`` by field and lane."""
     fields, size = x.shape[0], x.shape[1]
@@ -133,15 +152,34 @@ def rescale(gains: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
             store(out, row, gain * load(x, row))
 
 
-@njit(cache=True)
-def scatter(x: np.ndarray, out: np.ndarray, start: int) -> None:
-    """out[..., start : start + WIDTH] = x, for rows that are whole blocks long."""
-    blocks, block = out.shape[-1] // WIDTH, start // WIDTH
-    for row in range(x.size // WIDTH):
-        store(out, row * blocks + block, load(x, row))
+@njit(cache=True, nogil=True)
+def weigh(gains: np.ndarray, x: np.ndarray) -> None:
+    """Multiply ``x`` by ``gains``, which are by field and vertex."""
+    for row, gain in enumerate(gains.ravel()):
+        store(x, row, splat(gain) * load(x, row))
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
+def gather(order: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out = x[:, order]."""
+    for start in range(0, len(x) * len(order), len(order)):
+        for v in range(len(order)):
+            store(out, start + v, load(x, start + order[v]))
+
+
+@njit(cache=True, nogil=True)
+def scatter(
+    order: np.ndarray, gains: np.ndarray, x: np.ndarray, out: np.ndarray, block: int
+) -> None:
+    """out[:, order] = gains[:, order] * x, in one ``block`` of rows that are whole blocks long."""
+    blocks, size = out.shape[-1] // WIDTH, len(order)
+    for k in range(len(x)):
+        for v in range(size):
+            value = splat(gains[k, order[v]]) * load(x, k * size + v)
+            store(out, (k * size + order[v]) * blocks + block, value)
+
+
+@njit(cache=True, nogil=True)
 def roots(precision: np.ndarray) -> np.ndarray:
     """Lower Cholesky factors of V x K x K matrices, with zero columns where they are singular."""
     fields = precision.shape[1]

@@ -23,8 +23,15 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrin
 
 def new_block(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH), with each row on one cache line."""
+    block = empty_block(*shape)
+    block.fill(0)
+    return block
+
+
+def empty_block(*shape: int) -> np.ndarray:
+    """The same, with any values."""
     size = math.prod(shape) * WIDTH
-    memory = np.zeros(size + WIDTH, np.float32)
+    memory = np.empty(size + WIDTH, np.float32)
     start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
     return memory[start : start + size].reshape(*shape, WIDTH)
 

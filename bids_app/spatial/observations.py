@@ -29,7 +29,7 @@ def white_noise(random: np.random.Generator, out: np.ndarray) -> None:
     )
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _look_up(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     for n in range(len(out)):
         out[n] = table[indices[n]]

@@ -12,8 +12,10 @@ from scipy import sparse
 
 from bids_app.geometry.structure import Structure
 from bids_app.spatial.cholesky import Family
+from bids_app.spatial.incomplete import FirstOrder, banded_order
 from bids_app.spatial.kernels import helmholtz, products
-from bids_app.spatial.lanes import WIDTH, new_block
+from bids_app.spatial.lanes import WIDTH, empty_block
+from bids_app.threads import each
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,18 @@ class Matern:
 
 
 class Domain:
-    """A structure's finite elements, in the forms that the solver needs."""
+    """A structure's finite elements, in the forms that the solver needs.
 
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
+    With an ``order``, its location i is the structure's location ``order[i]``.
+    """
+
+    def __init__(self, structure: Structure, order: np.ndarray | None = None) -> None:
+        self.structure, self._is_banded = structure, order is not None
         self.mass, self.stiffness = structure.mass, structure.stiffness
+        self.order = np.arange(len(self.mass), dtype=np.uint32) if order is None else order
+        if order is not None:
+            self.mass = self.mass[order]
+            self.stiffness = self.stiffness[order][:, order].sorted_indices()
         self.size, self.matern = len(self.mass), Matern(structure.dimension)
         self.spacing = np.median(self.mass) ** (1 / structure.dimension)  # mm, as is the next
         self.width = self.mass.sum() ** (1 / structure.dimension)
@@ -68,12 +77,17 @@ class Domain:
         )
         self._mass = self.mass.astype(np.float32)
         self._scales = {power: self._mass**power for power in (0, -1)}
-        self.scratch = new_block(self.size)
 
     @cached_property
-    def first_order(self) -> Family:
+    def banded(self) -> "Domain":
+        """The same in an order that keeps neighbours together, and so in the processor's cache."""
+        return self if self._is_banded else Domain(self.structure, banded_order(self.stiffness))
+
+    @cached_property
+    def first_order(self) -> FirstOrder:
         """Matrices of the form diagonal + G."""
-        return Family(self.stiffness)
+        order = np.arange(self.size, dtype=np.uint32) if self._is_banded else self.banded.order
+        return FirstOrder(self.stiffness, order)
 
     @cached_property
     def second_order(self) -> Family:
@@ -105,15 +119,21 @@ class Prior:
 
     def half(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = tau K x. For x = C^(-1/2) z with white z, that has covariance Q."""
-        for k in range(len(x)):
-            self.domain.helmholtz(self.kappa2[k], self.tau[k], 0, x[k], out[k])
+        each(lambda k: self.half_of(k, x[k], out[k]), range(len(x)), self.domain.size)
+
+    def half_of(self, field: int, x: np.ndarray, out: np.ndarray, power: int = 0) -> None:
+        """For one field, out = C^power tau K x."""
+        self.domain.helmholtz(self.kappa2[field], self.tau[field], power, x, out)
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = Q x."""
-        between = self.domain.scratch
-        for k in range(len(x)):
-            self.domain.helmholtz(self.kappa2[k], self.tau[k], -1, x[k], between)
-            self.domain.helmholtz(self.kappa2[k], self.tau[k], 0, between, out[k])
+
+        def apply_to(k: int) -> None:
+            between = empty_block(self.domain.size)
+            self.half_of(k, x[k], between, -1)
+            self.half_of(k, between, out[k])
+
+        each(apply_to, range(len(x)), self.domain.size)
 
 
 def half_exactly(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -129,10 +149,15 @@ def apply_exactly(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarra
 
 def quadratic_slopes(prior: Prior, x: np.ndarray, spare: np.ndarray) -> np.ndarray:
     """x' dQ x, K x 2 x WIDTH. By log kappa dQ is 4 kappa² tau² K - 2 nu Q; by log sd, -2Q."""
-    prior.half(x, spare)
-    rough = 4 * prior.kappa2 * prior.tau * products(x, spare)
-    whole = -2 * products(spare, spare, 1 / prior.domain.mass.astype(np.float32))
-    return np.stack([rough + prior.domain.matern.smoothness * whole, whole], axis=1)
+    inverse_mass = 1 / prior.domain.mass.astype(np.float32)
+
+    def slopes(k: int) -> np.ndarray:
+        prior.half_of(k, x[k], spare[k])
+        rough = 4 * prior.kappa2[k] * prior.tau[k] * products(x[k], spare[k])
+        whole = -2 * products(spare[k], spare[k], inverse_mass)
+        return np.array([rough + prior.domain.matern.smoothness * whole, whole])
+
+    return np.array(each(slopes, range(len(x)), prior.domain.size))
 
 
 def half_slopes(domain: Domain, theta: np.ndarray, x: np.ndarray) -> np.ndarray:

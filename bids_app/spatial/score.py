@@ -8,13 +8,13 @@ The curvature is the average information, m' dQ (Q⁻¹ - A⁻¹) dQ m / 2.
 import numpy as np
 from scipy.linalg import block_diag
 
-from bids_app.spatial.cholesky import Factor
-from bids_app.spatial.kernels import mix, rescale, roots
+from bids_app.spatial.factors import Factor
+from bids_app.spatial.kernels import gather, mix, rescale, roots
 from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.observations import Observation, generator, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior, half_exactly, half_slopes, quadratic_slopes
-from bids_app.spatial.solver import Solver, posterior_precision
+from bids_app.spatial.solver import Solver, by_field, posterior_precision
 
 _MOST_BLOCKS = 8
 _CHEAP_UNKNOWNS = 12_000  # small problems get more probes, up to the cost of one of this size
@@ -34,13 +34,8 @@ class PriorSampler:
         prior = Prior(self._domain, theta)
         prior.tau[:] = 1
         factors = [self._factor(round(value / _KAPPA_GRID)) for value in theta[:, 0]]
-
-        def precondition(residual: np.ndarray, out: np.ndarray) -> None:
-            for k, factor in enumerate(factors):
-                out[k] = residual[k]
-                factor.solve(out[k])
-
-        self._solver.solve(prior.half, precondition, rest, x, relative=1e-3, warm=warm)
+        systems = by_field(prior.half_of), by_field(lambda k, *own: factors[k].solve(*own))
+        self._solver.solve(*systems, rest, x, relative=1e-3, warm=warm)
 
     def _factor(self, rung: int) -> Factor:
         if rung not in self._factors:
@@ -54,7 +49,9 @@ class Score:
 
     def __init__(self, domain: Domain, data: Observation, seed: int) -> None:
         size, fields = data.score.shape
-        self._domain, self._data, self.solver = domain, data, Solver(fields, size)
+        domain = domain.banded
+        self._domain, self._precision = domain, data.precision[domain.order]
+        self.solver = Solver(fields, size)
         self._sampler = PriorSampler(domain, self.solver)
         blocks = int(np.clip(_CHEAP_UNKNOWNS // data.score.size, 1, _MOST_BLOCKS))
         self.probes = blocks * WIDTH - 1
@@ -64,17 +61,18 @@ class Score:
         self._rest, self._spare = new_block(fields, size), new_block(fields, size)
         self._preconditioner: Preconditioner | None = None
 
-        random, root = generator(seed, data.stream, "probes"), roots(data.precision)
+        random, root = generator(seed, data.stream, "probes"), roots(self._precision)
         for white, noise in zip(self._white, self._noise, strict=True):
-            white_noise(random, white)
-            white_noise(random, noise)
+            for block in (white, noise):
+                white_noise(random, self._spare)
+                gather(domain.order, self._spare, block)
             mix(root, noise, noise, False)
         self._white *= np.sqrt(domain.mass, dtype=np.float32)[:, None]
-        self._white[0, ..., 0], self._noise[0, ..., 0] = 0, data.score.T
+        self._white[0, ..., 0], self._noise[0, ..., 0] = 0, data.score[domain.order].T
 
     def gradient(self, theta: np.ndarray, error: float) -> np.ndarray:
         """K x 2, from solves that move it by less than ``error`` standard deviations."""
-        domain, precision, rest, spare = self._domain, self._data.precision, self._rest, self._spare
+        domain, precision, rest, spare = self._domain, self._precision, self._rest, self._spare
         warm = self._preconditioner is not None
         if self._preconditioner is None or self._preconditioner.staleness(theta) > _STALE:
             self._preconditioner = Preconditioner(domain, precision, theta, quick=True)
@@ -102,7 +100,7 @@ class Score:
         pulls = np.stack([half_exactly(domain, theta, u) for u in inner], axis=1, dtype=np.float32)
         information = block_diag(*((u * domain.mass) @ u.T for u in inner.swapaxes(0, 1)))
 
-        operator = posterior_precision(Prior(domain, theta), self._data.precision)
+        operator = posterior_precision(Prior(domain, theta), self._precision)
         for start in range(0, 2 * fields, WIDTH):
             columns = range(start, min(start + WIDTH, 2 * fields))
             self._rest.fill(0)

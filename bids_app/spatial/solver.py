@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from bids_app.errors import ConvergenceError
-from bids_app.spatial.kernels import advance, mix, products, turn
-from bids_app.spatial.lanes import WIDTH, new_block
+from bids_app.spatial.kernels import add_multiple, mix, products
+from bids_app.spatial.lanes import WIDTH, empty_block, new_block
 from bids_app.spatial.prior import Domain, Prior, apply_exactly
+from bids_app.threads import each
 
-Operator = Callable[[np.ndarray, np.ndarray], None]  # writes its result into the second block
+# It writes its result into the second block, and returns the two blocks' product in each lane.
+Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 MOST_ITERATIONS = 1000
 MEAN_TOLERANCE = 1e-4
@@ -19,9 +21,22 @@ _MOST_REFINEMENTS = 8
 def posterior_precision(prior: Prior, precision: np.ndarray) -> Operator:
     """A = blockdiag(Q) + H, with H as V x K x K."""
 
-    def apply(x: np.ndarray, out: np.ndarray) -> None:
+    def apply(x: np.ndarray, out: np.ndarray) -> np.ndarray:
         prior.apply(x, out)
-        mix(precision, x, out, True)
+        return mix(precision, x, out, True)
+
+    return apply
+
+
+def by_field(work: Callable[[int, np.ndarray, np.ndarray], None]) -> Operator:
+    """The operator that does ``work`` on each field's number, values and result by themselves."""
+
+    def apply(x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        def field(k: int) -> np.ndarray:
+            work(k, x[k], out[k])
+            return products(x[k], out[k])
+
+        return np.sum(each(field, range(len(x)), x.shape[1]), axis=0)
 
     return apply
 
@@ -30,7 +45,7 @@ class Solver:
     """Holds the work blocks for K fields on V vertices, and counts the iterations."""
 
     def __init__(self, fields: int, size: int) -> None:
-        self._direction, self._other = new_block(fields, size), new_block(fields, size)
+        self._direction, self._other = empty_block(2, fields, size)
         self.iterations: list[int] = []
 
     def solve(
@@ -44,37 +59,42 @@ class Solver:
         absolute: float = 0.0,
         watched: np.ndarray | None = None,
         warm: bool = False,
+        polish: bool = False,
     ) -> None:
         """Solve into ``x``. ``rest`` holds the right-hand sides, and is used up.
 
         A lane is done when its error's energy norm is below ``absolute``, or below ``relative``
         times the solution's. That norm weighs rough errors most, so each field's plain norm over
         the ``watched`` vertices is held to ``relative`` too. With ``warm``, ``x`` is a first guess.
+        With ``polish``, the last estimate of the error is taken off as well, which costs nothing.
         """
         direction, other = self._direction, self._other
-        energy, previous = np.zeros(WIDTH), np.zeros(WIDTH)
+        energy, previous, length = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH, np.float32)
         if warm:
-            energy = np.abs(products(x, rest).sum(axis=0))
+            energy = np.abs(_products(x, rest).sum(axis=0))
             operator(x, other)
             rest -= other
         else:
             x.fill(0)
         for iteration in range(MOST_ITERATIONS):
-            precondition(rest, other)
-            error = products(rest, other).sum(axis=0)
+            error = precondition(rest, other)
             if not np.isfinite(error).all():
                 break
             done = error <= relative**2 * energy
             if watched is not None and done.all():
-                errors, lengths = products(other, other, watched), products(x, x, watched)
+                errors, lengths = _products(other, other, watched), _products(x, x, watched)
                 done = (errors <= relative**2 * lengths).all(axis=0)
             if (done | (error <= absolute**2)).all():
+                if polish:
+                    _add((length, other, x, x))
                 self.iterations.append(iteration)
                 return
-            turn(_ratio(error, previous), other, direction)
-            operator(direction, other)
-            length = _ratio(error, products(direction, other).sum(axis=0))
-            advance(length, direction, other, x, rest)
+            if iteration:
+                _add((_ratio(error, previous), direction, other, direction))
+            else:
+                direction, other = other, direction
+            length = _ratio(error, operator(direction, other))
+            _add((length, direction, x, x), (-length, other, rest, rest))
             energy, previous = energy + length * error, error
         raise _unconverged()
 
@@ -100,6 +120,16 @@ class Solver:
             if (moved <= MEAN_TOLERANCE * sizes).all():
                 return mean
         raise _unconverged()
+
+
+def _products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    return np.array(each(lambda k: products(x[k], y[k], weights), range(len(x)), x.shape[1]))
+
+
+def _add(*sums: tuple[np.ndarray, ...]) -> None:
+    """``add_multiple`` on every field, for each set of its arguments."""
+    parts = [(gains, *own) for gains, *blocks in sums for own in zip(*blocks, strict=True)]
+    each(lambda part: add_multiple(*part), parts, len(parts[0][1]))
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

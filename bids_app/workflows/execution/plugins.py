@@ -23,6 +23,7 @@ from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import DistributedPluginBase, SGELikeBatchManagerBase
 
 from bids_app.errors import MissingInputError, TemporaryError, UsageError, suggestion
+from bids_app.threads import using
 from bids_app.workflows.failures import WORKER_DIED, encode
 from bids_app.workflows.request import Execution
 
@@ -57,8 +58,11 @@ def _leave(*_: object) -> None:
     sys.exit(1)
 
 
-def _serve(connection: Connection, parent: int) -> None:
-    """A worker's life: run each node sent to it, and send back its traceback, if any."""
+def _serve(connection: Connection, parent: int, share: Any) -> None:
+    """A worker's life: run each node sent to it, and send back its traceback, if any.
+
+    ``share`` holds the number of threads that it may use at the moment.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process decides what Ctrl-C does
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, _leave)
@@ -66,7 +70,7 @@ def _serve(connection: Connection, parent: int) -> None:
     for name in ("nipype", None):  # the main process shows what the steps log
         logging.getLogger(name).handlers = [logging.NullHandler()]
     logging.getLogger("bids_app").setLevel(logging.DEBUG)
-    with suppress(EOFError, OSError):
+    with suppress(EOFError, OSError), using(lambda: share.value):
         while True:
             node = connection.recv()
             try:
@@ -77,9 +81,10 @@ def _serve(connection: Connection, parent: int) -> None:
 
 
 class _Worker:
-    def __init__(self) -> None:
+    def __init__(self, share: Any) -> None:
         self.connection, theirs = _PROCESSES.Pipe()
-        self.process = _PROCESSES.Process(target=_serve, args=(theirs, os.getpid()), daemon=True)
+        arguments = theirs, os.getpid(), share
+        self.process = _PROCESSES.Process(target=_serve, args=arguments, daemon=True)
         self.process.start()
         theirs.close()
 
@@ -95,7 +100,8 @@ class LocalPlugin(DistributedPluginBase):
     """Runs nodes on this machine, within its cores and memory.
 
     nipype's MultiProc polls on a timer and waits for ever on a worker that was killed. This one
-    wakes when a worker answers or dies, and a death fails that worker's node alone.
+    wakes when a worker answers or dies, and a death fails that worker's node alone. Cores that no
+    node needs go to the running ones, as threads.
     """
 
     poll_seconds = 0
@@ -104,6 +110,7 @@ class LocalPlugin(DistributedPluginBase):
         super().__init__(plugin_args)
         self._idle: list[_Worker] = []
         self._busy: dict[int, _Worker] = {}
+        self._share = _PROCESSES.RawValue("i", 1)
 
     def _prerun_check(self, graph: Any) -> None:
         # Graphs go in their order. Within one the structures advance together, and so end together.
@@ -122,12 +129,13 @@ class LocalPlugin(DistributedPluginBase):
                 break
             self._start(job)
         if self._busy:
+            self._share.value = max(1, int(self.plugin_args["n_procs"]) // len(self._busy))
             wait([worker.connection for worker in self._busy.values()])
 
     def _start(self, job: int) -> None:
         while self._idle and not self._idle[-1].process.is_alive():
             self._idle.pop().stop()
-        self._busy[job] = self._idle.pop() if self._idle else _Worker()
+        self._busy[job] = self._idle.pop() if self._idle else _Worker(self._share)
         self.proc_done[job] = self.proc_pending[job] = True
         self.pending_tasks.append((job, job))
         self._status_callback(self.procs[job], "start")

@@ -21,11 +21,11 @@ from nipype.interfaces.base import (
     isdefined,
     traits,
 )
-from threadpoolctl import threadpool_limits
 
 from bids_app.derivatives.fingerprint import file_state, fingerprint
 from bids_app.formats.atomic import write_bytes
 from bids_app.formats.text import json_bytes
+from bids_app.threads import libraries
 from bids_app.workflows.failures import encode
 from bids_app.workflows.messages import collected_log, unique, warnings_among
 
@@ -100,7 +100,7 @@ class Step(SimpleInterface):
 
     def _computed(self, folder: Path) -> dict[str, Any]:
         # A threaded sum's rounding depends on the number of threads.
-        with collected_log() as self._messages, threadpool_limits(1):
+        with collected_log() as self._messages, libraries().limit(limits=1):
             outputs = json.loads(json_bytes(self.compute(folder)))
         sizes = {str(path): path.stat().st_size for path in _files(outputs)}
         finished = {"outputs": outputs, "sizes": sizes, "warnings": self.warnings()}

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from bids_app.cli import resources
+from bids_app import resources
 
 
 @pytest.fixture(autouse=True)
