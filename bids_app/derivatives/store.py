@@ -115,12 +115,17 @@ def _arrays(run: RunEvidence, prefix: str) -> dict[str, np.ndarray]:
     halved = run.noise_maps.astype(np.float16)
     if np.array_equal(halved, run.noise_maps):  # which those of version 1 are not
         arrays["noise_maps"] = halved
+    if np.array_equal(run.precision, run.precision.transpose(0, 2, 1)):
+        arrays["precision"] = run.precision[:, *np.tril_indices(len(run.fields))]
     return {prefix + name: array for name, array in arrays.items()}
 
 
 def _run(fields: tuple[str, ...], facts: dict, arrays: NpzFile, prefix: str) -> RunEvidence:
     parts: dict[str, Any] = {name: arrays[prefix + name] for name in _RUN_ARRAYS}
     parts["noise_maps"] = parts["noise_maps"].astype(np.float32, copy=False)
+    if parts["precision"].ndim == 2:  # the lower triangles, row by row
+        low, high = np.sort(np.indices((len(fields),) * 2), axis=0)
+        parts["precision"] = parts["precision"].take(high * (high + 1) // 2 + low, axis=1)
     run = RunEvidence(fields, **facts, **parts)
     size = len(run.mask)
     _expect(run.precision, size, len(fields), len(fields))

@@ -164,7 +164,10 @@ def _vertices(path: Path, model: ElementTree.Element, size: int) -> np.ndarray:
     vertices = np.array(model.findtext("VertexIndices", "").split(), dtype=np.int64)
     in_range = ((vertices >= 0) & (vertices < size)).all()
     if not (
-        in_range and len(np.unique(vertices)) == len(vertices) == int(model.attrib["IndexCount"])
+        in_range
+        and np.count_nonzero(np.bincount(vertices))
+        == len(vertices)
+        == int(model.attrib["IndexCount"])
     ):
         raise DataError(
             f"{path} lists vertices of {model.get('BrainStructure')} that do not fit its rows and "

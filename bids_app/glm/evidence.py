@@ -127,7 +127,9 @@ def usable_mask(
             f"got shape {mask.shape} of {mask.dtype}, with {np.count_nonzero(mask)} true."
         )
     usable = mask.copy()
-    usable[mask] = usable_vertices(bold.compress(mask, axis=1), scale=scale, keep=keep)
+    # Each way of choosing is several times the faster on its own layout.
+    inside = bold[:, mask] if bold.flags.f_contiguous else bold.compress(mask, axis=1)
+    usable[mask] = usable_vertices(inside, scale=scale, keep=keep)
     return usable
 
 
@@ -141,7 +143,7 @@ def least_squares(
     coordinates = np.empty((fields, len(vertices)))
 
     def fit(part: slice) -> None:
-        series = bold.take(vertices[part], axis=1).astype(np.float64)
+        series = bold[:, vertices[part]].astype(np.float64, order="C")
         series[~keep] = 0
         if scale:
             series *= 100 * keep.sum() / series.sum(axis=0)

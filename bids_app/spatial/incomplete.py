@@ -16,7 +16,8 @@ from bids_app.spatial.factors import Factor
 
 # An entry is dropped when it is this small beside the root of the product of the diagonal and the
 # least eigenvalue nearby. Most of it goes to the diagonal, which keeps smooth vectors right.
-_DROP, _TO_DIAGONAL = 0.05, 0.9
+_DROP, _LOST = 0.05, 0.1
+_LEAST_SHARE = 0.04  # of the diagonal: a smaller eigenvalue would fill the factor of a long range
 _MOST_ENTRIES = 40  # for each location
 
 
@@ -89,9 +90,11 @@ def _eliminate(
         if end + count > len(index):
             break
         for i in found[:count]:
-            if column[i] ** 2 <= _DROP**2 * diagonal[j] * least[i]:
-                pivots[j] += _TO_DIAGONAL * column[i]
-                pivots[i] += _TO_DIAGONAL * column[i]
+            floor = max(least[i], _LEAST_SHARE * diagonal[i])
+            if column[i] ** 2 <= _DROP**2 * diagonal[j] * floor:
+                moved = column[i] * (1 - _LOST * least[i] / floor)
+                pivots[j] += moved
+                pivots[i] += moved
                 continue
             n = end
             while n > start and index[n - 1] > i:
