@@ -14,6 +14,7 @@ from bids_app import fit_glm
 
 ALPHA = 0.1
 CORRELATION = 0.7
+MODELS = (("independent", "stationary"), ("robust", "stationary"), ("robust", "adaptive"))
 CONTRASTS = {"a": [1, 0], "a - b": [1, -1]}
 
 
@@ -28,14 +29,14 @@ def judge(effect, truth, alpha, threshold=0.0):
     }
 
 
-def study(problems, uncertainty, vertices=500, draws=1000):
+def study(problems, uncertainty, prior="stationary", vertices=500, draws=1000):
     """Two correlated regressors, whose fields are drawn from the prior, in AR(1) noise."""
     mesh, design = ball(vertices), correlate(blocks(("a", "b"), 200), CORRELATION)
     priors, rows = [Matern(mesh, 20, 0.6), Matern(mesh, 14, 0.4)], []
     for problem in range(problems):
         random = np.random.default_rng(problem)
-        truth = np.vstack([prior(random, 1) for prior in priors])
-        options = {"uncertainty": uncertainty, "draws": draws, "seed": problem}
+        truth = np.vstack([field(random, 1) for field in priors])
+        options = {"uncertainty": uncertainty, "prior": prior, "draws": draws, "seed": problem}
         fit = fit_glm(simulate(design, truth, random), design, mesh, ar_order=1, **options)
         for name, weights in CONTRASTS.items():
             rows.append({"contrast": name, **judge(fit.contrast(name), weights @ truth, ALPHA)})
@@ -46,7 +47,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=400)
     problems = parser.parse_args().problems
-    tables = {name: study(problems, name) for name in ("independent", "robust")}
+    tables = {model: study(problems, *model) for model in MODELS}
     print(pd.concat(tables).round(3).to_string())
 
 

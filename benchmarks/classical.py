@@ -31,7 +31,7 @@ ALPHAS, PARTICIPANTS = (0.05, 0.01), 6
 
 def agreement(recording, fwhm, order, same_coefficients):
     """Over the conditions, the least correlation of the t maps, and the ratio of their sizes."""
-    mask = recording.evidence().mask
+    mask = recording.evidence.mask
     series = (smoothing_operator(recording.mesh, fwhm, mask) @ recording.bold.T)[mask].T
     columns = np.column_stack([recording.design, recording.nuisance, np.ones(len(series))])
     labels, results = run_glm(series.astype(float), columns, f"ar{order}" if order else "ols")

@@ -20,6 +20,7 @@ from bids_app.glm.contrasts import parse_contrast
 from bids_app.glm.evidence import reduce_run, usable_mask
 from bids_app.glm.unsteady import unsteady_volumes
 from bids_app.inference.t_tests import t_test
+from bids_app.inference.unsmoothed import Unsmoothed
 from bids_app.inputs.discovery.find import find_analyses
 from bids_app.inputs.structures.geometry import load_geometry
 from bids_app.inputs.structures.volumes import build_projector
@@ -30,7 +31,7 @@ from bids_app.settings import (
     NoiseSettings,
     SurfaceSettings,
 )
-from bids_app.spatial.model import fit_spatial
+from bids_app.spatial.model import SpatialFit, fit_spatial
 
 MSC, FORREST = "msc01-motor", "forrest-localizer"
 FWHM = 6.0
@@ -38,7 +39,7 @@ FWHM = 6.0
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One run on one hemisphere, and how it is to be fitted."""
+    """One run on one hemisphere or on the subcortex, and how it is to be fitted."""
 
     bold: np.ndarray
     design: pd.DataFrame
@@ -48,6 +49,7 @@ class Recording:
     tr: float = 2.0
     noise: NoiseSettings = field(default_factory=NoiseSettings)
     ar_map: np.ndarray | None = None
+    find_unsteady: bool = True
 
     @property
     def times(self):
@@ -63,15 +65,24 @@ class Recording:
         regressors = check_design(self.design, self.nuisance)
         usable = usable_mask(self.bold, self.mask, self.noise.scale, regressors.keep)
         keep = regressors.keep.copy()
-        keep[unsteady_volumes(self.bold, usable, regressors, self.tr)] = False
+        if self.find_unsteady:
+            keep[unsteady_volumes(self.bold, usable, regressors, self.tr)] = False
         return keep
 
+    @cached_property
     def evidence(self):
         return reduce_run(self.bold, self.design, self.structure, self.noise, **self._options())
 
     def bayesian(self, seed=0, **options):
         settings = ModelSettings(seed=seed, **options)
-        return fit_spatial([self.evidence()], self.structure, settings, ["run"])
+        return fit_spatial([self.evidence], self.structure, settings, ["run"])
+
+    def unsmoothed(self, seed=0):
+        """For the test of regions, which needs no hyperparameters."""
+        settings = ModelSettings(seed=seed)
+        return Unsmoothed(
+            SpatialFit((self.evidence,), ("run",), self.structure, settings, None, None)
+        )
 
     def classical_run(self, fwhm=FWHM):
         return fit_classical_run(
@@ -112,11 +123,11 @@ def effect_of(model, contrast):
     return t_test(model, weights) if isinstance(model, ClassicalFit) else model.combine(weights)
 
 
-def real_recordings(dataset, resample=None, hemispheres="LR"):
-    """Each run and hemisphere of a BIDS dataset, read and modelled as the command line does."""
+def real_recordings(dataset, resample=None, structures=("L", "R")):
+    """Each structure and run of a BIDS dataset, read and modelled as the command line does."""
     (design,) = plan_designs(find_analyses(dataset, DataSettings()), DesignSettings()).designs
     analysis, recordings = design.analysis, []
-    for hemi in (hemi for hemi in analysis.hemispheres if hemi in hemispheres):
+    for hemi in (hemi for hemi in analysis.structures if hemi in structures):
         geometry = load_geometry(analysis, hemi, SurfaceSettings(resample=resample))
         projector = build_projector(analysis, hemi) if analysis.kind == "volume" else None
         for run, own in zip(analysis.runs, design.runs, strict=True):

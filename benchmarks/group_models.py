@@ -33,7 +33,7 @@ def fit_models(mesh, effects, random, seed):
             Recording(simulate(design, own[None], random, NOISE), design, mesh),
             str(number),
         )
-        fits[name] = fit_spatial([recording.evidence()], Structure(mesh), settings, [name])
+        fits[name] = fit_spatial([recording.evidence], Structure(mesh), settings, [name])
         classical[name] = combine_runs([recording.classical_run()], [name], seed)
     study = gather_study([Participant(name, (Session(partial(fits.get, name)),)) for name in fits])
     results = {m: fit_group_model(study, m, _CONTRASTS, None, None, settings) for m in GROUP_MODELS}

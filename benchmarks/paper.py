@@ -32,14 +32,17 @@ _PUBLISHED = {
 }
 
 
-def replicate(phantom, peak, seed):
+def replicate(phantom, peak, seed, prior):
     """The AR estimate, and by task and method: the estimate, the ranking and the active set."""
     design = blocks(TASKS, VOLUMES)
     bold = phantom.baseline + simulate(
         design, peak * phantom.blobs, np.random.default_rng([peak, seed]), ar=AR
     )
     recording = Recording(bold, design, phantom.mesh, phantom.mask, noise=_NOISE)
-    fit, classical = recording.bayesian(seed), recording.classical(seed=seed)
+    fit, classical = (
+        recording.bayesian(seed, uncertainty="independent", prior=prior),
+        recording.classical(seed=seed),
+    )
     posterior, found = draw_posterior(fit), {}
     for task in TASKS:
         ours, theirs = (
@@ -140,11 +143,14 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--peaks", type=int, nargs="+", default=PEAKS)
+    parser.add_argument("--prior", choices=("stationary", "adaptive"), default="stationary")
     parser.add_argument("--figure", type=Path, help="a PNG file, for the first peak")
     options = parser.parse_args(arguments)
     phantom, tables = make_phantom(), []
     for peak in options.peaks:
-        replicates = [replicate(phantom, peak, seed) for seed in range(options.replicates)]
+        replicates = [
+            replicate(phantom, peak, seed, options.prior) for seed in range(options.replicates)
+        ]
         if options.figure and not tables:
             draw(phantom, peak, replicates).savefig(options.figure, dpi=100)
         tables.append(score(phantom, peak, replicates))

@@ -1,6 +1,7 @@
 """False designs for real runs, and true effects of several kinds to plant in them. In percent."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -31,8 +32,12 @@ def false_events(recording, kind, names, random):
     return pd.DataFrame({"onset": onsets, "duration": duration, "trial_type": names})
 
 
+def false_names(fields):
+    return [f"false{k}" for k in range(fields)]
+
+
 def false_design(recording, kind, fields, random):
-    events = false_events(recording, kind, [f"false{k}" for k in range(fields)], random)
+    events = false_events(recording, kind, false_names(fields), random)
     return design_from_events(events, recording.times)
 
 
@@ -64,11 +69,21 @@ class Truths:
         return values
 
 
-def falsified(recording, design, truth):
-    """The run with ``truth`` planted under a false design, and its real task as nuisance."""
-    signal = ((design - design.mean()).to_numpy() / 100).astype(np.float32) @ truth.astype(
-        np.float32
-    )
-    bold = recording.bold + recording.bold.mean(axis=0) * signal
+def falsified(recording, design, truth=None):
+    """The run with any ``truth`` planted under a false design, and its real task as nuisance."""
+    bold = recording.bold
+    if truth is not None:
+        courses = ((design - design.mean()) / 100).to_numpy(np.float32)
+        bold = bold + bold.mean(axis=0) * (courses @ truth.astype(np.float32))
     nuisance = pd.concat([recording.design, recording.nuisance], axis=1)
     return replace(recording, bold=bold, design=design, nuisance=nuisance)
+
+
+def cases(recordings, designs, purpose, field_counts=(1, 3)):
+    """Each kind and size of design, ``designs`` times. The recordings take turns.
+
+    Yields what describes the case, the recording's number, and the case's random numbers.
+    """
+    for kind, fields, seed in product(KINDS, field_counts, range(designs)):
+        random = np.random.default_rng([*purpose.encode(), KINDS.index(kind), fields, seed])
+        yield {"Design": kind, "Fields": fields, "Seed": seed}, seed % len(recordings), random
