@@ -15,6 +15,8 @@ def __getattr__(name: str) -> Any:
         from importlib import import_module
 
         module = "cli.workflow" if name == "init_surfbayes_wf" else "api"
+        if module != "api":
+            import_module("bids_app.cli.environment").check_platform()
         return getattr(import_module(f"bids_app.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -30,6 +30,7 @@ _IGNORED = (
     b"*.npz",
     b"*.spec",
     b"*.surf.gii",
+    b"*.shape.gii",
 )
 # Release 0.1 wrote these. With the slash, the BIDS validator still reports the folder itself.
 _RETIRED = (b"logs/", b"work/", b"group/")

@@ -16,13 +16,14 @@ from bids_app.spatial.observations import Observation, generator, total
 from bids_app.spatial.prior import Domain
 
 PILOT_MM, SURROUNDINGS_MM = 6.0, 16.0
-# With the pilot's power P and its noise N, the local variance is max(P - 1.5 N, 0) + 0.1 N.
-_NOISE_MULTIPLE, _FLOOR = 1.5, 0.1
+# With the pilot's power P and its noise N, the local variance is max(P - 1.5 N, 0) + floor N. The
+# floor is by dimension, as is the shortening below: among voxels the prior is rougher.
+_NOISE_MULTIPLE, _FLOOR = 1.5, {2: 0.1, 3: 0.01}
 # That variance is itself uncertain, so the draws take it to be at least this many times P.
 _LEAST_DRAWN = 1.25
 # The scale now carries the broad shape of a field, so u needs less range than the whole had. The
 # prior has its stated variance only if the range is more than the distance between locations.
-_SHORTENING, _LEAST_SPACINGS = 2.5, 1.5
+_SHORTENING, _LEAST_SPACINGS = {2: 2.5, 3: 1.0}, 1.5
 _SAMPLED_BLOCKS = 8
 
 
@@ -61,16 +62,17 @@ def local_scales(
 ) -> LocalScales:
     """For runs whose noise is like the data's, and the stationary fit's ``theta`` (K x 2)."""
     pilot, noise = _pilot(domain, mask, runs, seed)
+    dimension = domain.structure.dimension
     around = diffuse(np.hstack([pilot**2, noise]), domain.structure, mask, SURROUNDINGS_MM)
     power, noise = np.split(around.T, 2)
     noise = np.maximum(noise, 1e-6 * noise.mean(axis=1, keepdims=True))
-    variance = np.maximum(power - _NOISE_MULTIPLE * noise, 0) + _FLOOR * noise
+    variance = np.maximum(power - _NOISE_MULTIPLE * noise, 0) + _FLOOR[dimension] * noise
 
     scales = LocalScales.neutral(len(theta), domain.size)
     scales.scale[:, mask] = np.sqrt(variance) / np.exp(theta[:, 1:])
     scales.widening[:, mask] = np.sqrt(np.maximum(_LEAST_DRAWN * power / variance, 1))
     shortest = np.log(domain.matern.unit_range / (_LEAST_SPACINGS * domain.spacing))
-    scales.theta_change[:, 0] = np.minimum(np.log(_SHORTENING), shortest - theta[:, 0])
+    scales.theta_change[:, 0] = np.minimum(np.log(_SHORTENING[dimension]), shortest - theta[:, 0])
     return scales
 
 

@@ -204,15 +204,6 @@ class Template:
             )
         return (values != 0 if path.suffix == ".gii" else np.isfinite(values)), (path,)
 
-    def cortex_at_hand(self, n_vertices: int) -> tuple[np.ndarray, tuple[Path, ...]] | None:
-        """The ``cortex``, if this is a standard mesh of ``n_vertices`` whose files can be had."""
-        if n_vertices != self.n_vertices:
-            return None
-        try:
-            return self.cortex()
-        except MissingInputError:
-            return None
-
 
 def has_thickness(white: Mesh, pial: Mesh) -> np.ndarray:
     """Where the two surfaces part. FreeSurfer lays one on the other over the medial wall.

@@ -27,6 +27,7 @@ from bids_app.derivatives.statmaps import MapWriter
 from bids_app.derivatives.store import load_fit
 from bids_app.derivatives.surfaces import noise_arrays, read_geometry
 from bids_app.derivatives.tables import inert
+from bids_app.derivatives.workbench import add_spec
 from bids_app.design.records import RunDesign
 from bids_app.formats.arrays import read_arrays
 from bids_app.spatial.model import SpatialFit
@@ -100,6 +101,8 @@ class WriteParticipant(Step):
             writer = MapWriter(files, record, plan.axis_file)
             outputs = load_outputs([Path(name) for name in self.inputs.maps_files])
             record.maps = writer.add_sets(plan.maps.contrasts, outputs)
+            own = zip(plan.targets, self.inputs.structure_files, strict=True)
+            add_spec(files, record, {t.structure: path for t, path in own if not t.common})
             files.add_record(record)
             mark_groups(output_dir, record)
         return result_ports(Result(output_dir / record.names.folder / record.names.record, record))
