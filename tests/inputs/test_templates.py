@@ -209,20 +209,4 @@ def test_the_59k_cortex_is_templateflows_or_else_resampled(cache):
     np.testing.assert_array_equal(dense.cortex()[0], expected)
     write_gifti(cache / dense.cached_names()["cortex"], [expected[:-1]], "L")
     with pytest.raises(DataError, match=r"nomedialwall.* has 59,291 vertices"):
-        dense.cortex_at_hand(59_292)
-
-
-@pytest.mark.parametrize(
-    ("space", "density", "size", "found"),
-    [
-        ("fsaverage5", None, 10_242, True),
-        ("fsLR", "32k", 32_492, True),
-        ("fsLR", "32k", 300, False),
-        ("fsLR", "300", 300, False),
-        ("fsLR", "164k", 163_842, False),
-        ("fsaverage6", None, 40_962, False),
-        ("onavg", "10k", 10_242, False),
-    ],
-)
-def test_a_cortex_is_at_hand_only_for_a_standard_mesh_with_its_files(space, density, size, found):
-    assert (Template.of(space, density, "L").cortex_at_hand(size) is not None) == found
+        dense.cortex()
