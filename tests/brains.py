@@ -5,9 +5,10 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
-from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
+from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
 from scipy.spatial.transform import Rotation
 
+from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.resampling import coarse_sphere
 from bids_app.inputs.analysis import Analysis, Run, SurfaceFile
@@ -39,6 +40,13 @@ def sheet(side, spacing=1.0):
     return Mesh(spacing * np.column_stack(np.divmod(index.ravel(), side)), faces)
 
 
+def voxel_box(shape, names=("PUTAMEN_LEFT", "PALLIDUM_LEFT"), sides=(2.0, 2.0, 2.0)):
+    """A box of voxels, cut along its first axis into equal parts."""
+    voxels = np.indices(shape).reshape(3, -1).T
+    parts = voxels[:, 0] * len(names) // shape[0]
+    return Lattice(voxels, np.diag([*sides, 1]), parts, np.array(names))
+
+
 def noise(volumes, places, seed=0):
     return np.random.default_rng(seed).normal(100, 1, (volumes, places)).astype(np.float32)
 
@@ -60,6 +68,17 @@ def write_mesh(path, mesh, hemi=None):
 def write_gifti(path, series, hemi=None, **options):
     arrays = [GiftiDataArray(np.asarray(row, np.float32), **options) for row in series]
     return _write_gifti(path, arrays, hemi)
+
+
+def write_labels(path, keys, names, hemi="L"):
+    """``names`` are those of the keys 1, 2 and so on."""
+    image = GiftiImage(darrays=[GiftiDataArray(np.asarray(keys, np.int32), "label")])
+    image.meta["AnatomicalStructurePrimary"] = STRUCTURES[hemi]
+    for key, name in enumerate(["???", *names]):
+        image.labeltable.labels.append(GiftiLabel(key, 0, 0, 0, 1))
+        image.labeltable.labels[-1].label = name
+    image.to_filename(path)
+    return path
 
 
 def write_cifti(path, series, masks=None, tr=2.0):

@@ -10,8 +10,12 @@ class Dense:
     """A SpatialFit's model. Vectors run over fields, then vertices."""
 
     def __init__(self, fit):
-        elements = finite_elements(fit.structure.shape)
-        self.mass, self.stiffness = elements.mass, elements.stiffness.toarray()
+        self.dimension = fit.structure.dimension
+        if self.dimension == 2:
+            elements = finite_elements(fit.structure.shape)
+            self.mass, self.stiffness = elements.mass, elements.stiffness.toarray()
+        else:
+            self.mass, self.stiffness = voxel_elements(fit.structure.shape)
         self.bending = self.stiffness / self.mass @ self.stiffness
         precision = sum(run.precision.astype(float) for run in fit.runs)
         self.data = np.block([[np.diag(h) for h in row] for row in precision.transpose(1, 2, 0)])
@@ -22,7 +26,8 @@ class Dense:
         blocks = []
         for kappa, sd in np.exp(np.reshape(theta, (-1, 2))):
             terms = kappa**4 * np.diag(self.mass) + 2 * kappa**2 * self.stiffness + self.bending
-            blocks.append(terms / (4 * np.pi * kappa**2 * sd**2))
+            constant = 4 * np.pi * kappa**2 if self.dimension == 2 else 8 * np.pi * kappa
+            blocks.append(terms / (constant * sd**2))
         return block_diag(*blocks)
 
     def posterior(self, theta):
@@ -34,6 +39,15 @@ class Dense:
         whole = prior + self.data
         determinants = np.linalg.slogdet(prior)[1] - np.linalg.slogdet(whole)[1]
         return (determinants + self.score @ np.linalg.solve(whole, self.score)) / 2
+
+
+def voxel_elements(lattice):
+    """Finite differences, for a grid whose axes are those of the world."""
+    sides = np.abs(np.diag(lattice.affine)[:3])
+    apart = np.abs(lattice.voxels[:, None] - lattice.voxels)
+    linked = (apart.sum(axis=2) == 1) & (lattice.parts[:, None] == lattice.parts)
+    weights = linked * (apart @ (sides.prod() / sides**2))
+    return np.full(len(weights), sides.prod()), np.diag(weights.sum(axis=1)) - weights
 
 
 def log_hyperprior(theta, name="default"):

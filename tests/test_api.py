@@ -2,10 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from nilearn.surface import InMemoryMesh, PolyMesh, SurfaceImage
 
-from benchmarks.studies import simulate
+from benchmarks.studies import ball, patches, simulate
 from bids_app import Mesh, fit_glm, fit_group, load_fit
 from bids_app.errors import SurfbayesError
+from tests.brains import write_mesh
 from tests.small_fits import DESIGN, MESH, fields
 
 TRUTH = fields(0)
@@ -106,3 +108,49 @@ def test_wrong_groups_are_named(fits):
         fit_group(fits, "joint", pd.DataFrame({"age": [1, 2, None, 4]}))
     with pytest.raises(SurfbayesError, match="cannot estimate"):
         fit_group(fits, "joint", pd.DataFrame({"x": [1] * 4, "y": 1})).contrast("a", "x")
+
+
+def test_runs_in_a_list_are_fitted_as_one(fits):
+    runs, designs = [series(0), series(1)[:100]], [DESIGN, DESIGN[["a"]][:100]]
+    runs[1] -= (DESIGN - DESIGN.mean())[["b"]][:100].to_numpy() * TRUTH[1]
+    both = fit_glm(runs, designs, MESH, ar_order=None, tr=2.0, draws=200)
+    one, two = fits[0].contrast("a"), both.contrast("a")
+    assert np.median(two.sd / one.sd) < 0.9
+    assert np.std(two.mean - TRUTH[0]) < np.std(one.mean - TRUTH[0])
+    with pytest.raises(ValueError, match="same run twice"):
+        fit_glm([series()] * 2, [DESIGN] * 2, MESH)
+    with pytest.raises(ValueError, match="list with an item for each"):
+        fit_glm(runs, designs, MESH, nuisance=[None])
+
+
+def test_files_and_nilearns_objects_serve_as_the_mesh_and_the_series(tmp_path):
+    path = write_mesh(tmp_path / "mesh.surf.gii", MESH, "L")
+    theirs = InMemoryMesh(MESH.vertices, MESH.faces)
+    for source in (path, str(path), theirs, PolyMesh(left=theirs)):
+        np.testing.assert_allclose(Mesh(source).vertices, MESH.vertices, atol=1e-5)
+    image = SurfaceImage({"left": theirs}, {"left": series().T})
+    plain, *others = (
+        fit_glm(bold, DESIGN, Mesh(theirs), draws=32).contrast("a").mean
+        for bold in (series(), image, image.data.parts["left"])
+    )
+    np.testing.assert_array_equal(others, [plain, plain])
+    with pytest.raises(ValueError, match="left and right, which are fitted apart"):
+        Mesh(PolyMesh(left=theirs, right=theirs))
+
+
+def test_active_is_the_excursion_set_in_regions_that_pass():
+    mesh, design = ball(1500), DESIGN[["a"]]
+    bold = simulate(design, patches(mesh)[None], np.random.default_rng(0))
+    effect = fit_glm(bold, design, mesh, ar_order=1).contrast("a")
+    np.testing.assert_array_equal(effect.active(fwer=1), effect.excursion() >= 0.99)
+    table, active = effect.regions(), effect.active()
+    assert len(table) == 3 and table["vertices"].sum() == active.sum()
+    np.testing.assert_array_equal(table["p_fwer"], effect.fwer()[table["peak_vertex"]])
+    assert (table["p_fwer"] <= 0.05).all()
+    assert effect.fwer("both").shape == (2, 1500) and not effect.active(direction="negative").any()
+
+
+def test_a_missing_file_raises_both_errors_that_a_caller_might_catch(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"none\.npz") as caught:
+        load_fit(tmp_path / "none.npz")
+    assert isinstance(caught.value, ValueError)

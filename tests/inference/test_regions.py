@@ -11,7 +11,7 @@ from scipy import ndimage
 from bids_app.derivatives.tables import describe_columns, table_bytes, text_cell
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import Structure
-from bids_app.inference.regions import region_table
+from bids_app.inference.regions import keep_significant, region_table
 from bids_app.settings import Level
 
 SIDE = 12
@@ -24,8 +24,8 @@ ABOVE, BELOW = Level(0, 1), Level(0, -1)
 
 
 def regions_of(level, active, effect, variance):
-    maps = {"active": [active], "effect": [effect], "variance": [variance]}
-    return region_table(Structure(GRID, "L"), maps, [level])
+    maps = {"active": active, "effect": effect, "variance": variance, "fwer": variance / 4}
+    return region_table(Structure(GRID, "L"), maps, level.name, level.sign)
 
 
 def written(regions):
@@ -57,9 +57,11 @@ def test_the_table_holds_area_peak_interval_and_place():
             {
                 "contrast": "a - b", "map": "above 0", "hemisphere": "L", "vertices": 12,
                 "area_mm2": 48, "peak_effect": 0.54, "peak_low": 0.148, "peak_high": 0.932,
-                "peak_vertex": 54, "x": 8, "y": 12, "z": 0,
+                "peak_vertex": 54, "x": 8, "y": 12, "z": 0, "p_fwer": 0.01,
+                "structure": "CORTEX_LEFT", "label": np.nan, "volume_mm3": np.nan,
             },
             abs=1e-4,
+            nan_ok=True,
         )
     ]  # fmt: skip
     assert list(describe_columns(table, "percent signal change")) == list(table)
@@ -70,9 +72,16 @@ def test_the_peak_of_a_negative_region_is_its_lowest_effect():
     assert (region.peak_vertex, region.peak_effect) == (54, -54)
 
 
+def test_a_part_stands_whole_if_any_of_it_lies_in_a_region_that_passes():
+    active, p = block(), np.ones(SIDE**2)
+    active[-1], p[-1], p[54] = 1, 0.06, 0.05
+    assert keep_significant(Structure(GRID), active, p.astype(np.float32), 0.05) == 1
+    np.testing.assert_array_equal(active, block())
+
+
 def test_with_nothing_active_the_table_is_its_header():
     regions = regions_of(ABOVE, 0 * block(), block(), block())
-    assert written(regions.assign(contrast="a")).shape == (0, 12)
+    assert written(regions.assign(contrast="a")).shape == (0, 16)
 
 
 @given(st.text("=+-@\t\r\n \"',;1a", min_size=1).filter(str.strip), st.sampled_from("\t,;"))

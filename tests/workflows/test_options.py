@@ -10,18 +10,20 @@ import pytest
 from bids_app.cli.parser import build_parser
 from bids_app.cli.simulate import write_table
 from tests import study
-from tests.brains import write_gifti
+from tests.brains import write_gifti, write_labels
 from tests.commands import succeed
 from tests.study import QUICK, all_maps, one
 from tests.trees import stats_model, step
 
 MAPS, CLASSICAL_MAPS = {"maps"}, {"classical maps"}
 FIT, CLASSICAL = {"fit"} | MAPS, {"classical fit"} | CLASSICAL_MAPS
-RUNS = {"noise"} | FIT | CLASSICAL
+RUNS = {"checks", "noise"} | FIT | CLASSICAL
 EVERY_MAP = MAPS | CLASSICAL_MAPS
 REDONE = {
     "--contrast d=left hand - right hand": EVERY_MAP,
     "--model {folder}/model.json": RUNS,
+    "--f-contrast any=left hand;right hand": EVERY_MAP,
+    "--hrf-shift 1": RUNS,
     "--hrf glover": RUNS,
     "--hrf-derivatives 1": RUNS,
     "--confounds motion6": RUNS,
@@ -36,6 +38,7 @@ REDONE = {
     "--resample 200": {"surface", "resampling"} | RUNS,
     "--run-label 1": {"surface"} | FIT | CLASSICAL,
     "--uncertainty independent": FIT,
+    "--prior stationary": FIT,
     "--hyperprior flat": FIT,
     "--integration mode": FIT,
     "--draws 120": FIT,
@@ -43,9 +46,12 @@ REDONE = {
     "--per-run": {"fit of each run"} | MAPS | CLASSICAL,
     "--threshold 0.3": EVERY_MAP,
     "--alpha 0.1": EVERY_MAP,
+    "--fwer 1": EVERY_MAP,
+    "--atlas {folder}/hemi-L_atlas.label.gii": EVERY_MAP,
     "--direction both": EVERY_MAP,
     "--classical-fwhm 4": CLASSICAL,
     "--classical": set(),
+    "--structures cortex": set(),
     "--nprocs 2": set(),
     "--mem-gb 3": set(),
     "--participant-label 01": set(),
@@ -65,6 +71,7 @@ def folder(tmp_path_factory):
         table.loc[50, "framewise_displacement"] = 1
         write_table(path, table)
     write_gifti(folder / "ar.func.gii", np.full((2, study.VERTICES), 0.2, np.float32), "L")
+    write_labels(folder / "hemi-L_atlas.label.gii", 1 + (study.TRUTH[0] > 1), ["rest", "top"])
     names = ["trial_type.left hand", "trial_type.right hand"]
     stats_model(
         folder / "model.json", [step("Factor", ["trial_type"]), step("Convolve", names)], names
@@ -79,6 +86,10 @@ def run(folder, out, *options):
     )
 
 
+def results(out):
+    return all_maps(out) | {path.name: path.read_bytes() for path in out.rglob("*_regions.tsv")}
+
+
 def redone(out):
     log = one(out / "logs", "*.log").read_text()
     ran = set(re.findall(r"\] sub-01_task-motor: (.*) \(", log))
@@ -91,7 +102,7 @@ def test_an_option_redoes_exactly_its_steps(folder, tmp_path, option):
     out = shutil.copytree(folder / "out", tmp_path / "out", ignore=shutil.ignore_patterns("*.log"))
     run(folder, out, *option.format(folder=folder).split(" ", 1))
     assert redone(out) == REDONE[option]
-    assert (all_maps(out) != all_maps(folder / "out")) == bool(REDONE[option])
+    assert (results(out) != results(folder / "out")) == bool(REDONE[option])
 
 
 def test_every_option_that_can_change_a_participants_result_is_tried():

@@ -1,0 +1,99 @@
+"""The test of regions, and F tests."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import run_glm
+from scipy import ndimage, stats
+
+from benchmarks.comparison import Recording
+from benchmarks.problems import correlate
+from benchmarks.studies import ball, blocks, patches, simulate
+from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.structure import Structure
+from bids_app.inference.nulls import SMOOTHING_MM, THRESHOLD, RegionTest, heaviest_regions
+from bids_app.settings import NoiseSettings
+from tests.brains import voxel_box
+
+SHAPE = (6, 5, 4)
+BOX = Structure(voxel_box(SHAPE, ["THALAMUS_LEFT"]))
+MESH = ball(1000)
+DESIGN = correlate(blocks(("a", "b", "c"), 300), 0.5)
+WHITE = NoiseSettings(scale=False, ar_order=0)
+
+
+@given(st.integers(0, 10_000))
+def test_the_heaviest_region_of_each_field_is_the_one_that_scipy_finds(seed):
+    z = np.random.default_rng(seed).normal(2, 1, (3, BOX.size))
+    fields, places = np.nonzero(z > THRESHOLD)
+    expected = []
+    for field in z.reshape(3, *SHAPE):
+        labels, count = ndimage.label(field > THRESHOLD)
+        expected.append(8 * ndimage.sum(field - THRESHOLD, labels, range(1, count + 1)).max())
+    np.testing.assert_allclose(
+        heaviest_regions(BOX, fields, places, z[fields, places], 3), expected
+    )
+
+
+def test_a_regions_p_is_its_rank_among_the_nulls_corrected_for_the_family():
+    z = np.zeros(BOX.size)
+    z[0], z[-1], z[50] = THRESHOLD + 11.9, np.nan, -THRESHOLD - 1
+    test = RegionTest(BOX, z, np.arange(1.0, 100))  # four of them are above 8 x 11.9
+    np.testing.assert_allclose(test.p(1, 1)[[0, 1, 50, -1]], [0.05, 1, 1, np.nan])
+    assert test.p(1, 3)[0] == pytest.approx(1 - 0.95**3)
+    assert test.p(-1, 1)[50] == pytest.approx(0.93)
+
+
+@pytest.fixture(scope="module")
+def recording():
+    truth = np.outer([1, -0.5, 0], patches(MESH, 0.2))
+    bold = simulate(DESIGN, truth, np.random.default_rng(0), ar=0)
+    return Recording(bold, DESIGN, MESH, noise=WHITE)
+
+
+def test_the_f_statistic_is_that_of_dense_algebra(recording):
+    matrix, run, mask = (
+        np.array([[1.0, -1, 0], [0, 1, -1]]),
+        recording.evidence,
+        np.ones(1000, bool),
+    )
+    columns = np.column_stack([DESIGN, np.ones(300)])
+    estimates, squares = np.linalg.lstsq(columns, recording.bold)[:2]
+    covariance = matrix @ np.linalg.inv(columns.T @ columns)[:3, :3] @ matrix.T
+    rows = np.linalg.solve(np.linalg.cholesky(covariance), matrix @ estimates[:3])
+    smoother = diffuse(np.eye(1000), recording.structure, mask, SMOOTHING_MM)
+    t = smoother @ (rows / np.sqrt(squares / 296)).T
+    t /= np.linalg.norm(smoother @ run.noise_maps, axis=1, keepdims=True)
+    expected = np.mean(stats.norm.isf(stats.t.sf(t, run.noise_dof)) ** 2, axis=1)
+    # Making t a z bends it a little, so the choice among uncorrelated rows shows.
+    np.testing.assert_allclose(recording.unsmoothed().f_test(matrix).statistic, expected, rtol=0.1)
+
+
+def test_the_f_statistic_is_near_nilearns_on_smoothed_series(recording):
+    smoothed = diffuse(recording.bold.T, recording.structure, np.ones(1000, bool), SMOOTHING_MM).T
+    fit = run_glm(smoothed, np.column_stack([DESIGN, np.ones(300)]), "ols")
+    theirs = compute_contrast(*fit, np.eye(3, 4), "F").stat()
+    ours = recording.unsmoothed().f_test(np.eye(3)).statistic
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.95
+    assert np.median(ours / theirs) == pytest.approx(1, abs=0.05)
+
+
+def test_an_f_test_depends_only_on_what_its_rows_span(recording):
+    pairs = np.array([[1.0, -1, 0], [0, 1, -1], [1, 0, -1]])
+    one, other = (recording.unsmoothed().f_test(rows).z for rows in (pairs, [[1], [5]] * pairs[1:]))
+    np.testing.assert_allclose(one, other, atol=1e-4)
+
+
+def test_null_maps_of_shared_noise_pass_at_the_stated_rate(recording):
+    random, mask, least = np.random.default_rng(1), np.ones(1000, bool), []
+    for seed in range(100):
+        noise = diffuse(random.standard_normal((1000, 300)), recording.structure, mask, 6).T
+        fit = replace(recording, bold=noise).unsmoothed(seed)
+        tests = fit.t_test(np.array([1.0, 0, 0])), fit.f_test(np.eye(3)[1:])
+        least.append([test.p(1, 1).min() for test in tests])
+    rates = np.mean(np.less_equal(least, 0.2), axis=0)
+    np.testing.assert_allclose(rates, 0.2, atol=0.1)  # 2.5 standard errors
