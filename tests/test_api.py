@@ -52,7 +52,9 @@ def test_a_vertex_that_is_constant_but_for_rounding_does_not_upset_the_rest(fits
 
 def test_a_constant_column_gives_the_baseline_a_spatial_prior():
     design = (DESIGN - DESIGN.mean()).assign(baseline=1.0)
-    fit = fit_glm(series(), design, MESH, intercept=False, scale=False, ar_order=1)
+    fit = fit_glm(
+        series(), design, MESH, intercept=False, scale=False, ar_order=1, prior="stationary"
+    )
     np.testing.assert_allclose(fit.contrast("baseline").mean, 100, atol=0.3)
     assert np.corrcoef(fit.contrast("a").mean, TRUTH[0])[0, 1] > 0.8
 

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from bids_app.spatial.cholesky import Family
 from bids_app.spatial.factors import Factor
 
-# An entry is dropped when it is this small beside the root of the product of the diagonal and the
+# Fill-in is dropped when it is this small beside the root of the product of the diagonal and the
 # least eigenvalue nearby. Most of it goes to the diagonal, which keeps smooth vectors right.
 _DROP, _LOST = 0.05, 0.1
 _LEAST_SHARE = 0.04  # of the diagonal: a smaller eigenvalue would fill the factor of a long range
@@ -89,9 +89,10 @@ def _eliminate(
         start = end = ends[j] + 1
         if end + count > len(index):
             break
-        for i in found[:count]:
+        for number, i in enumerate(found[:count]):
             floor = max(least[i], _LEAST_SHARE * diagonal[i])
-            if column[i] ** 2 <= _DROP**2 * diagonal[j] * floor:
+            is_fill = number >= starts[j + 1] - starts[j]
+            if is_fill and column[i] ** 2 <= _DROP**2 * diagonal[j] * floor:
                 moved = column[i] * (1 - _LOST * least[i] / floor)
                 pivots[j] += moved
                 pivots[i] += moved

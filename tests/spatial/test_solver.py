@@ -59,9 +59,9 @@ def run_out_of_memory(*arguments, **options):
 def test_scipy_takes_over_from_a_scikit_sparse_that_fails(monkeypatch, caplog, names):
     monkeypatch.setattr(cholesky, "cholmod", SimpleNamespace(**names))
     fit = small_fit(mask=MASK, integration="mode", draws=32)
-    assert fit.convergence.backend == "SciPy"
-    assert caplog.text.count("scikit-sparse failed") == 1
     mean = draw_posterior(fit).draws.mean.ravel()
+    assert cholesky.backend() == "SciPy"
+    assert caplog.text.count("scikit-sparse failed") == 1
     assert relative_error(mean, Dense(fit).posterior(fit.theta.mean)[0]) < 1e-4
 
 

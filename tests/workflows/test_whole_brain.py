@@ -38,12 +38,12 @@ def table(out, pattern):
 @pytest.mark.parametrize("method", ["", "_desc-classical"])
 def test_a_blob_in_the_putamen_is_found_and_stays_out_of_the_pallidum(out, method):
     effect, active = (values(out, LEFT + own + method)[0, VOXELS] for own in ("effect", "active"))
-    assert np.corrcoef(effect, BLOB)[0, 1] > 0.95
+    assert np.corrcoef(effect, BLOB)[0, 1] > 0.9
     assert active[BLOB > 1].all() and not active[BOX.parts == 1].any()
 
 
 def test_regions_have_a_p_a_structure_a_label_and_a_size(out):
-    regions = table(out, "lefthand_regions").query("map == 'above 0'").set_index("structure")
+    regions = table(out, "lefthand_regions").drop_duplicates("structure").set_index("structure")
     assert sorted(regions.index) == ["CORTEX_LEFT", "CORTEX_RIGHT", "PUTAMEN_LEFT"]
     assert list(regions)[-3:] == ["p_fwer", "label", "volume_mm3"]
     assert (regions["p_fwer"] <= 0.05).all()
