@@ -1,6 +1,6 @@
 """Time one method on one hemisphere, in a process of its own. benchmarks.performance runs this.
 
-python -m benchmarks.hemisphere {surfbayes,scipy,nilearn,joint-factor} PROBLEM.npz
+python -m benchmarks.hemisphere {surfbayes,ar1,ar6} PROBLEM.npz
 """
 
 import json
@@ -9,16 +9,10 @@ import time
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from benchmarks.problems import Problem
 from benchmarks.studies import ball, blocks, simulate
 from bids_app import Mesh, fit_glm
-from bids_app.geometry.fem import finite_elements
-from bids_app.geometry.structure import Structure
-from bids_app.glm.evidence import reduce_run
-from bids_app.settings import NoiseSettings
-from bids_app.spatial import cholesky
 
 THRESHOLDS = (0, 0.5, 1)
 
@@ -39,7 +33,7 @@ def bayesian(problem):
     fit = fit_glm(problem.bold, problem.design, problem.mesh, problem.nuisance, problem.mask)
     for field in problem.design:
         effect = fit.contrast(field)
-        maps = [effect.mean, effect.sd]
+        maps = [effect.mean, effect.sd, effect.fwer()]
         maps += [make(level) for make in (effect.ppm, effect.excursion) for level in THRESHOLDS]
         assert np.isfinite(np.array(maps)[:, problem.mask]).all()
 
@@ -52,42 +46,20 @@ def surfbayes(problem):
     return lambda: bayesian(problem)
 
 
-def scipy(problem):
-    cholesky.cholmod = None
-    return surfbayes(problem)
-
-
-def nilearn(problem):
+def nilearn(problem, noise_model):
     from nilearn.glm.first_level import mean_scaling, run_glm
 
     series = mean_scaling(problem.bold[:, problem.mask])[0]
     matrix = np.column_stack([problem.design, problem.nuisance, np.ones(len(series))])
-    return lambda: run_glm(series, matrix, noise_model="ar6", random_state=0)
-
-
-def joint_factor(problem):
-    """One factorisation of the whole posterior precision: the least that a step of INLA costs."""
-    noise, fields = NoiseSettings(ar_order=6), problem.design.shape[1]
-    run = reduce_run(
-        problem.bold, problem.design, Structure(problem.mesh), noise, nuisance=problem.nuisance
-    )
-    elements = finite_elements(problem.mesh)
-    root = sparse.diags_array(0.04 * elements.mass) + elements.stiffness
-    prior = 8 * root @ sparse.diags_array(1 / elements.mass) @ root
-    index = np.arange(problem.mesh.n_vertices + 1)
-    data = sparse.bsr_array((run.precision.astype(float), index[:-1], index))
-    whole = sparse.csc_matrix(sparse.kron(prior, np.eye(fields), "csr") + data)
-    whole.indices, whole.indptr = whole.indices.astype(np.int64), whole.indptr.astype(np.int64)
-    analysis = cholesky.cholmod.analyze(whole, use_long=True)
-    return lambda: analysis.cholesky_inplace(whole)
+    return lambda: run_glm(series, matrix, noise_model=noise_model, random_state=0)
 
 
 def main():
-    methods = {"surfbayes": surfbayes, "scipy": scipy, "nilearn": nilearn}
-    work = (methods | {"joint-factor": joint_factor})[sys.argv[1]](load(sys.argv[2]))
-    start = time.process_time()
+    problem = load(sys.argv[2])
+    work = surfbayes(problem) if sys.argv[1] == "surfbayes" else nilearn(problem, sys.argv[1])
+    start = time.perf_counter()
     work()
-    print(json.dumps(time.process_time() - start))
+    print(json.dumps(time.perf_counter() - start))
 
 
 if __name__ == "__main__":

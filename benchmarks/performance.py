@@ -12,62 +12,75 @@ from benchmarks import finding, hemisphere
 from benchmarks.hcp_study import write_study
 from benchmarks.measuring import SURFBAYES, Targets, measure, module
 from benchmarks.problems import standard_problem
-from bids_app.spatial.cholesky import backend
 
 RUNS = 3
 GROWTH = {
-    "24 fields": ({"fields": 24}, 6),
-    "163,842 vertices": ({"vertices": 163_842}, 9),
+    "24 fields": ({"fields": 24}, 5),
+    "163,842 vertices": ({"vertices": 163_842}, 8),
     "2,840 volumes": ({"repeats": 10}, 4),
     "regressors correlated at 0.95": ({"correlation": 0.95}, 3),
-    "the SciPy back end": ({"method": "scipy"}, 1.5),
 }
 
 
-def one_hemisphere(folder, method, runs=1, **change):
-    """CPU seconds and peak gigabytes, of the fastest run: a shared machine only ever adds time."""
-    hemisphere.save(folder / "problem.npz", standard_problem(**change))
-    costs = [module("hemisphere", method, folder / "problem.npz") for _ in range(runs)]
+def one_hemisphere(folder, method="surfbayes", runs=1, threads=1, **change):
+    """Seconds and peak gigabytes, of the fastest run: a shared machine only ever adds time."""
+    path = folder / f"problem{''.join(change)}.npz"
+    if not path.exists():
+        hemisphere.save(path, standard_problem(**change))
+    costs = [module("hemisphere", method, path, threads=threads) for _ in range(runs)]
     seconds, gigabytes = min((float(cost.output), cost.gigabytes) for cost in costs)
-    print(f"{method} {change or ''}: {seconds:.1f} s of CPU, {gigabytes:.2f} GB")
+    print(f"{method} on {threads} {change or ''}: {seconds:.1f} s, {gigabytes:.2f} GB")
     return seconds, gigabytes
 
 
 def standard(folder, targets):
-    ours, memory = one_hemisphere(folder, "surfbayes", RUNS)
-    peer = one_hemisphere(folder, "nilearn", RUNS)[0]
-    if backend() == "CHOLMOD":
-        one_hemisphere(folder, "joint-factor")
-    targets.check("standard problem / nilearn", ours / peer, most=2)
+    (ours, memory), (two, _) = (one_hemisphere(folder, runs=RUNS, threads=n) for n in (1, 2))
+    ar1, ar6 = (one_hemisphere(folder, peer, RUNS)[0] for peer in ("ar1", "ar6"))
+    print(f"  standard problem / nilearn's ar1: {ours / ar1:.2f}")
+    targets.check("standard problem / nilearn's ar6", ours / ar6, most=1)
+    targets.check("one thread / two threads", ours / two, least=1.5)
     targets.check("standard problem, GB", memory, most=2)
 
 
 def growth(folder, targets):
     """Each change is set against the standard runs on either side of it, since speed drifts."""
-    before = one_hemisphere(folder, "surfbayes")[0]
+    before = one_hemisphere(folder)[0]
     for name, (change, limit) in GROWTH.items():
-        seconds = one_hemisphere(folder, **{"method": "surfbayes"} | change)[0]
-        after = one_hemisphere(folder, "surfbayes")[0]
+        seconds, after = one_hemisphere(folder, **change)[0], one_hemisphere(folder)[0]
         targets.check(f"{name} / standard", 2 * seconds / (before + after), most=limit)
         before = after
 
 
+def _shown(name, cost):
+    print(f"{name}: {cost.wall:.1f} s, {cost.cpu:.1f} s of CPU, {cost.gigabytes:.2f} GB")
+    return cost
+
+
+def _script(study, noise_model):
+    """nilearn's wall time, with both cores in whichever way suits it: as threads or processes."""
+    walls = []
+    for jobs, threads in ((1, 2), (2, 1)):
+        out = study.with_name(f"{noise_model}-{jobs}")
+        cost = module("plain_nilearn", study, out, jobs, noise_model, threads=threads)
+        walls.append(_shown(f"nilearn's {noise_model}, n_jobs={jobs}", cost).wall)
+    return min(walls)
+
+
 def participant(folder, targets):
-    study, costs = folder / "study", {}
-    write_study(study)
-    for cores in (2, 1):
-        out = folder / f"out-{cores}"
-        costs["surfbayes", cores] = measure(SURFBAYES, study, out, "participant", "--nprocs", cores)
-    # nilearn is given both cores in whichever way suits it best: as threads, or as processes.
-    costs["nilearn, threads", 2] = module("plain_nilearn", study, folder / "threads", 1, threads=2)
-    costs["nilearn, processes", 2] = module("plain_nilearn", study, folder / "processes", 2)
-    for (name, cores), cost in costs.items():
-        seconds = f"{cost.wall:.1f} s, {cost.cpu:.1f} s of CPU"
-        print(f"{name} on {cores}: {seconds}, {cost.gigabytes:.2f} GB")
-    two, one, *peers = costs.values()
-    targets.check("participant / nilearn", two.wall / min(peer.wall for peer in peers), most=3)
-    targets.check("participant, GB", two.gigabytes, most=4)
+    write_study(study := folder / "study")
+    one, two = (
+        _shown(
+            f"surfbayes on {n}",
+            measure(SURFBAYES, study, folder / f"{n}", "participant", "--nprocs", n),
+        )
+        for n in (1, 2)
+    )
+    targets.check("participant / nilearn's ar1", two.wall / _script(study, "ar1"), most=1.5)
+    targets.check("participant / nilearn's ar6", two.wall / _script(study, "ar6"), most=1)
+    targets.check("participant, GB", two.gigabytes, most=3)
     targets.check("one core / two cores", one.wall / two.wall, least=1.6)
+    written = sum(path.stat().st_size for path in (folder / "2").rglob("*") if path.is_file())
+    targets.check("output, MB", written / 1e6, most=130)
 
 
 def start(folder, targets):

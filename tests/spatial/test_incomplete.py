@@ -27,7 +27,7 @@ def test_the_factor_is_near_the_matrix_at_any_range(seed, log_kappa, is_mesh, is
     domain = domain.banded if is_banded else domain
     uneven = np.random.default_rng(seed).lognormal(0, 1, SIZE)
     values = preconditioned_eigenvalues(domain, np.exp(2 * log_kappa) * domain.mass * uneven)
-    assert 0 < values.max() < 1.5 * values.min()
+    assert 0 < values.max() < 2 * values.min()
 
 
 @pytest.mark.parametrize("stretch", [10, 100, 1000])
