@@ -10,42 +10,91 @@ import pandas as pd
 from bids_app.api.effects import Effect
 from bids_app.api.fits import Fit, contrast_of
 from bids_app.derivatives import store
+from bids_app.derivatives.record import FitRecord
+from bids_app.design.formulas import plain_mean
 from bids_app.errors import DataError, UsageError
 from bids_app.glm.contrasts import parse_contrast
-from bids_app.group.models import fewest_participants, fit_group_model, group_contrast
+from bids_app.group.contrasts import Terms, fewest_participants
+from bids_app.group.joint import JointModel
+from bids_app.group.mixed_effects import LEAST_COVERAGE
+from bids_app.group.models import model_estimates, study_contrast
 from bids_app.group.study import Participant, Session, Study, gather_study
 from bids_app.settings import GROUP_MODELS, ModelSettings, check_choice
 
 
 class GroupFit:
-    """A group model of several fits. Each contrast is computed when it is asked for."""
+    """A group model of several participants' fits, from ``fit_group``."""
 
     def __init__(
-        self, study: Study, model: str, design: pd.DataFrame | None, settings: ModelSettings
+        self,
+        study: Study,
+        model: str,
+        design: pd.DataFrame | None,
+        settings: ModelSettings,
+        structures: int,
     ) -> None:
         self._study, self._model, self._design, self._settings = study, model, design, settings
+        self._structures, self._joint = structures, JointModel(study, settings, keep=True)
 
     def contrast(self, expression: str, term: str | None = None) -> Effect:
-        """A contrast of the fields. ``term`` is a contrast of the design's columns.
+        """The group's posterior of one contrast. It is computed when it is asked for.
 
-        Without it, the result is the participants' mean, as the design fits it.
+        The joint model makes its draws once for each ``term``, and later calls reuse them.
+
+        Parameters
+        ----------
+        expression : str
+            A weighted sum of the participants' fields, such as ``"a - (b + c) / 2"``. Those who
+            lack one of them are left out, with a warning.
+        term : str, optional
+            A weighted sum of the columns of the group's design, such as ``"patient - control"``.
+            By default it is the participants' mean, as the design fits it.
+
+        Returns
+        -------
+        Effect
+            Maps of V values, in the units of the participants' effects per unit of the term.
+            They are NaN where the model has too few participants: ``"population"`` needs 80% of
+            them, and the other models need all.
+
+        Raises
+        ------
+        ValueError
+            If a name is unknown, if those who have the contrast cannot estimate the term, or if the
+            mean is asked of a design without an intercept.
+
+        Examples
+        --------
+        >>> group.contrast("face - house").active(threshold=0.2)
+        >>> group.contrast("face - house", "10 * age").mean  # the change in ten years
         """
-        study, settings = self._study, self._settings
-        contrast, terms = contrast_of(expression, study.fields, study.peaks), self._terms(term)
-        group_contrast(study, self._model, contrast, self._design, terms)  # raises if it cannot be
-        estimate = next(
-            fit_group_model(study, self._model, [contrast], self._design, terms, settings)
-        )
-        return Effect(estimate, study.structure, study.scaled, 1)
+        study, model = self._study, self._model
+        contrast = contrast_of(expression, study.fields, study.peaks)
+        asked = [study_contrast(study, model, contrast, self._design, self._terms(term))]
+        if model == "joint":
+            estimates = self._joint.estimates(asked)
+        else:
+            estimates = model_estimates(study, model, asked, self._settings)
+        if (estimate := next(estimates, None)) is None:
+            raise DataError(
+                f"No location has data in {LEAST_COVERAGE:.0%} of the participants who have "
+                f"{expression!r}, and in enough for the design. Leave out those who lack the most."
+            )
+        return Effect(estimate, study.structure, study.scaled, self._structures)
 
-    def _terms(self, term: str | None) -> dict[str | None, np.ndarray] | None:
+    def _terms(self, term: str | None) -> Terms | None:
         if self._design is None:
             if term is not None:
                 raise UsageError(f"The term {term!r} needs a design. Give one to fit_group.")
             return None
-        if term is None:
-            return {None: self._design.mean().to_numpy()}
-        return {term: parse_contrast(term, list(self._design.columns))}
+        if term is not None:
+            return {term: parse_contrast(term, list(self._design.columns))}
+        if (mean := plain_mean(self._design)) is None:
+            raise UsageError(
+                "The design has no intercept, so it cannot give the participants' mean. Add a "
+                "column of ones, or give each level of a category its own column of 0 and 1."
+            )
+        return {None: mean}
 
 
 def fit_group(
@@ -53,31 +102,64 @@ def fit_group(
     model: str = "population",
     design: pd.DataFrame | None = None,
 ) -> GroupFit:
-    """Combine fits on one triangulation. Stored fits, given as paths, are read one at a time.
+    """Combine N participants' fits of one structure.
 
-    ``design`` has a row for each fit, in order. Draws and seed are those of the first fit.
+    Parameters
+    ----------
+    fits : list, or dict by participant's name
+        Each is a ``Fit``, or the path of a stored one; those are read one at a time. All must be
+        on one triangulation of V vertices, or on the same voxels. The first fit's ``uncertainty``,
+        ``integration``, ``draws`` and ``seed`` serve the group, and its ``prior`` serves the
+        population model. Where the command stored the fits, the family-wise error is held over
+        the structures that all their analyses have.
+    model : {"population", "joint", "two-level", "two-level-sampled"}
+        ``"population"`` speaks of the population that the participants came from, and needs three
+        more of them than the design has columns. ``"joint"`` is the average of these participants
+        only. The two-level models are for comparison with the paper.
+    design : DataFrame, optional
+        N x P numbers, with a row for each fit: in order, or indexed by the participants' names.
+        Nothing is added or centred. For the mean, it needs a column of ones, or columns that add
+        up to one. By default it is the mean alone.
+
+    Returns
+    -------
+    GroupFit
+
+    Raises
+    ------
+    ValueError
+        If the fits are too few or do not belong together, or the design lacks a number.
+        The message says what to change.
+
+    Examples
+    --------
+    >>> paths = sorted(Path("out").glob("sub-*/func/*hemi-L*_fit.npz"))
+    >>> design = pd.DataFrame({"intercept": 1, "age": ages})
+    >>> fit_group(paths, design=design).contrast("face - house", "age").regions()
     """
     check_choice("model", model, GROUP_MODELS)
     if isinstance(fits, Fit | str | PathLike):
         raise UsageError("fits must be a list of fits, or of paths to stored fits.")
     named = fits if isinstance(fits, Mapping) else {f"fits[{n}]": f for n, f in enumerate(fits)}
-    members = [Participant(str(name), (_session(name, fit),)) for name, fit in named.items()]
+    opened = {str(name): _open(name, fit) for name, fit in named.items()}
+    participants = [Participant(name, (session,)) for name, (session, _) in opened.items()]
     if design is not None:
-        design = _group_design(design, [member.name for member in members])
+        design = _group_design(design, list(opened))
     needed = fewest_participants(model, 1 if design is None else design.shape[1])
-    if len(members) < needed:
-        raise DataError(f"The {model} model needs {needed} fits; got {len(members)}.")
-    study = gather_study(members)
-    return GroupFit(study, model, design, members[0].sessions[0].load().settings)
+    if len(participants) < needed:
+        raise DataError(f"The {model} model needs {needed} fits; got {len(participants)}.")
+    study, settings = gather_study(participants), participants[0].sessions[0].load().settings
+    structures = min(record.structures for _, record in opened.values())
+    return GroupFit(study, model, design, settings, structures)
 
 
-def _session(name: str, fit: Fit | str | PathLike[str]) -> Session:
+def _open(name: str, fit: Fit | str | PathLike[str]) -> tuple[Session, FitRecord]:
     if isinstance(fit, Fit):
-        return Session(lambda: fit._fit, fit._record.regressor_peaks)
+        return Session(lambda: fit._fit, fit._record.regressor_peaks), fit._record
     if not isinstance(fit, str | PathLike):
         raise UsageError(f"{name} must be a fit or a path; got {type(fit).__name__}.")
-    path = Path(fit)
-    return Session(lambda: store.load_fit(path), store.read_record(path).regressor_peaks)
+    record = store.read_record(Path(fit))
+    return Session(lambda: store.load_fit(Path(fit)), record.regressor_peaks), record
 
 
 def _group_design(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -39,6 +39,14 @@ _CLASSICAL = {
     "active": "1 where the t test against the threshold holds the structure's family-wise error "
     "at alpha.",
 }
+_POPULATION_F = (
+    "The F statistic of the participants' smoothed estimates, weighted as in a mixed-effects "
+    "model. For an F contrast of conditions it comes from Pillai's trace."
+)
+_CLASSICAL_GROUP_FWER = (
+    "That p value, corrected for the structure's family-wise error by rotating the participants' "
+    "weighted residuals."
+)
 MEAN_AR = "The participants' mean autoregressive coefficients, one map a lag. Give it to --ar-map."
 GROUP_MODELS = {
     "population": (
@@ -61,14 +69,18 @@ GROUP_MODELS = {
     ),
     "classical": (
         "A t test at each vertex on the participants' smoothed classical estimates, each weighted "
-        "by the inverse of its variance. The error comes from the spread between participants, so "
-        "it speaks of the population, if their true effects spread in proportion to their noise."
+        "by the inverse of its own variance plus that between participants. The error comes from "
+        "the spread between participants, so it speaks of the population."
     ),
 }
 
 
 def meaning(statistic: str, method: str, beside: Collection[str]) -> str:
     """``beside`` are all the statistics of the same estimate."""
+    if (statistic, method) == ("F", "population"):
+        return _POPULATION_F
+    if (statistic, method) == ("fwer", "classical") and "n" in beside:  # only a group has counts
+        return _CLASSICAL_GROUP_FWER
     if "F" in beside:
         return (_BAYESIAN | _F_TEST)[statistic]
     if method == "classical":

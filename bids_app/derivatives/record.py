@@ -110,6 +110,7 @@ class Summary(Entry, omit_defaults=True, forbid_unknown_fields=True):
     left_out: list[str] | None = None
     regions_not_passed: list[int] | None = None  # of each active map: the parts that --fwer removed
     outliers: dict[str, float | None] | None = None
+    prior: str | None = None  # of a group model, since only the population model follows --prior
 
 
 class MapSet(Entry, kw_only=True, omit_defaults=True):

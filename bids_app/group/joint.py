@@ -1,65 +1,167 @@
 """The paper's joint model: the participants share hyperparameters, and their maps are averaged."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
+from scipy.fft import dct
 
+from bids_app.group.contrasts import GroupContrast, in_batches
+from bids_app.group.fixed_effects import add_in_turn, weighted_sums
 from bids_app.group.study import Study
+from bids_app.inference.estimate import Estimate
+from bids_app.inference.nulls import RegionTest
 from bids_app.inference.posterior import Posterior
 from bids_app.settings import ModelSettings
 from bids_app.spatial.draws import Draws, draw, hyperparameter_values
 from bids_app.spatial.hyperprior import Gaussian, hyperprior, pairs
+from bids_app.spatial.lanes import WIDTH
+from bids_app.spatial.model import hyperparameter_table
 from bids_app.spatial.prior import Domain
+
+# Each of the sum's draws holds at least this many participants', which evens out their sizes.
+_OVERLAP = 2
 
 
 def pooled_hyperparameters(study: Study) -> Gaussian:
     """The product of the participants' posteriors, with the hyperprior counted once a field."""
     dimension = study.structure.dimension
     prior = hyperprior(study.hyperprior, len(study.fields), study.unit, dimension)
-    precision, pull = prior.precision.copy(), _pull(prior)
-    for member, entries in zip(study.members, study.entries, strict=True):
-        for session, entry in zip(member.sessions, entries, strict=True):
-            rows = [study.fields.index(name) for name in entry.fields]
-            rescaling = np.outer(np.log(study.factors(session, entry.fields)), [0, 1])
-            own_prior = hyperprior(study.hyperprior, len(rows), entry.unit, dimension)
-            for sign, factor in ((1, entry.theta), (-1, own_prior)):
+    precision, score = prior.precision.copy(), _score(prior)
+    for participant, summaries in zip(study.participants, study.summaries, strict=True):
+        for session, fit in zip(participant.sessions, summaries, strict=True):
+            rows = [study.fields.index(name) for name in fit.fields]
+            rescaling = np.outer(np.log(study.rescaling(session, fit.fields)), [0, 1])
+            own_prior = hyperprior(study.hyperprior, len(rows), fit.unit, dimension)
+            for sign, factor in ((1, fit.theta), (-1, own_prior)):
                 precision[pairs(np.array(rows))] += sign * factor.precision
-                pull[rows] += sign * _pull(Gaussian(factor.mean + rescaling, factor.precision))
-    return Gaussian(np.linalg.solve(precision, pull.ravel()).reshape(-1, 2), precision)
+                score[rows] += sign * _score(Gaussian(factor.mean + rescaling, factor.precision))
+    return Gaussian(np.linalg.solve(precision, score.ravel()).reshape(-1, 2), precision)
 
 
-def _pull(gaussian: Gaussian) -> np.ndarray:
+def _score(gaussian: Gaussian) -> np.ndarray:
+    """The precision times the mean, which adds when Gaussians are multiplied."""
     return (gaussian.precision @ gaussian.mean.ravel()).reshape(-1, 2)
 
 
-def joint_posteriors(
-    study: Study, members: Sequence[int], weights: np.ndarray, settings: ModelSettings
-) -> list[Posterior]:
-    """The posterior of each weighted sum of these members; ``weights`` is sums x members.
+class JointModel:
+    """Estimates any contrast. With ``keep``, later calls reuse the draws of earlier ones."""
 
-    Each member is solved again at the shared values, one value a column for all, and added.
+    def __init__(self, study: Study, settings: ModelSettings, *, keep: bool = False) -> None:
+        self._study, self._settings, self._keep = study, settings, keep
+        self._posteriors: dict[tuple[tuple[int, ...], bytes], list[Posterior]] = {}
+
+    def estimates(self, contrasts: Sequence[GroupContrast]) -> Iterator[Estimate]:
+        # Contrasts of the same participants share their draws, so they come together.
+        for batch in in_batches(sorted(contrasts, key=lambda group: group.participants)):
+            sums = cache(partial(weighted_sums, self._study, batch, self._settings.seed))
+            for group in batch:
+                posteriors = dict(zip(group.t_terms, self._posteriors_of(group), strict=True))
+                for term in group.terms:
+                    effect, summary = None, dict[str, Any](group.summary())
+                    if term in posteriors:
+                        weights = group.contrast.matrix(self._study.fields)[0]
+                        effect = posteriors[term].combine(weights)
+                        summary |= self._summary() | posteriors[term].summary()
+                    test = partial(self._test, sums, group, term)
+                    yield Estimate(group.contrast, "joint", effect, summary, term, test)
+                del posteriors  # before the next are made
+
+    def _test(self, sums: Any, group: GroupContrast, term: str | None) -> RegionTest:
+        study = self._study
+        return sums()[group, term].test(study.structure, study.mask, group.is_f_test(term))
+
+    def _posteriors_of(self, group: GroupContrast) -> list[Posterior]:
+        if not group.t_terms:
+            return []
+        weights = np.array(list(group.t_terms.values()))
+        key = group.participants, weights.tobytes()
+        if key not in self._posteriors:
+            if not self._keep:
+                self._posteriors.clear()
+            self._posteriors[key] = joint_posteriors(
+                self._study, group.participants, weights, self._settings
+            )
+        return self._posteriors[key]
+
+    def _summary(self) -> dict[str, Any]:
+        study = self._study
+        theta, dimension = pooled_hyperparameters(study), study.structure.dimension
+        converged = all(fit.converged for sessions in study.summaries for fit in sessions)
+        return {
+            "Hyperparameters": hyperparameter_table(theta, study.fields, dimension).to_dict(
+                "index"
+            ),
+            "Convergence": {"Converged": converged},
+            "Prior": "stationary",
+        }
+
+
+def joint_posteriors(
+    study: Study, participants: Sequence[int], weights: np.ndarray, settings: ModelSettings
+) -> list[Posterior]:
+    """The posterior of each weighted sum of these participants; ``weights`` is sums x participants.
+
+    Each is solved again at the shared hyperparameters, and added. A large group needs few draws of
+    each: those are dealt in turn to the sum's draws, enlarged to keep their variance. An orthogonal
+    transform then spreads everybody over all the draws. It leaves their covariance as it is, so the
+    Monte Carlo error is that of drawing everybody in full.
     """
     theta = pooled_hyperparameters(study)
-    values = hyperparameter_values(theta, settings)
-    shared = np.array([set(members) <= set(study.having([name])) for name in study.fields])
+    values, total = hyperparameter_values(theta, settings), -(-settings.draws // 2)
+    counts = _pairs_of_draws(weights, total, max(values.shape[1], WIDTH))
+    shared = np.array([set(participants) <= set(study.having([name])) for name in study.fields])
     names = [name for name, kept in zip(study.fields, shared, strict=True) if kept]
     sums: list[Draws] = []
-    for number, shares in zip(members, weights.T, strict=True):
+    domain, start = None, 0
+    for number, shares, count in zip(participants, weights.T, counts, strict=True):
         for session, fit in study.fits(number):
+            # On a template all have one mesh, whose elements and ordering then serve all.
+            if domain is None or not np.array_equal(domain.structure.points, fit.structure.points):
+                domain = Domain(fit.structure)
             present = np.flatnonzero(fit.present)
             own = [fit.fields[k] for k in present]
-            rows, factors = [study.fields.index(name) for name in own], study.factors(session, own)
-            rescaling = np.outer(np.log(factors), [0, 1])
+            rows = [study.fields.index(name) for name in own]
+            offsets = np.outer(np.log(study.rescaling(session, own)), [0, 1])
             draws = draw(
-                Domain(fit.structure),
+                domain,
                 fit.observations(present, robust=settings.uncertainty == "robust"),
-                theta.mean[rows] - rescaling,
-                values[rows] - rescaling[:, None],
-                settings,
+                theta.mean[rows] - offsets,
+                values[rows] - offsets[:, None],
+                replace(settings, draws=2 * count),
             )
-            sums = sums or [draws.zeros(len(names)) for _ in shares]
-            for total, share in zip(sums, shares * session.weight, strict=True):
+            sums = sums or [_zeros(draws, len(names), total) for _ in shares]
+            scale = study.session_scale(session, own)
+            for summed, share in zip(sums, shares, strict=True):
                 for target, source in enumerate(map(own.index, names)):
-                    total.add(target, draws, source, share * factors[source])
+                    _add(summed, target, draws, source, float(share * scale[source]), start)
             del draws  # before the next are made
-    return [Posterior(study.fields, shared, study.mask, total) for total in sums]
+        start = (start + count) % total
+    if min(counts) < total:
+        for field in (field for summed in sums for field in summed.spreads):
+            field[:] = dct(field, type=4, norm="ortho")
+    return [Posterior(study.fields, shared, study.mask, summed) for summed in sums]
+
+
+def _pairs_of_draws(weights: np.ndarray, total: int, step: int) -> list[int]:
+    """Each participant's, in proportion to their part of a sum's variance, and in whole steps."""
+    parts = np.max(weights**2 / np.sum(weights**2, axis=1, keepdims=True), axis=0)
+    steps = np.maximum(np.ceil(_OVERLAP * total * parts / step), 1)
+    return np.minimum(steps * step, total).astype(int).tolist()
+
+
+def _zeros(like: Draws, fields: int, total: int) -> Draws:
+    size = like.mean.shape[1]
+    shifts = np.zeros((fields, size, like.shifts.shape[2]), np.float32)
+    spreads = np.zeros((fields, size, total), np.float32)
+    return Draws(np.zeros((fields, size)), shifts, spreads, total, 0)
+
+
+def _add(summed: Draws, target: int, draws: Draws, source: int, weight: float, start: int) -> None:
+    summed.mean[target] += weight * draws.mean[source]
+    summed.shifts[target] += weight * draws.shifts[source]
+    enlarged = weight * (summed.pairs / draws.pairs) ** 0.5
+    add_in_turn(summed.spreads[target], enlarged * draws.spreads[source, :, : draws.pairs], start)
+    summed.iterations = max(summed.iterations, draws.iterations)

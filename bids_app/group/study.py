@@ -11,6 +11,7 @@ import numpy as np
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.geometry.averaging import MeanShape
 from bids_app.geometry.structure import Structure
+from bids_app.group.mixed_effects import LEAST_COVERAGE, is_covered
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.model import SpatialFit
 
@@ -26,6 +27,11 @@ class Session(Generic[Fit]):
     load: Callable[[], Fit]
     peaks: Mapping[str, float] = field(default_factory=dict)
     weight: float = 1.0
+
+    def rescaling(self, peaks: Mapping[str, float], fields: Sequence[str]) -> np.ndarray:
+        """What brings its effects to the scale of regressors that were divided by ``peaks``."""
+        both = peaks.keys() & self.peaks.keys()
+        return np.array([peaks[name] / self.peaks[name] if name in both else 1 for name in fields])
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +61,14 @@ class FitSummary:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    members: tuple[Participant, ...]
-    entries: tuple[tuple[FitSummary, ...], ...]  # by member and session
-    structure: Structure  # the members' mean shape, at their mean area
-    mask: np.ndarray  # the vertices that all members have
-    lacking: dict[str, int]  # by member, how many vertices it lacks that most others have
+    """The participants of one structure, and what their fits share."""
+
+    participants: tuple[Participant, ...]
+    summaries: tuple[tuple[FitSummary, ...], ...]  # by participant and session
+    structure: Structure  # their mean shape, at their mean area
+    mask: np.ndarray  # the locations that all have
+    covered: np.ndarray  # those that enough have for the population model
+    missing: dict[str, int]  # by participant, the locations that it lacks and most others have
     fields: tuple[str, ...]
     peaks: dict[str, float]  # the common scale of the regressors
     scaled: bool
@@ -68,33 +77,48 @@ class Study:
 
     @property
     def unit(self) -> float:
-        return float(np.median([entry.unit for sessions in self.entries for entry in sessions]))
+        return float(np.median([fit.unit for sessions in self.summaries for fit in sessions]))
 
     def having(self, fields: Sequence[str]) -> tuple[int, ...]:
-        """The numbers of the members who have all these fields at every session."""
+        """The numbers of the participants who have all these fields at every session."""
         return tuple(
             number
-            for number, sessions in enumerate(self.entries)
-            if all(set(fields) <= set(entry.fields) for entry in sessions)
+            for number, sessions in enumerate(self.summaries)
+            if all(set(fields) <= set(fit.fields) for fit in sessions)
         )
 
-    def factors(self, session: Session, fields: Sequence[str]) -> np.ndarray:
+    def rescaling(self, session: Session, fields: Sequence[str]) -> np.ndarray:
         """What brings a session's effects to the common scale."""
-        peaks = session.peaks
-        return np.array([self.peaks[name] / peaks[name] if name in peaks else 1 for name in fields])
+        return session.rescaling(self.peaks, fields)
+
+    def session_scale(self, session: Session, fields: Sequence[str]) -> np.ndarray:
+        """The same, times the session's weight in its participant's effect."""
+        return session.weight * self.rescaling(session, fields)
 
     def fits(self, number: int) -> Iterator[tuple[Session, SpatialFit]]:
-        member = self.members[number]
-        for session, entry in zip(member.sessions, self.entries[number], strict=True):
-            yield session, replace(member.load(session), streams=entry.streams)
+        participant = self.participants[number]
+        for session, summary in zip(participant.sessions, self.summaries[number], strict=True):
+            yield session, replace(participant.load(session), streams=summary.streams)
 
-    def among(self, names: Sequence[str]) -> "Study":
-        """Some of the members, with the structure, mask and scale of all, so that maps compare."""
-        pairs = zip(self.members, self.entries, strict=True)
-        members, entries = zip(*(pair for pair in pairs if pair[0].name in names), strict=True)
-        held = {name for sessions in entries for entry in sessions for name in entry.fields}
+    def subgroup(self, names: Sequence[str]) -> "Study":
+        """Some participants, with the structure, mask and scale of all, so that maps compare."""
+        pairs = zip(self.participants, self.summaries, strict=True)
+        participants, summaries = zip(*(p for p in pairs if p[0].name in names), strict=True)
+        held = {name for sessions in summaries for fit in sessions for name in fit.fields}
         fields = tuple(name for name in self.fields if name in held)
-        return replace(self, members=members, entries=entries, fields=fields)
+        return replace(self, participants=participants, summaries=summaries, fields=fields)
+
+    def warn_of_missing_data(self) -> None:
+        if self.missing:
+            log.warning(
+                "Of the locations, %d have data in every participant, and %d in at least %d%%. The "
+                "population and classical models cover the latter, and other models the former. "
+                "Those who lack the most are %s.",
+                self.mask.sum(),
+                self.covered.sum(),
+                100 * LEAST_COVERAGE,
+                ", ".join(f"{name} ({n})" for name, n in Counter(self.missing).most_common(3)),
+            )
 
 
 def common_peaks(peaks: Iterable[Mapping[str, float]]) -> dict[str, float]:
@@ -106,38 +130,49 @@ def common_peaks(peaks: Iterable[Mapping[str, float]]) -> dict[str, float]:
     return {name: float(np.median(values)) for name, values in found.items()}
 
 
-def gather_study(members: Sequence[Participant]) -> Study:
-    """Check that the members' fits belong together, and gather what they share."""
-    if not members:
+def gather_study(participants: Sequence[Participant]) -> Study:
+    """Check that the participants' fits belong together, and gather what they share."""
+    if not participants:
         raise DataError("A group needs at least one participant's fit.")
-    sums, entries, masks = _RunningSums(members[0]), [], []
-    for member in members:
-        fits = [member.load(session) for session in member.sessions]
-        entries.append(tuple(sums.add(member.name, fit) for fit in fits))
-        masks.append(np.packbits(np.all([fit.mask for fit in fits], axis=0)))
-    mask, lacking = _shared_mask(members, masks, sums.first.structure.size)
-    for member, sessions in zip(members, entries, strict=True):
-        if not all(entry.converged for entry in sessions):
-            log.warning("%s: the search for its hyperparameters did not converge.", member.name)
-    return Study(
-        members=tuple(members),
-        entries=tuple(entries),
+    sums, summaries, masks = _RunningSums(participants[0]), [], {}
+    for participant in participants:
+        fits = [participant.load(session) for session in participant.sessions]
+        summaries.append(tuple(sums.add(participant.name, fit) for fit in fits))
+        masks[participant.name] = np.all([fit.mask for fit in fits], axis=0)
+        if not all(fit.converged for fit in summaries[-1]):
+            log.warning(
+                "%s: the search for its hyperparameters did not converge.", participant.name
+            )
+    counts = np.sum(list(masks.values()), axis=0)
+    usual = 2 * counts >= len(masks)
+    missing = {name: int(np.sum(usual & ~mask)) for name, mask in masks.items()}
+    study = Study(
+        participants=tuple(participants),
+        summaries=tuple(summaries),
         structure=sums.structure(),
-        mask=mask,
-        lacking=lacking,
-        fields=tuple(dict.fromkeys(name for own in entries for one in own for name in one.fields)),
-        peaks=common_peaks(session.peaks for member in members for session in member.sessions),
+        mask=counts == len(masks),
+        covered=is_covered(counts, len(masks)),
+        missing={name: count for name, count in missing.items() if count},
+        fields=tuple(dict.fromkeys(f for own in summaries for fit in own for f in fit.fields)),
+        peaks=common_peaks(session.peaks for own in participants for session in own.sessions),
         scaled=sums.first.runs[0].scaled,
         hyperprior=sums.first.settings.hyperprior,
         ar=sums.ar(),
     )
+    study.warn_of_missing_data()
+    if not study.covered.any():
+        raise DataError(
+            f"No location has data in {LEAST_COVERAGE:.0%} of the participants. Leave out those "
+            "who lack the most with --participant-label, or the voxels with --structures cortex."
+        )
+    return study
 
 
 class _RunningSums:
     """Running sums over the fits, each checked against the first."""
 
-    def __init__(self, member: Participant) -> None:
-        self.name, self.first = member.name, member.load(member.sessions[0])
+    def __init__(self, participant: Participant) -> None:
+        self.name, self.first = participant.name, participant.load(participant.sessions[0])
         self._shapes = MeanShape(self.first.structure.shape)
         self._ar = np.zeros_like(self.first.runs[0].ar, float)
         self._ar_count = np.zeros((len(self._ar), 1))
@@ -162,7 +197,7 @@ class _RunningSums:
             raise DataError(
                 f"{name} was fitted on another triangulation or other voxels ({fit.structure.size} "
                 f"locations) than {self.name} ({self.first.structure.size}). Fit all participants "
-                "in one space."
+                "in one space, or leave out the voxels with --structures cortex."
             )
         for what, own, first in (
             ("scaling to percent change", fit.runs[0].scaled, self.first.runs[0].scaled),
@@ -181,27 +216,3 @@ class _RunningSums:
         if len(self._orders) > 1 or self._orders == {0}:
             return None
         return self._ar / np.where(self._ar_count > 0, self._ar_count, np.nan)
-
-
-def _shared_mask(
-    members: Sequence[Participant], packed: list[np.ndarray], size: int
-) -> tuple[np.ndarray, dict[str, int]]:
-    counts = sum((np.unpackbits(bits, count=size) for bits in packed), np.zeros(size, int))
-    usual, mask = 2 * counts >= len(members), counts == len(members)
-    gaps = (np.count_nonzero(usual > np.unpackbits(bits, count=size)) for bits in packed)
-    lacking = {member.name: int(gap) for member, gap in zip(members, gaps, strict=True) if gap}
-    most = ", ".join(f"{name} ({gap})" for name, gap in Counter(lacking).most_common(3))
-    if not mask.any():
-        raise DataError(
-            f"No vertex has data in every participant; those who lack the most are {most}. "
-            "Leave them out with --participant-label."
-        )
-    if lacking:
-        log.warning(
-            "The group maps cover the %d vertices that every participant has, and leave out %d "
-            "that most have. Those who lack the most are %s.",
-            mask.sum(),
-            usual.sum() - mask.sum(),
-            most,
-        )
-    return mask, lacking

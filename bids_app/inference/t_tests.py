@@ -17,16 +17,18 @@ class TTest:
     mean: np.ndarray
     sd: np.ndarray
     dof: float
-    least_p: np.ndarray  # the smallest one-sided p value of each permuted map
+    least_p: np.ndarray  # the smallest one-sided p value of each null map
+    local_dof: np.ndarray | None = None  # of a group: fewer where some participants lack data
 
     def maps(self, settings: ActivationSettings) -> dict[str, np.ndarray]:
         """Each statistic as maps x V. ``active`` has a map for each direction and threshold."""
         fitted = np.isfinite(self.mean)
         mean, sd = self.mean[fitted], self.sd[fitted]
         signs = settings.signs
+        dof = self.dof if self.local_dof is None else self.local_dof[fitted]
 
         def one_sided(sign: int, threshold: float) -> np.ndarray:
-            return stdtr(self.dof, (threshold - sign * mean) / sd)
+            return stdtr(dof, (threshold - sign * mean) / sd)
 
         def family_wise(p: np.ndarray) -> np.ndarray:
             as_small = np.searchsorted(np.sort(self.least_p), p, side="right")

@@ -88,7 +88,7 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
     outputnode = ports("outputnode", "structure_file", "maps_files")
     members = {
         "participants": record.participants,
-        "session_weights": list(plan.session_weights),
+        "session_weights": [list(weights) for weights in plan.session_weights],
         "about": label,
     }
     mean = step_node(GroupStructure(**members), "mean_structure", memory.SURFACE_GB)
@@ -98,15 +98,19 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
     ])  # fmt: skip
 
     asked = members | {
-        "contrasts": [on_common_scale(own, record.regressor_peaks) for own in plan.contrasts],
         "structures": len(record.structures),
         **atlas_ports(plan.atlas, plan.request.atlas is not None, structure),
         "settings": plan.request.model,
         "activation": plan.request.activation,
     }
-    steps = [GROUP_MODELS[model](design=plan.design, **asked) for model in record.models]
+    scaled = [on_common_scale(contrast, record.regressor_peaks) for contrast in plan.contrasts]
+    steps = [
+        GROUP_MODELS[model](design=plan.design, contrasts=scaled, **asked)
+        for model in record.models
+    ]
+    count = CountActive(contrasts=list(plan.contrasts), peaks=record.regressor_peaks, **asked)
     maps: list[Source] = []
-    for step in (*steps, CountActive(**asked)):
+    for step in (*steps, count):
         mem_gb = memory.group_gb(step.title, record, structure, len(plan.design.terms))
         node = step_node(step, step.title, mem_gb)
         fits = "classical_files" if step.title == "classical" else "fit_files"

@@ -10,6 +10,7 @@ from bids_app.derivatives.names import Names
 from bids_app.derivatives.outdated import changed_sources
 from bids_app.derivatives.record import to_plain
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.workflows.group.cohorts import Cohort, Member, listed
 from bids_app.workflows.request import Request
 
@@ -30,11 +31,12 @@ class ChangedSourceError(DataError):
 
 def check_cohort(cohort: Cohort, request: Request) -> list[str]:
     """Raise an error that names the participants at fault, or return warnings."""
+    structures = shared_structures(cohort, request)
     binding = {key: _setting(key) for key in _BINDING} | {
         "design": lambda result: result.record.shared_design,
-        "hemispheres": lambda result: list(result.record.structures),
+        "hemispheres": lambda result: [s for s in result.record.structures if s != SUBCORTEX],
         "vertices": lambda result: [
-            s.vertices for s in result.record.for_group.structures.values()
+            result.record.for_group.structures[name].vertices for name in structures
         ],
     }
     if request.classical:
@@ -45,12 +47,41 @@ def check_cohort(cohort: Cohort, request: Request) -> list[str]:
             "--participant-label."
         )
     _check_options(cohort, request)
-    advisory = {key: _setting(key) for key in _ADVISORY}
+    if not structures:
+        raise DataError(
+            f"The fits of {listed(cohort.results)} have no structure in common that --structures "
+            f"{request.surface.structures} takes. Fit everyone with the same structures."
+        )
+    advisory = {key: _setting(key) for key in _ADVISORY} | {"HRFShift": _applied_shift}
     return [
+        *_without_subcortex(cohort, request),
         *_check_stats_model(cohort, request),
         *_differences(cohort, advisory),
         *_fewer_runs(cohort),
     ]
+
+
+def shared_structures(cohort: Cohort, request: Request) -> list[str]:
+    """Those that every fit has, and that --structures takes."""
+    first, *others = (result.record.for_group.structures for result in cohort.members)
+    shared = [name for name in first if all(name in own for own in others)]
+    return [name for name in shared if name != SUBCORTEX or request.surface.structures == "all"]
+
+
+def _without_subcortex(cohort: Cohort, request: Request) -> Iterator[str]:
+    lacking = [one for one in cohort.members if SUBCORTEX not in one.record.structures]
+    if request.surface.structures == "all" and 0 < len(lacking) < len(cohort.members):
+        yield (
+            "The group maps cover the cortex alone, since the subcortex was not fitted for "
+            f"{listed(str(one.record.participant) for one in lacking)}. To have it, run the "
+            "participant level for them with --structures all."
+        )
+
+
+def _applied_shift(result: Member) -> float:
+    """In seconds. Under --hrf-shift auto it is each participant's own."""
+    timing, asked = result.record.timing, result.record.settings.hrf_shift
+    return float(timing.applied if timing else 0 if asked == "auto" else asked)
 
 
 def _fewer_runs(cohort: Cohort) -> Iterator[str]:
@@ -144,6 +175,7 @@ def _check_options(cohort: Cohort, request: Request) -> None:
     options = {
         "--hrf": ("HRF", design.hrf),
         "--hrf-derivatives": ("HRFDerivatives", design.hrf_derivatives),
+        "--hrf-shift": ("HRFShift", design.hrf_shift),
         "--high-pass": ("HighPass", design.high_pass),
         "--fd-threshold": ("FDThreshold", design.fd_threshold),
         "--no-scaling": ("Scaling", noise.scale),
@@ -154,7 +186,10 @@ def _check_options(cohort: Cohort, request: Request) -> None:
         "--resample": ("Resample", surface.resample),
         "--classical-fwhm": ("ClassicalFWHM", request.fwhm),
     }
-    for option in options.keys() & set(request.given):
+    # The group level can leave the voxels of a CIFTI out, but cannot add them.
+    if surface.structures == "all" and cohort.members[0].record.format == "cifti":
+        options["--structures"] = "Structures", "all"
+    for option in sorted(options.keys() & set(request.given)):
         key, value = options[option]
         odd = [
             participant

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec import structs
 
-from bids_app.derivatives.fingerprint import fingerprint
+from bids_app.derivatives.fingerprint import file_state, fingerprint
 from bids_app.derivatives.meanings import GROUP_MODELS
 from bids_app.derivatives.names import Names
 from bids_app.derivatives.record import (
@@ -17,22 +17,28 @@ from bids_app.derivatives.record import (
     StructureRecord,
 )
 from bids_app.derivatives.results import Result, earlier_result
-from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts
+from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts, scale_warnings
 from bids_app.design.formulas import GroupDesign
 from bids_app.design.participants import group_design
 from bids_app.errors import DataError
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.contrasts import Contrast
-from bids_app.group.classical import fewest_classical
-from bids_app.group.models import fewest_participants
+from bids_app.group.contrasts import fewest_participants
 from bids_app.group.study import common_peaks
+from bids_app.inputs.structures.atlases import installed_atlas, own_atlas
 from bids_app.workflows.failures import Failure, noting_failure
 from bids_app.workflows.group.cohorts import Cohort, Member, StoredAnalyses, session_label
-from bids_app.workflows.group.compatibility import check_cohort, check_sources, check_stored
+from bids_app.workflows.group.compatibility import (
+    check_cohort,
+    check_sources,
+    check_stored,
+    shared_structures,
+)
 from bids_app.workflows.request import Request
 
 logger = logging.getLogger(__name__)
 
-_DEFAULT_MODELS = ("population", "joint")
+_DEFAULT_MODELS = _F_TEST_MODELS = ("population", "joint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,7 @@ class GroupPlan:
 
     request: Request
     record: GroupRecord  # as far as it is known before the fit; its sources are the members'
-    session_weights: tuple[float, ...]
+    session_weights: tuple[tuple[float, ...], ...]  # by participant
     design: GroupDesign
     contrasts: tuple[Contrast, ...]
     atlas: dict[str, Path]  # by structure
@@ -65,14 +71,13 @@ def plan_groups(
     tasks = stored.tasks()
     if model:
         model.check_apart("task", {task for _, task in tasks})
-        model.check_apart("session", {session_label(sessions) for sessions, _ in tasks})
     for sessions, task in tasks:
         with noting_failure(_title(Names(None, session_label(sessions), task, "", None)), failures):
             cohorts += stored.cohorts(sessions, task)
     if not cohorts:
         return [], failures
     fields = _fields([result for cohort in cohorts for result in cohort.members])
-    asked = resolve_contrasts(request.design.contrasts, fields)
+    asked = resolve_contrasts(request.design.contrasts, fields, request.design.f_contrasts)
     asked = merge_contrasts([*(model.run.contrasts if model else ()), *asked])
     plans = []
     for cohort in cohorts:
@@ -87,13 +92,13 @@ def plan_groups(
 
 
 def _announce(plan: GroupPlan) -> None:
-    record = plan.record
+    record, terms = plan.record, [*plan.design.terms, *plan.design.f_terms]
     lines = [
         f"Participants ({len(record.participants)}): {', '.join(record.participants)}",
         f"Models: {', '.join(record.models)}",
         f"Contrasts: {', '.join(contrast.name for contrast in plan.contrasts)}",
         f"Design: {', '.join(record.design.columns)}",
-        f"Terms: {', '.join(term or 'the mean' for term in plan.design.terms)}",
+        f"Terms: {', '.join(term or 'the mean' for term in terms)}",
         *record.notes,
     ]
     logger.info("%s:\n  %s", plan.name, "\n  ".join(lines))
@@ -142,9 +147,36 @@ def _plan_group(cohort: Cohort, request: Request, asked: Sequence[Contrast]) -> 
         f"A Filter of the model names the contrast {name!r}, which this group does not have."
         for name in sorted(taken - {contrast.name for contrast in contrasts})
     ]
-    record = _planned_record(cohort, request, design, models, warnings)
-    weights = (1.0, -1.0) if request.group.paired else (1.0,)
-    return GroupPlan(request, record, weights, design, contrasts, {})
+    has_f_test = design.f_terms or any(contrast.test == "F" for contrast in contrasts)
+    if has_f_test and not set(models) & set(_F_TEST_MODELS):
+        warnings.append("The F tests get no maps: only the population and joint models have them.")
+    atlas = _atlas(cohort, request)
+    record = _planned_record(cohort, request, design, models, warnings, atlas)
+    record.warnings += scale_warnings(contrasts, record.regressor_peaks)
+    weights = tuple(
+        (1.0, -1.0) if request.group.paired else (1 / len(own),) * len(own)
+        for own in cohort.results.values()
+    )
+    return GroupPlan(request, record, weights, design, contrasts, atlas)
+
+
+def _atlas(cohort: Cohort, request: Request) -> dict[str, Path]:
+    first = cohort.members[0]
+    shared = first.record.for_group
+    sizes = {name: shared.structures[name].vertices for name in shared_structures(cohort, request)}
+    if request.atlas is None:
+        return installed_atlas(shared.space, shared.density, sizes)
+    return own_atlas(request.atlas, sizes, {name: _on_mesh(first, name) for name in sizes})
+
+
+def _on_mesh(result: Member, structure: str) -> Path:
+    """A file of the participant's on the group's mesh, to hold an atlas against."""
+    record = result.record
+    if record.common:
+        return result.file(record.common.structures[structure].surface)
+    written = (own[structure] for maps in record.maps for own in maps.files.values())
+    # An analysis that is only planned has no maps yet. Its series come first among its sources.
+    return next(map(result.file, written), Path(record.sources[0]))
 
 
 def _planned_record(
@@ -153,11 +185,21 @@ def _planned_record(
     design: GroupDesign,
     models: Sequence[str],
     warnings: list[str],
+    atlas: dict[str, Path],
 ) -> GroupRecord:
     members = [result.record for result in cohort.members]
     first, activation = members[0], request.activation
     fits = {one.names.prefix: (one.fingerprints.fit, one.fingerprints.classical) for one in members}
-    own = {"per_run": False, "classical": request.classical}
+    structures = shared_structures(cohort, request)
+    own = {
+        "per_run": False,
+        "classical": request.classical,
+        "pool_sessions": cohort.pools_sessions,
+        "atlas": str(request.atlas) if request.atlas else None,
+    }
+    if any(SUBCORTEX in one.structures for one in members) and SUBCORTEX not in structures:
+        own["structures"] = "cortex"
+    labels = request.atlas is not None, [file_state(path) for path in atlas.values()]
     return GroupRecord(
         **vars(cohort.names),
         command=request.command,
@@ -168,13 +210,14 @@ def _planned_record(
         fields=_fields(cohort.members),
         regressor_peaks=common_peaks(member.regressor_peaks for member in members),
         warnings=warnings,
-        notes=list(design.notes),
+        notes=[*cohort.notes, *design.notes],
         sources=[str(result.path) for result in cohort.members],
         structures={
             name: StructureRecord(
                 vertices=structure.vertices, surface=cohort.names.file("surface.npz", "", name)
             )
             for name, structure in first.for_group.structures.items()
+            if name in structures
         },
         maps=[],
         participants=[f"sub-{label}" for label in cohort.results],
@@ -188,8 +231,9 @@ def _planned_record(
             regressions=len(design.regressions),
         ),
         terms={name: weights.tolist() for name, weights in design.terms.items() if name},
+        f_terms={name: rows.tolist() for name, rows in design.f_terms.items()},
         fingerprints=GroupFingerprints(
-            fingerprint(fits, design.matrix, request.model, activation), fits
+            fingerprint(fits, design.matrix, request.model, activation, structures, labels), fits
         ),
     )
 
@@ -201,7 +245,7 @@ def _models(request: Request, participants: int, columns: int) -> tuple[tuple[st
         for model in request.group.models or _DEFAULT_MODELS
     }
     if request.classical:
-        needs["classical"] = fewest_classical(columns)
+        needs["classical"] = fewest_participants("classical", columns)
     too_few = [
         f"The {model} model needs at least {fewest} participants for this design, and there "
         f"{'is' if participants == 1 else 'are'} {participants}, so it is left out."
@@ -223,11 +267,11 @@ def _contrasts(
         for contrast in (maps.definition for maps in result.maps):
             label = file_label(contrast.name)
             other, owner = found.setdefault(label, (contrast, result))
-            if other.rows != contrast.rows and label not in given:
+            if (other.test, other.rows) != (contrast.test, contrast.rows) and label not in given:
                 raise DataError(
                     f"The contrast {contrast.name!r} is {contrast.expression!r} for "
                     f"{result.names.prefix}, but {other.expression!r} for {owner.names.prefix}. "
-                    "Say which is meant with --contrast."
+                    "Say which is meant with --contrast or --f-contrast."
                 )
     contrasts = {label: contrast for label, (contrast, _) in found.items()} | given
     return tuple(sorted(contrasts.values(), key=lambda contrast: contrast.name in fields))

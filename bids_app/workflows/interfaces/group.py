@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from nipype.interfaces.base import traits
 
 from bids_app.derivatives.fits import load_stored, stored_record
@@ -17,6 +18,8 @@ from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.weights import restrict
 from bids_app.glm.contrasts import Contrast
 from bids_app.group.classical import fit_classical_group
+from bids_app.group.contrasts import Terms
+from bids_app.group.mixed_effects import is_covered
 from bids_app.group.models import fit_group_model
 from bids_app.group.study import Participant, Session, common_peaks, gather_study
 from bids_app.inference.estimate import Estimate
@@ -40,7 +43,7 @@ class MembersInputSpec(StepInputSpec):
     fit_files = files_port("the participants' stored fits, each one's sessions together")
     participants = traits.List(traits.Str, mandatory=True, desc="their names, such as sub-01")
     session_weights = traits.List(
-        traits.Float, [1.0], usedefault=True, desc="one for each fit of a participant"
+        traits.List(traits.Float), desc="by participant, one for each fit; by default, one fit each"
     )
 
 
@@ -51,9 +54,10 @@ def members_of(given: MembersInputSpec, method: str = "bayesian") -> list[Partic
         peaks = stored_record(path, method).regressor_peaks
         return Session(partial(load_stored, path, method), peaks, weight)
 
+    weights = given.session_weights or [[1.0]] * len(given.participants)
     return [
-        Participant(name, tuple(session(next(paths), weight) for weight in given.session_weights))
-        for name in given.participants
+        Participant(name, tuple(session(next(paths), weight) for weight in own))
+        for name, own in zip(given.participants, weights, strict=True)
     ]
 
 
@@ -74,10 +78,12 @@ class GroupStructure(Step):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         study = gather_study(members_of(self.inputs))
-        geometry = replace(read_geometry(self.inputs.structure_files[0]), mask=study.mask)
+        geometry = replace(read_geometry(self.inputs.structure_files[0]), mask=study.covered)
         if isinstance(geometry.output_mesh, Mesh):
             geometry = self._mean_cortex(replace(geometry, mesh=study.structure.shape))
-        arrays = surface_arrays(geometry) | noise_arrays(geometry.structure, study.mask, study.ar)
+        arrays = surface_arrays(geometry) | noise_arrays(
+            geometry.structure, study.covered, study.ar
+        )
         write_arrays(folder / "structure.npz", arrays)
         return {"structure_file": folder / "structure.npz"}
 
@@ -88,7 +94,7 @@ class GroupStructure(Step):
             total += geometry.structure.output.points
             counts += geometry.output_mask
         size = len(self.inputs.structure_files)
-        cortex, weights = counts == size, first.output_weights
+        cortex, weights = is_covered(counts, size), first.output_weights
         kept = {key: first.description[key] for key in ("Surface", "Vertices", "OutputVertices")}
         return replace(
             first,
@@ -116,20 +122,19 @@ class _GroupModel(Step):
 
     def _estimates(self) -> Iterator[Estimate]:
         study = gather_study(members_of(self.inputs))
-        for design, contrasts in self._regressions():
-            own, matrix = study.among(list(design.matrix.index)), design.matrix
-            yield from fit_group_model(
-                own, self.title, contrasts, matrix, design.terms, self.inputs.settings
-            )
+        for matrix, terms, contrasts in self._regressions():
+            own, settings = study.subgroup(list(matrix.index)), self.inputs.settings
+            yield from fit_group_model(own, self.title, contrasts, matrix, terms, settings)
 
-    def _regressions(self) -> Iterator[tuple[GroupDesign, Sequence[Contrast]]]:
+    def _regressions(self) -> Iterator[tuple[pd.DataFrame, Terms, Sequence[Contrast]]]:
         every = self.inputs.contrasts
         for design in self.inputs.design.regressions:
-            yield design, [c for c in every if not design.contrasts or c.name in design.contrasts]
+            taken = [c for c in every if not design.contrasts or c.name in design.contrasts]
+            yield design.matrix, design.terms | design.f_terms, taken
 
 
 class PopulationModel(_GroupModel):
-    """A second spatial GLM, of the participants' unsmoothed estimates."""
+    """A spatial mixed-effects model of the participants' unsmoothed estimates."""
 
     title = "population"
 
@@ -160,10 +165,11 @@ class ClassicalModel(_GroupModel):
     def _estimates(self) -> Iterator[Estimate]:
         members, seed = members_of(self.inputs, "classical"), self.inputs.settings.seed
         peaks = common_peaks(session.peaks for member in members for session in member.sessions)
-        for design, contrasts in self._regressions():
-            own = [member for member in members if member.name in design.matrix.index]
+        structure = read_geometry(self.inputs.structure_file).structure
+        for matrix, terms, contrasts in self._regressions():
+            own = [member for member in members if member.name in matrix.index]
             yield from fit_classical_group(
-                own, contrasts, design.matrix, design.terms, peaks=peaks, seed=seed
+                own, structure, contrasts, matrix, terms, peaks=peaks, seed=seed
             )
 
 

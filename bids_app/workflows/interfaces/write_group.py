@@ -82,7 +82,9 @@ def _keep_other_maps(earlier: GroupRecord, record: GroupRecord, files: Publicati
         if redefined or (maps.contrast, maps.term, maps.method) in made:
             continue
         record.maps.append(maps)
-        if maps.term:
+        if maps.term in earlier.f_terms:
+            record.f_terms[maps.term] = earlier.f_terms[maps.term]
+        elif maps.term:
             record.terms[maps.term] = earlier.terms[maps.term]
         if maps.method in earlier.models:
             record.models[maps.method] = earlier.models[maps.method]
@@ -94,8 +96,9 @@ def _keep_other_maps(earlier: GroupRecord, record: GroupRecord, files: Publicati
 def _meanings(maps: MapSet, record: GroupRecord) -> dict[str, Any]:
     """What each label in the names of these maps stands for."""
     meanings: dict[str, Any] = {
-        f"contrast-{file_label(maps.contrast)}": (maps.contrast, maps.definition.rows)
+        f"contrast-{file_label(maps.contrast)}": (maps.contrast, maps.weights, maps.rows)
     }
     if maps.term:
-        meanings[f"term-{file_label(maps.term)}"] = maps.term, record.terms[maps.term]
+        weights = record.f_terms.get(maps.term) or record.terms[maps.term]
+        meanings[f"term-{file_label(maps.term)}"] = maps.term, weights
     return meanings

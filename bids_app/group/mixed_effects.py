@@ -1,0 +1,160 @@
+"""Mixed-effects regression at each location, of the participants who have data there.
+
+A participant's weight is 1 / (first-level variance + variance between participants). The second
+comes from the method of moments. Standard errors are scaled by the weighted residuals, so that they
+follow Student's t and need the weights to be right only up to a factor.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bids_app.errors import DataError
+from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.structure import Structure
+from bids_app.group.contrasts import row_basis
+
+LEAST_COVERAGE = 0.8  # the share of the participants that must have data at a location
+# A location's variance is mixed with that of its surroundings, as if from this many more
+# participants. Otherwise locations whose few participants agree by chance outweigh the rest.
+_SURROUNDINGS_MM, _SURROUNDINGS_DOF = 15.0, 20
+_MOMENT_STEPS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class FirstLevel:
+    """N participants' estimates of a contrast of R rows, at V locations."""
+
+    estimates: np.ndarray  # N x R x V
+    variances: np.ndarray  # N x V, the mean over the rows; infinite where there are no data
+
+    @classmethod
+    def zeros(cls, participants: int, rows: int, size: int) -> "FirstLevel":
+        shape = participants, rows, size
+        return cls(np.zeros(shape, np.float32), np.zeros(shape[::2], np.float32))
+
+    def add(self, row: int, mask: np.ndarray, estimates: np.ndarray, variance: np.ndarray) -> None:
+        """Add one session, given within its mask, to a participant's row."""
+        self.estimates[row][:, mask] += estimates
+        self.variances[row, mask] += variance
+        self.variances[row, ~mask] = np.inf
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.isfinite(self.variances).sum(axis=0)
+
+    def covered(self, design: np.ndarray, fewest_dof: int) -> np.ndarray:
+        """The locations that enough participants have, and where they can estimate the design."""
+        basis, counts = row_basis(design.T).T, self.counts
+        mask = is_covered(counts, len(design)) & (counts - basis.shape[1] >= fewest_dof)
+        partial = np.flatnonzero(mask & (counts < len(design)))
+        gram = _gram(basis, np.isfinite(self.variances[:, partial]))
+        mask[partial] = np.linalg.eigvalsh(gram)[:, 0] > 1e-6
+        return mask
+
+
+def is_covered(counts: np.ndarray, participants: int) -> np.ndarray:
+    return counts >= LEAST_COVERAGE * participants - 1e-9
+
+
+def with_surroundings(
+    variance: np.ndarray, dof: np.ndarray, structure: Structure, mask: np.ndarray
+) -> np.ndarray:
+    around = diffuse(variance, structure, mask, _SURROUNDINGS_MM)
+    return (dof * variance + _SURROUNDINGS_DOF * around) / (dof + _SURROUNDINGS_DOF)
+
+
+def residual_basis(design: np.ndarray) -> np.ndarray:
+    """N x (N - P) orthonormal columns, at right angles to the P independent ones given."""
+    return np.linalg.qr(design, "complete")[0][:, design.shape[1] :]
+
+
+def check_differences(residual_squares: np.ndarray, squares: np.ndarray) -> None:
+    if np.median(residual_squares / np.maximum(squares, 1e-300)) < 1e-10:
+        raise DataError(
+            "The participants' maps do not differ, so there is no variance between them. "
+            "Check that the same data were not given twice."
+        )
+
+
+def _products(basis: np.ndarray) -> np.ndarray:
+    return np.einsum("ni,nj->nij", basis, basis).reshape(len(basis), -1)
+
+
+def _gram(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights.T @ _products(basis)).reshape(-1, basis.shape[1], basis.shape[1])
+
+
+class MixedRegression:
+    """The fit at the M locations of ``mask``. The rows of an F contrast share their weights."""
+
+    def __init__(
+        self, data: FirstLevel, design: np.ndarray, structure: Structure, mask: np.ndarray
+    ) -> None:
+        self.structure, self.mask = structure, mask
+        self.basis = row_basis(design.T).T  # N x P
+        values, within = data.estimates.compress(mask, 2), data.variances.compress(mask, 1)
+        present = np.isfinite(within)
+        self.dof = present.sum(axis=0) - self.basis.shape[1]  # M
+        self.full_dof = len(design) - self.basis.shape[1]  # where everybody has data
+        self._fit(values, 1 / within.astype(float))
+        check_differences(self._squares, np.einsum("nv,nrv,nrv->v", self.weights, values, values))
+        for _ in range(_MOMENT_STEPS):
+            self.between = self._between(np.where(present, within, 0))
+            self._fit(values, 1 / (within + self.between))
+
+    def _fit(self, values: np.ndarray, weights: np.ndarray) -> None:
+        self.weights = weights  # N x M
+        self._covariance = np.linalg.inv(_gram(self.basis, weights))  # M x P x P
+        moments = np.tensordot(self.basis, weights[:, None] * values, (0, 0))
+        self._coefficients = np.einsum("vij,jrv->irv", self._covariance, moments)
+        self.residuals = values - np.tensordot(self.basis, self._coefficients, 1)  # N x R x M
+        self._squares = np.einsum("nv,nrv,nrv->v", weights, self.residuals, self.residuals)
+
+    def _unexplained(self) -> np.ndarray:
+        """One less each participant's leverage, N x M."""
+        flat = self._covariance.reshape(len(self._covariance), -1)
+        return 1 - self.weights * (_products(self.basis) @ flat.T)
+
+    def _between(self, within: np.ndarray) -> np.ndarray:
+        """The variance between participants that would give these weighted residuals on average."""
+        counted, rows = self.weights * self._unexplained(), self.residuals.shape[1]
+        own = (self._squares / rows - np.einsum("nv,nv->v", counted, within)) / counted.sum(axis=0)
+        return np.maximum(with_surroundings(own, self.dof, self.structure, self.mask), 0)
+
+    @cached_property
+    def _scale(self) -> np.ndarray:
+        """The weighted residuals' variance: about 1, if the weights are right."""
+        squares = np.maximum(self._squares, 1e-10 * np.median(self._squares))
+        return squares / self.residuals.shape[1] / self.dof
+
+    def estimate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A term's estimate and its variance, each M, given its least-squares ``weights`` (N)."""
+        term = weights @ self.basis
+        return term @ self._coefficients[:, 0], self._covariance @ term @ term * self._scale
+
+    def pillai_trace(self, weights: np.ndarray) -> np.ndarray:
+        """The share of the rows' variance that the terms (Q x N) explain, up to min(R, Q)."""
+        terms = weights @ self.basis
+        estimates = np.einsum("qi,irv->vqr", terms, self._coefficients)
+        explained = estimates.mT @ np.linalg.solve(terms @ self._covariance @ terms.T, estimates)
+        left = np.einsum("nv,nrv,nsv->vrs", self.weights, self.residuals, self.residuals)
+        return np.einsum("vrs,vsr->v", explained, np.linalg.pinv(explained + left, hermitian=True))
+
+    def whitened_residuals(self) -> np.ndarray:
+        """R x M x full_dof: at each location R orthonormal rows, with no preferred direction."""
+        typical = np.mean(self.weights / self.weights.sum(axis=0), axis=1)
+        free = residual_basis(np.sqrt(typical)[:, None] * self.basis)
+        maps = np.tensordot(np.sqrt(self.weights)[:, None] * self.residuals, free, (0, 0))
+        for row, own in enumerate(maps):
+            for earlier in maps[:row]:
+                own -= earlier * np.sum(own * earlier, axis=1, keepdims=True)
+            own /= np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300)
+        return maps
+
+    def outlier_scores(self) -> np.ndarray:
+        """The root mean square of each participant's standardised residuals: about 1 if typical."""
+        squares = self.weights * np.mean(self.residuals**2, axis=1) / self._scale
+        squares /= np.maximum(self._unexplained(), 1e-12)
+        return np.sqrt(squares.sum(axis=1) / np.maximum(np.sum(self.weights > 0, axis=1), 1))
