@@ -2,7 +2,7 @@
 
 import argparse
 from dataclasses import replace
-from functools import partial
+from itertools import islice, product
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,10 @@ from benchmarks.comparison import (
     print_table,
     real_recordings,
 )
+from benchmarks.people import smooth_noise
 from benchmarks.studies import ball, blocks, contrasts_of, simulate
 from bids_app.geometry.smoothing import smoothing_operator
+from bids_app.geometry.structure import Structure
 from bids_app.glm.classical import combine_runs
 from bids_app.glm.evidence import spread
 from bids_app.glm.regressors import drift
@@ -26,7 +28,8 @@ from bids_app.group.classical import fit_classical_group
 from bids_app.group.study import Participant, Session
 from bids_app.settings import ActivationSettings, NoiseSettings
 
-ALPHAS, PARTICIPANTS = (0.05, 0.01), 6
+ALPHAS, RUNS = (0.05, 0.01), 6
+GROUPS = ((6, 0), (20, 0), (20, 2))  # people, and the sd of their true effects in standard errors
 
 
 def agreement(recording, fwhm, order, same_coefficients):
@@ -78,22 +81,48 @@ def _least_p(effect):
 
 
 def family_wise_errors(studies, vertices=400):
-    """The share of null maps with any active vertex, for runs, pairs of runs and groups."""
+    """The share of null maps with any active vertex, for single runs and for pairs of runs."""
     runs = _null_runs(ball(vertices), np.random.default_rng(0))
-    least = {"One run": [], "Two runs": [], f"{PARTICIPANTS} participants": []}
-    single, double, group = least.values()
+    least = {"One run": [], "Two runs": []}
+    single, double = least.values()
     for seed in range(studies):
-        own = [next(runs) for _ in range(PARTICIPANTS)]
+        own = [next(runs) for _ in range(RUNS)]
         fits = [combine_runs([run], [str(number)], seed) for number, run in enumerate(own)]
         single += [p for fit in fits for p in _least_p(effect_of(fit, "a - b"))]
         for pair in zip(own[::2], own[1::2], strict=True):
             double += _least_p(effect_of(combine_runs(pair, ["1", "2"], seed), "a - b"))
-        members = [
-            Participant(str(n), (Session(partial(fits.__getitem__, n)),)) for n in range(len(fits))
-        ]
-        contrasts = contrasts_of({"a - b": {"a": 1, "b": -1}, "a + b": {"a": 1, "b": 1}})
-        for result in fit_classical_group(members, contrasts, None, None, peaks={}, seed=seed):
-            group += _least_p(result.effect)
+    return _error_table(least)
+
+
+def group_errors(studies, runs=300, vertices=400):
+    """The same for groups whose noise has an sd of 1, 2 or 3, each drawn from the same fitted runs.
+
+    True effects vary around zero, by a multiple of the mean standard error. The fit is linear, so
+    the noise is scaled, and the smoothed effects are added, in its estimates.
+    """
+    structure, random, least = Structure(ball(vertices)), np.random.default_rng(1), {}
+    fits = [
+        combine_runs([run], ["run"], 0) for run in islice(_null_runs(structure.shape, random), runs)
+    ]
+    error = 2 * np.median(effect_of(fits[0], "a").sd)
+    contrasts = contrasts_of({"a": {"a": 1}})
+    for (count, differences), seed in product(GROUPS, range(studies)):
+        effects = differences * error * smooth_noise(structure, 10, random, count)
+        chosen, participants = random.choice(runs, count, replace=False), []
+        for number, (run, effect) in enumerate(zip(chosen, effects, strict=True)):
+            fit, sd = fits[run], (1 + number % 3) * random.choice([-1, 1])
+            estimate = sd * fit.estimate + effect[:, None]
+            own = replace(fit, estimate=estimate, covariance=sd**2 * fit.covariance)
+            participants.append(Participant(str(number), (Session(lambda own=own: own),)))
+        (result,) = fit_classical_group(
+            participants, structure, contrasts, None, None, peaks={}, seed=seed
+        )
+        name = f"{count} people, differing by {differences} standard errors"
+        least.setdefault(name, []).extend(_least_p(result.effect))
+    return _error_table(least)
+
+
+def _error_table(least):
     rows = [
         {
             "Level": level,
@@ -111,9 +140,13 @@ def family_wise_errors(studies, vertices=400):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=250)
-    studies = parser.parse_args().studies
+    parser.add_argument("--groups-only", action="store_true")
+    options = parser.parse_args()
     formats = {"Maps": "d", "Family-wise error": ".4f", "Sampling error": ".4f"}
-    print_table(family_wise_errors(studies), formats)
+    print_table(group_errors(2 * options.studies), formats)
+    if options.groups_only:
+        return
+    print_table(family_wise_errors(options.studies), formats)
     table = agreement_table(real_recordings(data_folder() / MSC))
     print_table(table, {"Least correlation": ".4f", "Ratio of sizes": ".3f"})
 

@@ -26,7 +26,7 @@ _AT_ZERO = ActivationSettings((0.0,))
 
 
 def fit_models(mesh, effects, random, seed):
-    """Each model's group effect, from a simulated run for each of ``effects``."""
+    """Each model's group estimate, from a simulated run for each of ``effects``."""
     design, settings, fits, classical = blocks(), ModelSettings(seed=seed), {}, {}
     for number, own in enumerate(effects):
         recording, name = (
@@ -38,8 +38,10 @@ def fit_models(mesh, effects, random, seed):
     study = gather_study([Participant(name, (Session(partial(fits.get, name)),)) for name in fits])
     results = {m: fit_group_model(study, m, _CONTRASTS, None, None, settings) for m in GROUP_MODELS}
     members = [Participant(name, (Session(partial(classical.get, name)),)) for name in classical]
-    results["classical"] = fit_classical_group(members, _CONTRASTS, None, None, peaks={}, seed=seed)
-    return {model: next(result).effect for model, result in results.items()}
+    results["classical"] = fit_classical_group(
+        members, study.structure, _CONTRASTS, None, None, peaks={}, seed=seed
+    )
+    return {model: next(result) for model, result in results.items()}
 
 
 def study(replicates, participants=PARTICIPANTS, vertices=VERTICES):
@@ -50,13 +52,14 @@ def study(replicates, participants=PARTICIPANTS, vertices=VERTICES):
     for seed in range(replicates):
         random = np.random.default_rng(seed)
         effects = truth + differences(random, participants)
-        for model, effect in fit_models(mesh, effects, random, seed).items():
+        for model, estimate in fit_models(mesh, effects, random, seed).items():
+            effect = estimate.effect
             # The joint model describes these participants, and the others their population.
             target = effects.mean(axis=0) if model == "joint" else truth
             multiple = stdtrit(effect.dof, 0.975) if model == "classical" else 1.96
             holds, active = (
                 covered(effect, target, multiple),
-                effect.maps(_AT_ZERO)["active"][0] > 0,
+                estimate.maps(_AT_ZERO)[0]["active"][0] > 0,
             )
             maps[model] = maps.get(model, 0) + effect.mean / replicates
             rows.append(

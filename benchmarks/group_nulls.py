@@ -1,6 +1,6 @@
 """How often the group models find something in studies that have nothing.
 
-python -m benchmarks.group_nulls [--studies 300] [--seed 0]
+python -m benchmarks.group_nulls [--studies 200] [--seed 0]
 
 A map can have something active only if one of its regions passes the test. So the share of studies
 with such a region bounds the share with anything active, under either prior, and needs no draws.
@@ -8,7 +8,7 @@ with such a region bounds the share with anything active, under either prior, an
 
 import argparse
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,10 @@ from bids_app.group.classical import classical_tests
 from bids_app.group.contrasts import FEWEST_DOF
 from bids_app.group.first_level import first_level_maps
 from bids_app.group.fixed_effects import weighted_sums
+from bids_app.group.mixed_effects import FirstLevel
 from bids_app.group.models import study_contrast
 from bids_app.group.rotations import RegionTests
+from bids_app.group.study import Participant
 from bids_app.settings import DEFAULT_FWER, ActivationSettings
 
 _T = Contrast("a", "a", ({"a": 1.0},))
@@ -45,16 +47,16 @@ class Case:
         parts = [" against ".join(map(str, self.groups))]
         parts += ["a slope"] if self.is_slope else []
         parts += ["F of two conditions"] if self.conditions > 1 else []
-        parts += ["F"] if len(self.groups) > 2 else []
+        parts += ["F"] if len(self.groups) > 2 and self.conditions == 1 else []
         parts += ["unequal coverage"] if self.has_gaps else []
-        parts += [] if self.differences else ["no differences"]
         return ", ".join(parts)
 
 
 CASES = (
     Case("Wager", (15, 15)),
     Case("Wager", (8, 22)),
-    Case("Wager", (5, 5), has_gaps=True),
+    Case("Wager", (5, 5)),
+    Case("Wager", (15, 15), has_gaps=True),
     Case("Wager", (30,), is_slope=True),
     Case("Wager", (10, 10, 10)),
     Case("Cortex", (4,)),
@@ -69,15 +71,47 @@ CASES = (
 )
 
 
-def _fits(case, structure, random):
-    count = sum(case.groups)
-    if case.data == "Wager":
-        structure, mask, maps = people.wager()
-        return people.as_given(structure, mask, random.permutation(maps)[:count])
-    maps = people.smooth_noise(structure, _DIFFERENCES_MM, random, count * case.conditions)
-    # A person's two conditions go together.
-    effects = case.differences * maps.reshape(count, case.conditions, -1).cumsum(axis=1)
-    return people.measured(structure, effects, np.resize([0.5, 1, 1.5], count), random)
+class Pool:
+    """People to make null studies of, smoothed once. Simulated ones are drawn with random signs."""
+
+    def __init__(self, case, structure, random, batches):
+        self._case, self._random, count = case, random, sum(case.groups)
+        if case.data == "Wager":
+            groups = [people.as_given(*people.wager())]
+        else:
+            groups = [self._simulated(structure, count) for _ in range(batches)]
+        if case.has_gaps:
+            groups = [people.with_gaps(fits, np.random.default_rng(0)) for fits in groups]
+        self._studies = [people.study_of(fits) for fits in groups]
+        self.contrast, self._maps = _T if case.conditions == 1 else _F, []
+        for study in self._studies:
+            group = study_contrast(study, "population", self.contrast, None, None)
+            self._maps.append(next(first_level_maps(study, [group]))[2])
+
+    def _simulated(self, structure, count):
+        case, random = self._case, self._random
+        maps = people.smooth_noise(structure, _DIFFERENCES_MM, random, count * case.conditions)
+        # A person's two conditions go together.
+        effects = case.differences * maps.reshape(count, case.conditions, -1).cumsum(axis=1)
+        return people.measured(structure, effects, np.resize([0.5, 1, 1.5], count), random)
+
+    def draw(self):
+        """A study, and its participants' smoothed maps."""
+        random, count, first = self._random, sum(self._case.groups), self._studies[0]
+        rows = random.permutation(len(first.participants))[:count]
+        signs = np.ones(count) if self._case.data == "Wager" else random.choice([-1, 1], count)
+        picks = list(zip(random.integers(len(self._maps), size=count), rows, signs, strict=True))
+        participants = [
+            Participant(str(row), (replace(own.sessions[0], weight=sign),))
+            for batch, row, sign in picks
+            for own in [self._studies[batch].participants[row]]
+        ]
+        smoothed = FirstLevel(
+            np.array([sign * self._maps[b].estimates[row] for b, row, sign in picks], np.float32),
+            np.array([self._maps[batch].variances[row] for batch, row, _ in picks]),
+        )
+        study = replace(first, participants=participants, summaries=first.summaries[:count])
+        return study, smoothed
 
 
 def _design(case, random):
@@ -89,14 +123,10 @@ def _design(case, random):
     return matrix, np.diff(np.eye(count), axis=0).squeeze() if count > 1 else np.ones(1)
 
 
-def false_findings(case, structure, random):
+def false_findings(case, pool, random):
     """For each model, whether it finds something: in each direction, or once for an F test."""
-    fits = _fits(case, structure, random)
-    study = people.study_of(people.with_gaps(fits, random) if case.has_gaps else fits)
-    design, term = _design(case, random)
-    contrast = _T if case.conditions == 1 else _F
-    group = study_contrast(study, "population", contrast, design, {"term": term})
-    ((_, _, smoothed),) = first_level_maps(study, [group])
+    (study, smoothed), (design, term) = pool.draw(), _design(case, random)
+    group = study_contrast(study, "population", pool.contrast, design, {"term": term})
     weights, is_f_test, structure = group.terms["term"], group.is_f_test("term"), study.structure
     mask = smoothed.covered(group.design, FEWEST_DOF["population"])
     regions = RegionTests(smoothed, group.design, structure, mask, random)
@@ -119,14 +149,15 @@ def study(studies, cases=CASES, vertices=1500, seed=0):
         random = np.random.default_rng([seed, number])
         between = case.differences if case.data != "Wager" else np.nan
         labels = {"Data": case.data, "People": case.name, "Between": between}
-        found = [false_findings(case, structures.get(case.data), random) for _ in range(studies)]
+        pool = Pool(case, structures.get(case.data), random, max(5, studies // 10))
+        found = [false_findings(case, pool, random) for _ in range(studies)]
         rows.append(labels | dict(pd.DataFrame(found).mean()))
     return pd.DataFrame(rows).set_index(["Data", "People"])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=300)
+    parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     logging.disable(logging.WARNING)

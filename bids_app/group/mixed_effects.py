@@ -121,7 +121,10 @@ class MixedRegression:
         """The variance between participants that would give these weighted residuals on average."""
         counted, rows = self.weights * self._unexplained(), self.residuals.shape[1]
         own = (self._squares / rows - np.einsum("nv,nv->v", counted, within)) / counted.sum(axis=0)
-        return np.maximum(with_surroundings(own, self.dof, self.structure, self.mask), 0)
+        local = with_surroundings(own, self.dof, self.structure, self.mask)
+        # Where it is low by chance, the most precise participants would count for too much, and
+        # small p values would come 1.4 times too often. Too high a value only evens the weights.
+        return np.maximum(local, max(np.median(local), 0))
 
     @cached_property
     def _scale(self) -> np.ndarray:

@@ -29,7 +29,7 @@ from bids_app.settings import ModelSettings
 from bids_app.spatial.adaptive import LocalScales, local_scales
 from bids_app.spatial.draws import TOLERANCE, draw, hyperparameter_values
 from bids_app.spatial.lanes import WIDTH, new_block
-from bids_app.spatial.observations import Observation, generator, residual_noise, white_noise
+from bids_app.spatial.observations import Observation, generator, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior
 from bids_app.spatial.solver import Solver, posterior_precision
@@ -106,8 +106,7 @@ def fit_term(
     maps = sizes * _noise_maps(regression)
     scales = None
     if settings.prior == "adaptive":
-        like_data = residual_noise(maps, dof * len(maps)) if is_robust else white_noise
-        pilot = [replace(data, noise=like_data)]
+        pilot = [replace(data, maps=maps if is_robust else None)]
         scales = local_scales(domain, regression.mask, pilot, theta.mean, settings.seed)
 
     def noise(random: np.random.Generator, out: np.ndarray, /) -> None:
@@ -169,9 +168,11 @@ def _smoothed(
     maps: np.ndarray,
 ) -> np.ndarray:
     """What the model makes of each column of ``maps`` (V x J) as noise: A⁻¹ H^(1/2) maps."""
-    precision = (scales.applied(data) if scales else data).precision
+    if scales:
+        data, theta = scales.applied(data), theta + scales.theta_change
+    precision = data.precision
     operator = posterior_precision(Prior(domain, theta), precision)
-    precondition = Preconditioner(domain, precision, theta, quick=True)
+    precondition = Preconditioner(domain, precision, theta, quick=not scales, scaled=bool(scales))
     solver, x, smoothed = Solver(1, domain.size), new_block(1, domain.size), np.empty_like(maps)
     for start in range(0, maps.shape[1], WIDTH):
         part, rest = maps[:, start : start + WIDTH], new_block(1, domain.size)

@@ -9,9 +9,9 @@ from scipy import stats
 from benchmarks.comparison import effect_of
 from benchmarks.studies import contrasts_of
 from bids_app.errors import DataError, MissingInputError
-from bids_app.geometry.smoothing import smoothing_operator
-from bids_app.glm.residuals import unit_rows
+from bids_app.geometry.structure import Structure
 from bids_app.group.classical import fit_classical_group
+from bids_app.group.mixed_effects import FirstLevel, MixedRegression
 from bids_app.group.study import Participant, Session
 from bids_app.settings import ActivationSettings
 from tests.classical_runs import DESIGN, MESH, fit_of, series
@@ -36,29 +36,27 @@ def results(members, contrasts=DIFFERENCE, design=None, terms=None, peaks=None):
     members = [Participant(name, tuple(sessions)) for name, sessions in members.items()]
     return list(
         fit_classical_group(
-            members, contrasts_of(contrasts), design, terms, peaks=peaks or {}, seed=0
+            members,
+            Structure(MESH),
+            contrasts_of(contrasts),
+            design,
+            terms,
+            peaks=peaks or {},
+            seed=0,
         )
     )
 
 
-def weighted_test(columns, term, means, sds):
-    """One vertex's estimate and standard error."""
-    columns, values = columns / sds[:, None], means / sds
-    estimate, squares = np.linalg.lstsq(columns, values)[:2]
-    scale = squares[0] / (len(columns) - columns.shape[1])
-    return term @ estimate, np.sqrt(scale * term @ np.linalg.inv(columns.T @ columns) @ term)
-
-
-def assert_is_weighted_least_squares(effect, columns, term, means, sds):
-    expected = [
-        weighted_test(columns, term, *own)
-        for own in zip(np.transpose(means), np.transpose(sds), strict=True)
-    ]
-    np.testing.assert_allclose(np.column_stack([effect.mean, effect.sd]), expected, rtol=1e-6)
+def assert_is_the_mixed_effects_fit(effect, columns, term, means, sds):
+    """That regression is checked against dense algebra by itself."""
+    data = FirstLevel(np.array(means)[:, None], np.square(sds))
+    regression = MixedRegression(data, columns, Structure(MESH), np.ones(MESH.n_vertices, bool))
+    expected = regression.estimate(term @ np.linalg.pinv(columns))
+    np.testing.assert_allclose([effect.mean, effect.sd**2], expected, rtol=1e-4, atol=1e-6)
     assert effect.dof == len(columns) - columns.shape[1]
 
 
-def test_each_term_is_weighted_least_squares():
+def test_each_term_is_fitted_to_the_participants_estimates():
     fits = [fit(number, 1.0) for number in range(7)]
     design = pd.DataFrame({"Intercept": 1.0, "born": [1990, 1985, 2001, 1977, 1995, 1969, 1988]})
     terms = {None: np.array([1.0, 1986]), "born": np.array([0.0, 1])}
@@ -69,7 +67,7 @@ def test_each_term_is_weighted_least_squares():
         ("a-b", "born"),
     ]
     for result in found:
-        assert_is_weighted_least_squares(
+        assert_is_the_mixed_effects_fit(
             result.effect,
             design.to_numpy(),
             terms[result.term],
@@ -84,7 +82,7 @@ def test_paired_sessions_give_their_difference():
         str(i): [session(one), session(two, weight=-1)] for i, (one, two) in enumerate(pairs)
     }
     effects = [[effect_of(stored, "a - b") for stored in pair] for pair in pairs]
-    assert_is_weighted_least_squares(
+    assert_is_the_mixed_effects_fit(
         results(members)[0].effect,
         np.ones((5, 1)),
         np.ones(1),
@@ -102,26 +100,6 @@ def test_regressors_are_brought_to_a_common_scale():
     np.testing.assert_allclose([effect.mean, effect.sd], [expected.mean, expected.sd], rtol=1e-4)
 
 
-@pytest.mark.parametrize("paired", [False, True])
-def test_permuted_maxima_are_distributed_as_those_of_null_studies(paired):
-    signs = [1, -1] if paired else [1]
-    members = {str(i): [session(fit(i + 5 * (1 - s)), weight=s) for s in signs] for i in range(6)}
-    weights = 1 / np.array(
-        [
-            sum(effect_of(v.load(), "a - b").sd ** 2 for v in sessions)
-            for sessions in members.values()
-        ]
-    )
-    kernel = unit_rows(smoothing_operator(MESH, 6).toarray())
-    rng, least = np.random.default_rng(0), []
-    for _ in range(1000):
-        values = rng.normal(size=weights.shape) @ kernel.T / np.sqrt(weights)
-        mean = np.average(values, axis=0, weights=weights)
-        variance = np.average((values - mean) ** 2, axis=0, weights=weights) / 5
-        least.append(stats.t.sf((mean / np.sqrt(variance)).max(), 5))
-    assert stats.ks_2samp(results(members)[0].effect.least_p, least).pvalue > 0.01
-
-
 def test_a_shared_effect_is_found_in_both_directions_at_the_default_alpha():
     truth = np.repeat([5.0, -5.0], 72)
     fits = [fit_of(series(n, a=truth), stream=str(n), fwhm=0) for n in range(8)]
@@ -129,12 +107,16 @@ def test_a_shared_effect_is_found_in_both_directions_at_the_default_alpha():
     np.testing.assert_array_equal(maps["active"], [truth > 0, truth < 0])
 
 
-def test_only_vertices_that_everybody_has_are_tested():
-    holed = fit_of(series(3), mask=np.arange(MESH.n_vertices) != 5)
-    (result,) = results(members_of([fit(0), fit(1), holed]))
-    assert np.flatnonzero(np.isnan(result.effect.mean)).tolist() == [5]
-    assert np.isfinite(result.effect.least_p).all()
+def test_a_vertex_is_tested_in_those_who_have_it_if_they_are_four_in_five():
+    vertices = np.arange(MESH.n_vertices)
+    holed = [fit_of(series(3), mask=vertices > 1), fit_of(series(4), mask=vertices > 0)]
+    (result,) = results(members_of([fit(0), fit(1), fit(2), *holed]))
+    effect = result.effect
+    assert np.flatnonzero(np.isnan(effect.mean)).tolist() == [0]
+    assert result.counts[:3].tolist() == [3, 4, 5]
     assert result.summary["Vertices"] == MESH.n_vertices - 1
+    expected = stats.t.sf(effect.mean[1:3] / effect.sd[1:3], [3, 4])
+    np.testing.assert_allclose(effect.maps(ActivationSettings())["p"][0, 1:3], expected, 1e-5)
 
 
 def test_a_member_without_the_condition_is_left_out_of_that_contrast(caplog):
@@ -144,14 +126,13 @@ def test_a_member_without_the_condition_is_left_out_of_that_contrast(caplog):
     np.testing.assert_allclose(difference.effect.mean, results(members_of(others))[0].effect.mean)
     assert "leaves out sub-0" in caplog.text
     assert results(members_of([lacking, *others[:2]])) == []
-    assert "skipped: it needs 3 participants, and has 2" in caplog.text
+    assert "needs 3 participants, and 2 have the contrast" in caplog.text
 
 
-def test_too_few_members_or_a_collinear_design_are_refused():
-    with pytest.raises(DataError, match="needs 3 participants"):
-        results(members_of([fit(0), fit(1)]))
-    with pytest.raises(DataError, match="cannot be told apart"):
-        results(members_of(map(fit, range(5))), design=pd.DataFrame(np.ones((5, 2))))
+def test_a_term_that_the_design_cannot_estimate_is_skipped_aloud(caplog):
+    design, terms = pd.DataFrame(np.ones((5, 2))), {"first": np.array([1.0, 0])}
+    assert results(members_of(map(fit, range(5))), design=design, terms=terms) == []
+    assert "cannot estimate first" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from benchmarks import group_calibration
 from benchmarks.studies import ball, contrasts_of
+from bids_app.api import Fit, fit_group
+from bids_app.derivatives.record import FitRecord
+from bids_app.group import joint as joint_model
 from bids_app.group.joint import pooled_hyperparameters
 from bids_app.group.models import fit_group_model
 from bids_app.inference.posterior import draw_posterior
+from bids_app.inference.unsmoothed import Unsmoothed
 from tests.dense import Dense, log_hyperprior, mixture
 from tests.small_fits import DESIGN, small_fit, study_of
 
@@ -44,7 +47,7 @@ def test_it_matches_the_papers_importance_sampling():
 
 @pytest.mark.parametrize("hyperprior", ["default", "paper", "flat"])
 def test_one_participant_gets_its_own_result(hyperprior):
-    fit = small_fit(uncertainty="robust", hyperprior=hyperprior)
+    fit = small_fit(uncertainty="robust", prior="stationary", hyperprior=hyperprior)
     ours = joint(study_of([fit]), {"a": 1, "b": -1}, fit.settings).effect
     theirs = draw_posterior(fit).contrast("a - b")
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-6)
@@ -67,7 +70,40 @@ def test_participants_with_one_name_still_get_independent_draws():
     assert np.median(four / alone) == pytest.approx(0.5, abs=0.04)
 
 
-def test_intervals_cover_the_mean_of_independent_maps_but_not_of_shared_ones():
-    coverage = group_calibration.joint(3, sizes=(8,), vertices=500).coverage
-    assert 0.93 < coverage["independent", 8] < 0.97
-    assert coverage["shared", 8] < 0.85
+@pytest.fixture
+def solved(monkeypatch):
+    """The number of draws of each participant that has been solved for."""
+    counts, draw = [], joint_model.draw
+
+    def counting(*arguments):
+        counts.append(arguments[-1].draws)
+        return draw(*arguments)
+
+    monkeypatch.setattr(joint_model, "draw", counting)
+    return counts
+
+
+def test_few_draws_of_each_participant_give_the_monte_carlo_error_of_many(solved):
+    fit = small_fit(integration="mode")
+    exact = np.sqrt(np.diag(Dense(fit).posterior(fit.theta.mean.ravel())[1])[:200] / 24)
+    # Under a flat hyperprior, copies of one participant have that participant's hyperparameters.
+    study = replace(study_of([fit] * 24), hyperprior="flat")
+    effect = joint(study, {"a": 1}, fit.settings).effect
+    assert sum(solved) <= 2.5 * fit.settings.draws
+    ratios = effect.sd / exact
+    assert ratios.mean() == pytest.approx(1, abs=0.015)
+    assert ratios.std() == pytest.approx(fit.settings.draws**-0.5, rel=0.2)
+    assert np.mean((effect.deviations / effect.sd[:, None]) ** 4) == pytest.approx(3, abs=0.1)
+
+
+def test_a_second_contrast_reuses_the_draws(solved):
+    group = fit_group([Fit(small_fit(seed, draws=40), FitRecord()) for seed in range(2)], "joint")
+    a, b, difference = (group.contrast(text).mean for text in ("a", "b", "a - b"))
+    assert len(solved) == 2
+    np.testing.assert_allclose(difference, a - b, atol=1e-12)
+
+
+def test_one_participants_regions_are_tested_as_at_the_participant_level():
+    fit = small_fit(draws=20)
+    ours = joint(study_of([fit]), {"a": 1, "b": -1}, fit.settings).test
+    np.testing.assert_allclose(ours.z, Unsmoothed(fit).t_test(np.array([1, -1])).z, atol=1e-4)

@@ -43,11 +43,12 @@ def test_masks_surfaces_runs_and_conditions_may_all_differ(fits, model, caplog):
     ]
     found = results(study_of(fits[:2] + odd), model, {"a": {"a": 1}, "b": {"b": 1}})
     for truth, result in zip(TRUTH, found.values(), strict=True):
-        assert np.isnan(result.effect.mean[:10]).all()
+        assert np.isnan(result.effect.mean[:10]).all() == (model != "population")
         assert np.corrcoef(result.effect.mean[10:], truth[10:])[0, 1] > 0.85
     assert [result.summary["LeftOut"] for result in found.values()] == [[], ["sub-5"]]
     assert "leaves out sub-5" in caplog.text
     assert "sub-2 (10)" in caplog.text
+    assert np.nanmin(found["a"].fwer((1, -1), 1)) < 0.05
 
 
 def test_the_mean_surface_has_the_mean_area_whatever_the_poses(fits):

@@ -34,7 +34,22 @@ def test_the_group_level_takes_stored_fits_for_a_new_contrast(released):
     for contrast in ("difference", "both"):
         for model in ("joint", "population", "classical"):
             name = f"{WHERE}_contrast-{contrast}_stat-effect_desc-{model}"
-            assert_same(*(values(released / n / "group", name) for n in ("out", "expected")))
+            now, then = (values(released / n / "group", name) for n in ("out", "expected"))
+            if model == "joint":
+                assert_same(now, then)
+            else:
+                # On purpose, these now weigh a participant by its own variance plus that between
+                # people, and the population model has the adaptive prior.
+                assert np.sqrt(np.mean((now - then) ** 2)) < 0.1
+
+
+def test_old_fits_and_new_ones_make_one_group(released):
+    folders = write_inputs(released / "bids"), released / "out"
+    succeed(*folders, "participant", *OPTIONS, "--participant-label", "01")
+    succeed(*folders, "group", *OPTIONS, "--group-model", "joint")
+    name = f"{WHERE}_contrast-difference_stat-effect_desc-joint"
+    now, then = (values(released / n / "group", name) for n in ("out", "expected"))
+    np.testing.assert_allclose(now, then, atol=0.02)
 
 
 def test_the_participant_level_adds_a_contrast_to_a_stored_folder(released):

@@ -8,7 +8,7 @@ from bids_app.derivatives.results import find_results
 from tests import study
 from tests.commands import Command, attempt, succeed
 from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values
-from tests.trees import later_node, stats_model, step
+from tests.trees import stats_model, step
 
 PARTICIPANTS, SLOPE = 8, 0.5
 PRE = ("--session-label", "pre")
@@ -104,10 +104,13 @@ def test_prevalence_at_a_new_threshold_comes_from_the_stored_fits(folders):
 
 def test_a_formula_recovers_the_planted_slope(folders):
     options = "--group-formula", "1 + age", "--group-contrast", "per decade=10 * age"
+    options += "--group-f-contrast", "any age=age"
     succeed(*folders, "group", *QUICK, *PRE, *options, "--group-model", "population")
     slope = values(folders[1] / "group", "righthand_term-perdecade_stat-effect_desc-population")[0]
     patch = TRUTH[1] > 1
     assert slope[patch].mean() == pytest.approx(SLOPE * TRUTH[1, patch].mean(), rel=0.1)
+    active = values(folders[1] / "group", "righthand_term-anyage_stat-active_desc-population")[0]
+    assert active[patch].all() and not active[TRUTH[0] > 1].any()
 
 
 def test_paired_is_the_first_visit_minus_the_second_and_too_few_is_said(folders):
@@ -188,12 +191,6 @@ def test_options_that_the_stored_fits_cannot_meet_are_refused(fitted, options, c
     attempt(fitted / "bids", fitted / "out", "group", "--dry-run", *PRE, *options).fails(
         code, phrase
     )
-
-
-def test_a_stats_model_that_would_pool_the_stored_visits_is_refused(fitted, tmp_path):
-    model = stats_model(tmp_path / "model.json", [], ["a"], later_node("Dataset", "all"))
-    outcome = attempt(fitted / "bids", fitted / "out", "group", "--dry-run", "--model", model)
-    outcome.fails(64, "would pool the sessions post, pre")
 
 
 def test_classical_group_maps_need_classical_participant_fits(copy):
