@@ -64,7 +64,7 @@ class Population:
 
 
 def methods(study, seed, draws):
-    """Each method's effect, the multiple of its sd that makes a 95% interval, and what is active."""
+    """Each method's effect, the multiple of its sd in a 95% interval, and what is active."""
     group = study_contrast(study, "population", contrasts_of({"a": {"a": 1.0}})[0], None, None)
     ((_, unsmoothed, smoothed),) = first_level_maps(study, [group])
     for prior in PRIORS:

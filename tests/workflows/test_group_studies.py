@@ -32,7 +32,7 @@ ANY = "--f-contrast", "any=left hand; right hand"
 
 
 def write_whole_brain(bids):
-    """Five people. The left hand moves the putamen; one lacks the low voxels, and two the lowest."""
+    """Five people. The left hand moves the putamen. One lacks low voxels, and two the lowest."""
     study.write_study(bids, 5)
     design = simulate.design_from_events(simulate.make_events(), 2.0 * np.arange(120))
     for number, path in enumerate(sorted(bids.rglob("*_bold.func.gii"))):
