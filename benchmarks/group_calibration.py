@@ -14,7 +14,7 @@ from benchmarks import people
 from benchmarks.calibration import judge
 from benchmarks.comparison import covered, print_table
 from benchmarks.studies import Matern, ball, contrasts_of, fit_participants
-from bids_app.api import fit_group
+from bids_app import fit_group
 from bids_app.geometry.geodesic import distances_within
 from bids_app.group.classical import classical_tests
 from bids_app.group.first_level import first_level_maps

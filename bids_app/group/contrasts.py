@@ -38,7 +38,7 @@ class GroupContrast:
         """For an F contrast, orthonormal rows with its span: how it is written must not matter."""
         if self.contrast.test == "t":
             return self.contrast
-        fields = self.contrast.fields
+        fields = sorted(self.contrast.fields)
         basis = row_basis(self.contrast.matrix(fields))
         rows = tuple(dict(zip(fields, row.tolist(), strict=True)) for row in basis)
         return replace(self.contrast, rows=rows)
@@ -64,10 +64,11 @@ def fewest_participants(model: str, design_columns: int) -> int:
 
 
 def row_basis(matrix: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span those of the matrix, whatever their units."""
+    """Orthonormal rows that, but for their signs, depend only on what those of the matrix span."""
     scaled = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-300)
     _, singular, basis = np.linalg.svd(scaled, full_matrices=False)
-    return basis[singular > 1e-8 * singular[0]]
+    basis = basis[singular > 1e-8 * singular[0]]
+    return np.linalg.eigh(basis * np.arange(basis.shape[1]) @ basis.T)[1].T @ basis
 
 
 def group_contrast(

@@ -58,10 +58,8 @@ class WeightedSum:
     def test(self, structure: Structure, mask: np.ndarray, is_f_test: bool) -> RegionTest:
         maps = unit_rows(self._maps[:, self._power > 0])
         noise = Noise(structure, mask, maps, self.dof, self._random)
-        # The principal axes do not depend on how the rows were written.
-        axes = np.linalg.eigh(self._covariance.mean(axis=0))[1] if is_f_test else np.eye(1)
-        root = np.linalg.cholesky(axes.T @ self._covariance @ axes)
-        scores = np.linalg.solve(root, (self._estimates @ axes)[..., None])[..., 0].T
+        root = np.linalg.cholesky(self._covariance)
+        scores = np.linalg.solve(root, self._estimates[..., None])[..., 0].T
         return noise.f_test(scores) if is_f_test else noise.t_test(scores[0])
 
 

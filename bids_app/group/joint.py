@@ -55,7 +55,8 @@ class JointModel:
 
     def estimates(self, contrasts: Sequence[GroupContrast]) -> Iterator[Estimate]:
         # Contrasts of the same participants share their draws, so they come together.
-        for batch in in_batches(sorted(contrasts, key=lambda group: group.participants)):
+        order = [group.participants for group in contrasts]
+        for batch in in_batches(sorted(contrasts, key=lambda one: order.index(one.participants))):
             sums = cache(partial(weighted_sums, self._study, batch, self._settings.seed))
             for group in batch:
                 posteriors = dict(zip(group.t_terms, self._posteriors_of(group), strict=True))

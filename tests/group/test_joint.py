@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from benchmarks.studies import ball, contrasts_of
-from bids_app.api import Fit, fit_group
+from bids_app import fit_group
+from bids_app.api.fits import Fit
 from bids_app.derivatives.record import FitRecord
 from bids_app.group import joint as joint_model
 from bids_app.group.joint import pooled_hyperparameters

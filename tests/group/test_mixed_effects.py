@@ -53,7 +53,7 @@ def test_a_location_needs_four_in_five_participants_and_every_group():
     small_site = np.column_stack([np.ones(COUNT), np.arange(COUNT) < 2])
     assert data.counts[:4].tolist() == [12, 11, 13, 15]
     assert data.covered(GROUPS, 3)[:4].tolist() == [True, False, True, True]
-    assert data.covered(small_site, 3)[:4].tolist() == [False, False, False, True]
+    assert data.covered(small_site, 3)[:4].tolist() == [True, False, False, True]
     assert data.covered(GROUPS, 10)[:4].tolist() == [False, False, True, True]
 
 

@@ -97,7 +97,7 @@ def fits():
     random, other = np.random.default_rng(0), patches(MESH, 1.0)[::-1]
     planted = np.outer(1 - 2 * PEOPLE.patient, PATCHES) + np.outer(0.04 * (PEOPLE.age - 45), other)
     effects = planted + Matern(MESH, 20, 0.2)(random, len(PEOPLE))
-    return fit_participants(MESH, effects[:, None], random, noise=0.7, draws=100)
+    return fit_participants(MESH, effects[:, None], random, noise=0.7, draws=200)
 
 
 @pytest.mark.parametrize("model", ["population", "joint", "two-level"])

@@ -55,7 +55,8 @@ def test_old_fits_and_new_ones_make_one_group(released):
 def test_the_participant_level_adds_a_contrast_to_a_stored_folder(released):
     folder, bids = released / "out" / "sub-01", write_inputs(released / "bids")
     hands = [values(folder, f"{WHERE}_contrast-{h}hand_stat-effect") for h in ("left", "right")]
-    options = (*OPTIONS, *NEW_CONTRAST, "--participant-label", "01")
+    # The release had only this prior.
+    options = (*OPTIONS, *NEW_CONTRAST, "--participant-label", "01", "--prior", "stationary")
     succeed(bids, released / "out", "participant", *options)
     assert_same(values(folder, f"{WHERE}_contrast-both_stat-effect"), np.mean(hands, axis=0))
 

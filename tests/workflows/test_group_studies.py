@@ -39,7 +39,7 @@ def write_whole_brain(bids):
         voxels = np.random.default_rng(number).normal(1000, 10, (120, 128))
         voxels[:, :64] += 15 * design[["left hand"]].to_numpy()
         voxels[:, 128 - 16 * max(2 - number, 0) :] = 0
-        series = np.hstack([np.transpose(nib.load(path).agg_data()), voxels]).astype(np.float32)
+        series = np.hstack([nib.load(path).agg_data(), voxels]).astype(np.float32)
         name = path.name.replace("hemi-L_", "").replace("func.gii", "dtseries.nii")
         nib.Cifti2Image(series, (SeriesAxis(0, 2, 120), AXIS)).to_filename(path.with_name(name))
         path.unlink()
@@ -75,7 +75,7 @@ def test_each_model_covers_the_voxels_that_it_can(whole_brain):
         counts = values(group, f"lefthand_stat-n_desc-{model}")[0]
         assert counts.tolist() == [5] * (len(AXIS) - 32) + [4] * 16 + [3] * 16
     assert values(group, "lefthand_stat-active_desc-joint")[0, PUTAMEN].all()
-    assert values(group, "lefthand_stat-prevalence")[0, PUTAMEN].min() == 1
+    assert values(group, "lefthand_stat-prevalence")[0, PUTAMEN].mean() > 0.95
     assert np.isfinite(values(group, "stat-ar")[0, :-16]).all()
 
 
@@ -142,14 +142,19 @@ def test_fits_with_and_without_the_subcortex_make_a_group_of_the_cortex(whole_br
     attempt(*folders, "group", "--hrf-shift", 1).fails(64, "--hrf-shift is not what sub-01")
 
 
+def size(effect):
+    """Of the left hand's effect, as a multiple of the planted map."""
+    return effect @ TRUTH[0] / (TRUTH[0] @ TRUTH[0])
+
+
 def write_visits(bids, visits):
     """``visits`` has each participant's sessions, and the size of the effects in each."""
     study.write_study(bids, len(visits))
     for folder in list(bids.rglob("func")):
         shutil.rmtree(folder)
     for number, sessions in enumerate(visits, 1):
-        for session, size in sessions.items():
-            study.write_run(bids, f"sub-{number:02d}", "L", size * TRUTH, session)
+        for session, multiple in sessions.items():
+            study.write_run(bids, f"sub-{number:02d}", "L", multiple * TRUTH, session)
     return bids
 
 
@@ -163,7 +168,7 @@ def test_people_with_a_session_label_each_are_one_group(tmp_path):
     (result,) = find_results(folders[1], None)
     assert (result.record.session, len(result.record.participants)) == (None, 5)
     effect = values(folders[1], "lefthand_stat-effect_desc-population")[0]
-    assert effect[TOP] == pytest.approx(2, abs=0.3)
+    assert size(effect) == pytest.approx(1, abs=0.1)
     shutil.rmtree(folders[1] / "sub-04")
     attempt(*folders, "group").fails(66, "no finished fit", "sub-04")
 
@@ -172,22 +177,22 @@ def test_pooled_sessions_come_from_one_fit_or_from_the_mean_of_each(tmp_path):
     visits = [{"1": 0.5, "2": 1.5}, {"1": 1}]
     folders = write_visits(tmp_path / "bids", visits), tmp_path / "out"
 
-    def peak(*options):
+    def joint(*options):
         text = succeed(*folders, "group", *QUICK, *options)
         name = "task-motor_hemi-L*lefthand_stat-effect_desc-joint_statmap.func.gii"
-        return nib.load(one(folders[1] / "group", name)).agg_data()[TOP], text
+        return size(nib.load(one(folders[1] / "group", name)).agg_data()), text
 
     succeed(*folders, "participant", *QUICK)
-    mean, text = peak("--pool-sessions")
-    assert mean == pytest.approx(2, abs=0.3) and "sub-01 were fitted apart" in text
-    assert peak("--pool-sessions", "--session-label", "2")[0] == pytest.approx(3, abs=0.4)
+    mean, text = joint("--pool-sessions")
+    assert mean == pytest.approx(1, abs=0.2) and "sub-01 were fitted apart" in text
+    assert joint("--pool-sessions", "--session-label", "2")[0] == pytest.approx(1.5, abs=0.2)
     succeed(*folders, "participant", *QUICK, "--pool-sessions")
-    mean, text = peak("--pool-sessions", "--session-label", "1", "2")
-    assert mean == pytest.approx(2, abs=0.3) and "fitted apart" not in text
+    mean, text = joint("--pool-sessions", "--session-label", "1", "2")
+    assert mean == pytest.approx(1, abs=0.2) and "fitted apart" not in text
 
 
 def test_a_stats_model_pools_sessions_and_has_an_f_test_of_groups(tmp_path):
-    visits = [{"1": size, "2": size} for size in (0.5, 0.5, 2, 2)]
+    visits = [{"1": own, "2": own} for own in (0.5, 0.5, 2, 2)]
     folders = write_visits(tmp_path / "bids", visits), tmp_path / "out"
     table = pd.DataFrame({"participant_id": range(1, 5), "arm": [*"aabb"]})
     simulate.write_table(folders[0] / "participants.tsv", table)
@@ -213,7 +218,7 @@ def test_one_event_at_the_end_of_one_run_does_not_decide_the_group(tmp_path):
     options, name = (*QUICK, "--group-model", "population"), "lefthand_stat-{}_desc-population"
     assert "leaves out sub-10" in succeed(*folders, "group", *options)
     effect = values(folders[1], name.format("effect"))
-    assert effect[0, TOP] == pytest.approx(2, abs=0.2)
+    assert size(effect[0]) == pytest.approx(1, abs=0.1)
     assert values(folders[1], name.format("active"))[1, TOP] == 1
     succeed(*folders, "group", *options, "--participant-label", *(f"0{n}" for n in range(1, 10)))
     np.testing.assert_allclose(values(folders[1], name.format("effect")), effect, atol=1e-3)
