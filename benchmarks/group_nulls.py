@@ -1,6 +1,6 @@
 """How often the group models find something in studies that have nothing.
 
-python -m benchmarks.group_nulls [--studies 200] [--seed 0]
+python -m benchmarks.group_nulls [--studies 200] [--seed 0] [--rows 1 2]
 
 A map can have something active only if one of its regions passes the test. So the share of studies
 with such a region bounds the share with anything active, under either prior, and needs no draws.
@@ -31,6 +31,7 @@ from bids_app.settings import DEFAULT_FWER, ActivationSettings
 _T = Contrast("a", "a", ({"a": 1.0},))
 _F = Contrast("any", "a; b", ({"a": 1.0}, {"b": 1.0}), "F")
 _DIFFERENCES_MM = 12.0
+_COLUMNS = ("Between", "population", "classical", "joint")
 
 
 @dataclass(frozen=True)
@@ -152,17 +153,19 @@ def study(studies, cases=CASES, vertices=1500, seed=0):
         pool = Pool(case, structures.get(case.data), random, max(5, studies // 10))
         found = [false_findings(case, pool, random) for _ in range(studies)]
         rows.append(labels | dict(pd.DataFrame(found).mean()))
-    return pd.DataFrame(rows).set_index(["Data", "People"])
+    return pd.DataFrame(rows).set_index(["Data", "People"]).reindex(columns=_COLUMNS)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rows", type=int, nargs="+", help="only these cases, counted from 1")
     options = parser.parse_args()
+    cases = [CASES[row - 1] for row in options.rows] if options.rows else CASES
     logging.disable(logging.WARNING)
-    formats = {"Between": "g"} | dict.fromkeys(("population", "classical", "joint"), ".1%")
-    print_table(study(options.studies, seed=options.seed), formats)
+    formats = {"Between": "g"} | dict.fromkeys(_COLUMNS[1:], ".1%")
+    print_table(study(options.studies, cases, seed=options.seed), formats)
 
 
 if __name__ == "__main__":

@@ -172,7 +172,7 @@ def _smoothed(
         data, theta = scales.applied(data), theta + scales.theta_change
     precision = data.precision
     operator = posterior_precision(Prior(domain, theta), precision)
-    precondition = Preconditioner(domain, precision, theta, quick=not scales, scaled=bool(scales))
+    precondition = Preconditioner(domain, precision, theta, quick=True, scaled=bool(scales))
     solver, x, smoothed = Solver(1, domain.size), new_block(1, domain.size), np.empty_like(maps)
     for start in range(0, maps.shape[1], WIDTH):
         part, rest = maps[:, start : start + WIDTH], new_block(1, domain.size)
