@@ -1,6 +1,6 @@
 """Coverage, peaks and power of the population model beside its peers, and the joint's coverage.
 
-python -m benchmarks.group_calibration [--studies 12] [--joint-studies 5] [--seed 0]
+python -m benchmarks.group_calibration [--studies 8] [--joint-studies 3] [--seed 0]
 """
 
 import argparse
@@ -127,8 +127,8 @@ def joint(studies, sizes=SIZES, vertices=1000):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=12)
-    parser.add_argument("--joint-studies", type=int, default=5)
+    parser.add_argument("--studies", type=int, default=8)
+    parser.add_argument("--joint-studies", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -146,8 +146,8 @@ def false_findings(case, pool, random):
 
 def study(studies, cases=CASES, vertices=1500, seed=0):
     structures, rows = {"Cortex": Structure(ball(vertices)), "Voxels": people.nuclei(9)}, []
-    for number, case in enumerate(cases):
-        random = np.random.default_rng([seed, number])
+    for case in cases:
+        random = np.random.default_rng([seed, (*CASES, case).index(case)])
         between = case.differences if case.data != "Wager" else np.nan
         labels = {"Data": case.data, "People": case.name, "Between": between}
         pool = Pool(case, structures.get(case.data), random, max(5, studies // 10))

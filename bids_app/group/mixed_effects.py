@@ -137,19 +137,29 @@ class MixedRegression:
         term = weights @ self.basis
         return term @ self._coefficients[:, 0], self._covariance @ term @ term * self._scale
 
-    def pillai_trace(self, weights: np.ndarray) -> np.ndarray:
-        """The share of the rows' variance that the terms (Q x N) explain, up to min(R, Q)."""
+    def _scores(self, weights: np.ndarray) -> np.ndarray:
+        """M x Q x R: the terms' estimates, made uncorrelated and as large as weighted residuals."""
         terms = weights @ self.basis
         estimates = np.einsum("qi,irv->vqr", terms, self._coefficients)
-        explained = estimates.mT @ np.linalg.solve(terms @ self._covariance @ terms.T, estimates)
+        return np.linalg.solve(np.linalg.cholesky(terms @ self._covariance @ terms.T), estimates)
+
+    def pillai_trace(self, weights: np.ndarray) -> np.ndarray:
+        """The share of the rows' variance that the terms (Q x N) explain, up to min(R, Q)."""
+        scores = self._scores(weights)
+        explained = scores.mT @ scores
         left = np.einsum("nv,nrv,nsv->vrs", self.weights, self.residuals, self.residuals)
         return np.einsum("vrs,vsr->v", explained, np.linalg.pinv(explained + left, hermitian=True))
 
-    def whitened_residuals(self) -> np.ndarray:
-        """R x M x full_dof: at each location R orthonormal rows, with no preferred direction."""
+    def whitened_residuals(self, without: np.ndarray | None = None) -> np.ndarray:
+        """R x M x full_dof: at each location R orthonormal rows, with no preferred direction.
+
+        Those of the model ``without`` some terms (Q x N) have Q more columns.
+        """
         typical = np.mean(self.weights / self.weights.sum(axis=0), axis=1)
         free = residual_basis(np.sqrt(typical)[:, None] * self.basis)
         maps = np.tensordot(np.sqrt(self.weights)[:, None] * self.residuals, free, (0, 0))
+        if without is not None:
+            maps = np.concatenate([maps, self._scores(without).transpose(2, 0, 1)], axis=2)
         for row, own in enumerate(maps):
             for earlier in maps[:row]:
                 own -= earlier * np.sum(own * earlier, axis=1, keepdims=True)

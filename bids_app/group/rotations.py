@@ -24,6 +24,10 @@ from bids_app.inference.nulls import (
 )
 
 _AT_ONCE = 2**21  # values of null maps
+# The residuals alone keep real effects out of the null maps, which then have fewer degrees of
+# freedom than the real one, and smaller regions. That matters below this many: with three, 8% of
+# null studies had a region at 0.05. So there the estimate is rotated with them, which is exact.
+_ENOUGH_DOF = 8
 
 
 def fewest_dof(rows: int, terms: int) -> int:
@@ -78,21 +82,22 @@ class RegionTests:
     def _regression(self) -> MixedRegression:
         return MixedRegression(self._smoothed, self._design, self._structure, self._mask)
 
-    @cached_property
-    def _residuals(self) -> np.ndarray:
-        return self._regression.whitened_residuals().astype(np.float32)
+    def _rotated(self, weights: np.ndarray) -> np.ndarray:
+        """R x M x directions: what is rotated to test these terms (Q x N)."""
+        without = weights if self._regression.full_dof < _ENOUGH_DOF else None
+        return self._regression.whitened_residuals(without).astype(np.float32)
 
     def t_test(self, weights: np.ndarray) -> RegionTest:
         """Whether the term with these least-squares weights (N) differs from zero."""
         estimate, variance = self._regression.estimate(weights)
         z = t_to_z(estimate / np.sqrt(variance), self._regression.dof)
-        return RegionTest(self._structure, in_mask(z, self._mask), self._t_null)
+        return RegionTest(self._structure, in_mask(z, self._mask), self._t_null(weights))
 
-    @cached_property
-    def _t_null(self) -> np.ndarray:
-        dof, heaviest = self._regression.full_dof - 1, []
+    def _t_null(self, weights: np.ndarray) -> np.ndarray:
+        rotated, heaviest = self._rotated(weights[None]), []
+        dof = rotated.shape[2] - 1
         least = np.float32(np.sqrt(1 - betaincinv(dof / 2, 0.5, 2 * ndtr(-THRESHOLD))))
-        for (cosines,) in _cosines(self._residuals, 1, NULL_FIELDS, self._seed):
+        for (cosines,) in _cosines(rotated, 1, NULL_FIELDS, self._seed):
             maps, places = np.nonzero(np.abs(cosines) > least)
             found = cosines[maps, places]
             z = t_to_z(_t(np.abs(found), dof), dof)
@@ -105,18 +110,19 @@ class RegionTests:
         Pillai's trace allows the rows any covariance between people. For one row it gives the F of
         the analysis of variance, and for one term Hotelling's test.
         """
-        regression, rows, terms = self._regression, len(self._residuals), len(weights)
+        regression, rows, terms = self._regression, self._smoothed.estimates.shape[1], len(weights)
         share = regression.pillai_trace(weights) / min(rows, terms)
         explained, left = _beta_shapes(rows, terms, regression.dof)
         statistic = left / explained * share / np.maximum(1 - share, 1e-12)
         z = in_mask(_share_to_z(share, explained, left), self._mask)
-        return RegionTest(self._structure, z, self._f_null(terms), in_mask(statistic, self._mask))
+        return RegionTest(self._structure, z, self._f_null(weights), in_mask(statistic, self._mask))
 
-    def _f_null(self, terms: int) -> np.ndarray:
-        rows, heaviest = len(self._residuals), []
-        explained, left = _beta_shapes(rows, terms, self._regression.full_dof - terms)
+    def _f_null(self, weights: np.ndarray) -> np.ndarray:
+        rotated, terms, heaviest = self._rotated(weights), len(weights), []
+        rows, _, directions = rotated.shape
+        explained, left = _beta_shapes(rows, terms, directions - terms)
         least = np.float32(1 - betaincinv(left, explained, ndtr(-THRESHOLD)))
-        for cosines in _cosines(self._residuals, terms, NULL_FIELDS, self._seed):
+        for cosines in _cosines(rotated, terms, NULL_FIELDS, self._seed):
             share = np.sum(np.square(cosines), axis=0) / min(rows, terms)
             maps, places = np.nonzero(share > least)
             z = _share_to_z(share[maps, places], explained, left)

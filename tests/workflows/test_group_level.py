@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from bids_app.derivatives.results import find_results
+from bids_app.glm.regressors import event_peak
 from tests import study
 from tests.commands import Command, attempt, succeed
 from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values
@@ -164,6 +165,15 @@ def test_a_fit_that_cannot_be_used_is_an_error_that_names_the_participant(
 ):
     spoil(folders[1])
     attempt(*folders, "group", *PRE).fails(code, "sub-03", phrase)
+
+
+def test_a_contrast_of_an_impulse_and_a_block_gets_a_warning(folders):
+    for path in folders[1].glob("sub-*/ses-pre/func/*_analysis.json"):
+        record = json.loads(path.read_text())
+        record["RegressorPeaks"]["left hand"] = event_peak(0, "spm")
+        path.write_text(json.dumps(record))
+    options = "--contrast", "gap=left hand - right hand", "--dry-run"
+    assert "'gap' mixes impulses" in succeed(*folders, "group", *PRE, *options)
 
 
 def test_a_missing_covariate_names_the_participant(folders):
