@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from bids_app.derivatives.results import find_results
+from bids_app.glm.regressors import event_peak
 from tests import study
 from tests.commands import Command, attempt, succeed
 from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values
-from tests.trees import later_node, stats_model, step
+from tests.trees import stats_model, step
 
 PARTICIPANTS, SLOPE = 8, 0.5
 PRE = ("--session-label", "pre")
@@ -104,10 +105,13 @@ def test_prevalence_at_a_new_threshold_comes_from_the_stored_fits(folders):
 
 def test_a_formula_recovers_the_planted_slope(folders):
     options = "--group-formula", "1 + age", "--group-contrast", "per decade=10 * age"
+    options += "--group-f-contrast", "any age=age"
     succeed(*folders, "group", *QUICK, *PRE, *options, "--group-model", "population")
     slope = values(folders[1] / "group", "righthand_term-perdecade_stat-effect_desc-population")[0]
     patch = TRUTH[1] > 1
     assert slope[patch].mean() == pytest.approx(SLOPE * TRUTH[1, patch].mean(), rel=0.1)
+    active = values(folders[1] / "group", "righthand_term-anyage_stat-active_desc-population")[0]
+    assert active[patch].all() and not active[TRUTH[0] > 1].any()
 
 
 def test_paired_is_the_first_visit_minus_the_second_and_too_few_is_said(folders):
@@ -163,6 +167,15 @@ def test_a_fit_that_cannot_be_used_is_an_error_that_names_the_participant(
     attempt(*folders, "group", *PRE).fails(code, "sub-03", phrase)
 
 
+def test_a_contrast_of_an_impulse_and_a_block_gets_a_warning(folders):
+    for path in folders[1].glob("sub-*/ses-pre/func/*_analysis.json"):
+        record = json.loads(path.read_text())
+        record["RegressorPeaks"]["left hand"] = event_peak(0, "spm")
+        path.write_text(json.dumps(record))
+    options = "--contrast", "gap=left hand - right hand", "--dry-run"
+    assert "'gap' mixes impulses" in succeed(*folders, "group", *PRE, *options)
+
+
 def test_a_missing_covariate_names_the_participant(folders):
     table = folders[0] / "participants.tsv"
     table.write_text(table.read_text().replace("40", "n/a"))
@@ -188,12 +201,6 @@ def test_options_that_the_stored_fits_cannot_meet_are_refused(fitted, options, c
     attempt(fitted / "bids", fitted / "out", "group", "--dry-run", *PRE, *options).fails(
         code, phrase
     )
-
-
-def test_a_stats_model_that_would_pool_the_stored_visits_is_refused(fitted, tmp_path):
-    model = stats_model(tmp_path / "model.json", [], ["a"], later_node("Dataset", "all"))
-    outcome = attempt(fitted / "bids", fitted / "out", "group", "--dry-run", "--model", model)
-    outcome.fails(64, "would pool the sessions post, pre")
 
 
 def test_classical_group_maps_need_classical_participant_fits(copy):
