@@ -77,12 +77,10 @@ class Recording:
         settings = ModelSettings(seed=seed, **options)
         return fit_spatial([self.evidence], self.structure, settings, ["run"])
 
-    def unsmoothed(self, seed=0):
+    def unsmoothed(self, seed=0, fwhm=None):
         """For the test of regions, which needs no hyperparameters."""
-        settings = ModelSettings(seed=seed)
-        return Unsmoothed(
-            SpatialFit((self.evidence,), ("run",), self.structure, settings, None, None)
-        )
+        runs, settings = (self.evidence,), ModelSettings(seed=seed)
+        return Unsmoothed(SpatialFit(runs, ("run",), self.structure, settings, None, None), fwhm)
 
     def classical_run(self, fwhm=FWHM):
         return fit_classical_run(

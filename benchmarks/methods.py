@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
+from benchmarks.comparison import FWHM
 from bids_app.inference.estimate import Estimate
 from bids_app.inference.posterior import draw_posterior
 from bids_app.inference.t_tests import t_test
@@ -33,7 +34,7 @@ def compare(recording, contrasts, seed=0, structures=1, priors=("adaptive", "sta
     """For each row of weights, the maps by method. The family-wise error is always 0.05."""
     fit, classical = recording.bayesian(seed), recording.classical(seed=seed)
     posteriors = {p: draw_posterior(fit.under(replace(fit.settings, prior=p))) for p in priors}
-    unsmoothed, mask = Unsmoothed(fit), fit.mask
+    unsmoothed, by_six, mask = Unsmoothed(fit), Unsmoothed(fit, FWHM), fit.mask
     for weights in contrasts:
         test, maps = unsmoothed.t_test(weights), {}
         for prior, posterior in posteriors.items():
@@ -45,6 +46,7 @@ def compare(recording, contrasts, seed=0, structures=1, priors=("adaptive", "sta
         smoothed = t_test(classical, weights)
         estimate, multiple = Estimate(None, "", smoothed, {}), stdtrit(smoothed.dof, 0.975)
         maps[CLASSICAL] = _maps(estimate, mask, 1, multiple, alpha=DEFAULT_FWER / structures)
+        test = by_six.t_test(weights)
         passing = {own: passes(test, own, structures)[mask] for own in DIRECTIONS}
         maps[REGIONS] = replace(maps[CLASSICAL], active=passing)
         yield maps

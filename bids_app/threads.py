@@ -17,7 +17,8 @@ from threadpoolctl import ThreadpoolController
 
 from bids_app.resources import granted_cores
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 MOST = 8  # more would only wait on memory
 _WORTH_SHARING = 5_000  # locations; a piece of a smaller problem is done before a thread wakes

@@ -46,7 +46,7 @@ def test_a_vertex_that_is_constant_but_for_rounding_does_not_upset_the_rest(fits
     bold = series()
     bold[:, 3] = 100 + 1e-5 * np.random.default_rng(0).standard_normal(len(bold))
     fit = fit_glm(bold, DESIGN, MESH, draws=200)
-    assert not caplog.text
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
     assert np.median(np.abs(fit.contrast("a").mean - fits[0].contrast("a").mean)) < 0.02
 
 

@@ -16,7 +16,7 @@ def diffuse(values: np.ndarray, structure: Structure, mask: np.ndarray, fwhm: fl
     """
     pairs = structure.neighbours
     pairs = pairs[mask[pairs].all(axis=1)]
-    if not len(pairs):
+    if not len(pairs) or not fwhm:
         return values
     squared_length = np.mean(np.sum(np.diff(structure.points[pairs], axis=1) ** 2, axis=2))
     # A whole step to a random neighbour shares the squared edge among the axes' variances.

@@ -9,10 +9,10 @@ from bids_app.geometry.structure import Structure
 from bids_app.group.contrasts import GroupContrast, in_batches
 from bids_app.group.mixed_effects import FirstLevel
 from bids_app.group.study import Study
-from bids_app.inference.nulls import SMOOTHING_MM
 from bids_app.inference.unsmoothed import Unsmoothed
 from bids_app.spatial.model import SpatialFit
 
+SMOOTHING_MM = 6.0  # for the test of regions, which people have in slightly different places
 _NOISE_MAPS = 8  # enough for one mean over a structure
 
 

@@ -15,7 +15,6 @@ from bids_app.inference.estimate import Estimate
 from bids_app.inference.nulls import RegionTest
 from bids_app.inference.posterior import Posterior
 from bids_app.settings import ModelSettings
-from bids_app.spatial.adaptive import LocalScales
 from bids_app.spatial.draws import Draws, draw, hyperparameter_values
 from bids_app.spatial.hyperprior import Gaussian, hyperprior, pairs
 from bids_app.spatial.lanes import WIDTH
@@ -127,15 +126,13 @@ def joint_posteriors(
             own = [fit.fields[k] for k in present]
             rows = [study.fields.index(name) for name in own]
             offsets = np.outer(np.log(study.rescaling(session, own)), [0, 1])
-            # Neutral scales leave the prior stationary, and bring the solver's quick factors. For
-            # a few draws of the subcortex those take a fifth of the time.
             draws = draw(
                 domain,
                 fit.observations(present, robust=settings.uncertainty == "robust"),
                 theta.mean[rows] - offsets,
                 values[rows] - offsets[:, None],
                 replace(settings, draws=2 * count),
-                LocalScales.neutral(len(own), domain.size) if count < total else None,
+                few=count < total,
             )
             sums = sums or [_zeros(draws, len(names), total) for _ in shares]
             scale = study.session_scale(session, own)

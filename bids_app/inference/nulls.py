@@ -1,7 +1,7 @@
 """The test of regions: how heavy a connected part of a smoothed z map is, beside those of noise.
 
 A prior that is nowhere zero cannot say that nothing is there. So this test leaves the prior aside.
-It starts from the unsmoothed estimate, and its smoother does not depend on the data.
+It starts from the unsmoothed estimate, and its smoother depends on the residuals alone.
 """
 
 from collections.abc import Callable
@@ -18,11 +18,14 @@ from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import spread
 from bids_app.threads import each
 
-SMOOTHING_MM = 6.0
+# The test smooths until the noise has this FWHM. More gains little on noise that is already smooth,
+# and loses compact regions, such as the face and place areas.
+SMOOTHNESS_MM = 5.0
 THRESHOLD = 3.1  # the z at which regions are formed
 NULL_FIELDS = 1000  # of a t test, each serves in both directions
 _AT_ONCE = 2**21  # values of null fields
 _LEAST_P = 1e-300
+_SAMPLE = 5000  # pairs of neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ class Noise:
     """The noise of unsmoothed estimates, as residual ``maps`` with ``dof`` degrees of freedom.
 
     ``maps`` has a row for each location of the mask. For white w, ``maps @ w`` has the size and
-    the spatial correlation of the noise.
+    the spatial correlation of the noise. ``fwhm`` sets the smoothing, in mm, whatever the noise.
     """
 
     def __init__(
@@ -65,10 +68,12 @@ class Noise:
         maps: np.ndarray,
         dof: float,
         random: np.random.Generator,
+        fwhm: float | None = None,
     ) -> None:
         self._structure, self._mask, self._dof = structure, mask, dof
         self._seed = random.integers(2**63)  # so that a null does not depend on those made before
-        smoothed = diffuse(maps.astype(np.float32), structure, mask, SMOOTHING_MM)
+        self.fwhm = _missing_smoothness(maps, structure, mask) if fwhm is None else fwhm
+        smoothed = diffuse(maps.astype(np.float32), structure, mask, self.fwhm)
         self._sd = np.maximum(np.linalg.norm(smoothed, axis=1), np.finfo(np.float32).tiny)
         self._maps = smoothed / self._sd[:, None]
         self._f_nulls: dict[int, np.ndarray] = {}
@@ -86,7 +91,7 @@ class Noise:
         return RegionTest(self._structure, z, self._f_nulls[rows], statistic)
 
     def _z(self, estimates: np.ndarray) -> np.ndarray:
-        smoothed = diffuse(estimates, self._structure, self._mask, SMOOTHING_MM)
+        smoothed = diffuse(estimates, self._structure, self._mask, self.fwhm)
         return t_to_z((smoothed.T / self._sd).T, self._dof)
 
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
@@ -136,6 +141,19 @@ class Noise:
     ) -> np.ndarray:
         locations = np.flatnonzero(self._mask)[places]
         return heaviest_regions(self._structure, fields, locations, z, count)
+
+
+def _missing_smoothness(maps: np.ndarray, structure: Structure, mask: np.ndarray) -> float:
+    """What the noise lacks of ``SMOOTHNESS_MM``, if its correlation is a Gaussian of distance."""
+    pairs = structure.neighbours[mask[structure.neighbours].all(axis=1)]
+    pairs = pairs[:: 1 + len(pairs) // _SAMPLE]
+    if not len(pairs):
+        return 0.0
+    one, other = maps[(np.cumsum(mask) - 1)[pairs.T]]
+    correlation = np.clip(np.mean(np.sum(one * other, axis=1)), 1e-300, 1 - 1e-6, dtype=float)
+    squared_length = np.mean(np.sum(np.diff(structure.points[pairs], axis=1) ** 2, axis=2))
+    squared_fwhm = -2 * np.log(2) * squared_length / np.log(correlation)
+    return float(np.sqrt(max(SMOOTHNESS_MM**2 - squared_fwhm, 0)))
 
 
 def t_to_z(t: np.ndarray, dof: float | np.ndarray) -> np.ndarray:

@@ -13,10 +13,13 @@ _SHARE_STEPS = 4  # a run's share of the noise is rounded to this part of an equ
 
 
 class Unsmoothed:
-    """Contrasts of one fit at each location of its mask (N of them), with no prior."""
+    """Contrasts of one fit at each location of its mask (N of them), with no prior.
 
-    def __init__(self, fit: SpatialFit) -> None:
-        self._fit = fit
+    ``fwhm`` sets the smoothing of the tests, which otherwise follows the noise.
+    """
+
+    def __init__(self, fit: SpatialFit, fwhm: float | None = None) -> None:
+        self._fit, self._fwhm = fit, fwhm
         self._noises: dict[tuple[float, ...], Noise] = {}
 
     @cached_property
@@ -76,9 +79,8 @@ class Unsmoothed:
         fit, shares = self._fit, self._shares(matrix)
         if shares not in self._noises:
             random = generator(fit.settings.seed, "+".join(fit.streams), "regions")
-            self._noises[shares] = Noise(
-                fit.structure, fit.mask, *self.residual_maps(matrix), random
-            )
+            maps, dof = self.residual_maps(matrix)
+            self._noises[shares] = Noise(fit.structure, fit.mask, maps, dof, random, self._fwhm)
         return self._noises[shares]
 
     def t_test(self, weights: np.ndarray) -> RegionTest:

@@ -4,6 +4,8 @@ import math
 
 from bids_app.derivatives.record import GroupRecord, MapSet, Record
 from bids_app.geometry.structure import SUBCORTEX
+from bids_app.group.first_level import SMOOTHING_MM
+from bids_app.group.mixed_effects import LEAST_COVERAGE
 from bids_app.inference import nulls
 from bids_app.reports import references as ref
 from bids_app.reports.page import listed
@@ -22,8 +24,8 @@ _GROUP_MODELS = {
     "two-level-sampled": f"The sampled two-level model ({ref.MEJIA.citation}) fitted a second "
     "spatial Bayesian GLM to draws from the participants' posteriors, and averaged the results.",
     "classical": "For comparison, a classical model tested the participants' smoothed estimates at "
-    "each location, and controlled the family-wise error within each structure by permutation "
-    f"({ref.NICHOLS.citation}).",
+    "each location, with mixed-effects weights. It controlled the family-wise error within each "
+    "structure by the largest statistic in random rotations of the residuals.",
 }
 # Release 0.1 weighed participants otherwise, and its records are still described as they were made.
 _FIRST_RELEASE = {
@@ -49,14 +51,15 @@ def group_model_sentences(record: GroupRecord) -> list[str]:
     if "population" in fitted and record.settings.prior == "adaptive":
         sentences.append(
             "The population model's prior was adaptive, with a local standard deviation taken from "
-            "a stationary pilot fit."
+            "a smoothed pilot map."
         )
-    if "joint" in fitted and record.settings.prior == "adaptive":
-        sentences.append("The joint model's prior was stationary.")
+    others = [model for model in fitted if model in known.keys() - {"population", "classical"}]
+    if others and record.settings.prior == "adaptive":
+        sentences.append(f"The prior was stationary for {listed(others)}.")
     if counted := list(dict.fromkeys(maps.method for maps in record.maps if "n" in maps.files)):
         sentences.append(
             f"The {listed(counted)} model{'s' if len(counted) > 1 else ''} covered each location "
-            "at which at least 80% of the participants had data."
+            f"at which at least {LEAST_COVERAGE:.0%} of the participants had data."
         )
     return sentences
 
@@ -137,7 +140,7 @@ def _clusters(record: Record) -> str:
     family = listed([name for name, members in sizes.items() if len(members) > 1])
     return (
         f"Clusters were formed at z > {nulls.THRESHOLD:g} from the estimates without the spatial "
-        f"prior, smoothed by about {nulls.SMOOTHING_MM:g} mm (FWHM). Their mass "
+        f"prior, {_smoothing(record)}. Their mass "
         f"({ref.BULLMORE.citation}) was compared with the largest in null fields drawn from the "
         "residuals"
         + (
@@ -147,6 +150,17 @@ def _clusters(record: Record) -> str:
         )
         + "."
     )
+
+
+def _smoothing(record: Record) -> str:
+    own = f"smoothed until their noise had a FWHM of at least {nulls.SMOOTHNESS_MM:g} mm"
+    if not isinstance(record, GroupRecord):
+        return own
+    shared = f"smoothed by about {SMOOTHING_MM:g} mm (FWHM)"
+    models = {maps.method for maps in record.maps} - {"classical", "prevalence"}
+    if "joint" not in models:
+        return shared
+    return own if models == {"joint"} else f"{shared} or, for the joint model, {own}"
 
 
 def _f_tests(record: Record) -> str:
@@ -163,10 +177,12 @@ def _f_tests(record: Record) -> str:
     if fwer < 1:
         active = f"clusters with a family-wise corrected p of at most {fwer:g}"
     described = any(map(is_tested, record.maps))
+    how = "summed the squared z values of its rows, made uncorrelated"
+    if any(maps.is_f_test and maps.method == "population" for maps in record.maps):
+        how += ", or for the population model took Pillai's trace"
     return (
-        f"An F test ({', '.join(dict.fromkeys(names))}) summed the squared z values of its rows, "
-        f"made uncorrelated; its active regions were that sum's {active}."
-        + ("" if described or fwer == 1 else f" {_clusters(record)}")
+        f"An F test ({', '.join(dict.fromkeys(names))}) {how}; its active regions were that "
+        f"statistic's {active}." + ("" if described or fwer == 1 else f" {_clusters(record)}")
     )
 
 

@@ -52,27 +52,12 @@ class Draws:
         in_parts(lambda part: _combine(*sums, part.start, deviations[part]), len(deviations))
         return weights[used] @ self.mean[used], deviations
 
-    def zeros(self, fields: int) -> "Draws":
-        """An empty sum of this many fields, for draws like these to be added to."""
-        mean, shifts, spreads = (np.zeros((fields, *a.shape[1:]), a.dtype) for a in self._arrays)
-        return Draws(mean, shifts, spreads, self.pairs, 0)
-
-    def add(self, target: int, other: "Draws", source: int, weight: float) -> None:
-        """Add a multiple of another's field to one of these, draw by draw."""
-        for ours, theirs in zip(self._arrays, other._arrays, strict=True):
-            ours[target] += float(weight) * theirs[source]
-        self.iterations = max(self.iterations, other.iterations)
-
     def summary(self) -> dict[str, float]:
         return {
             "Draws": 2 * self.pairs,
             "SolverIterations": self.iterations,
             "SolverTolerance": self.tolerance,
         }
-
-    @property
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self.mean, self.shifts, self.spreads
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -129,10 +114,13 @@ def draw(
     values: np.ndarray,
     settings: ModelSettings,
     scales: LocalScales | None = None,
+    *,
+    few: bool = False,
 ) -> Draws:
     """Draw with the hyperparameters at ``values``, which lie around ``mode``.
 
-    With ``scales`` the prior is the adaptive one.
+    With ``scales`` the prior is the adaptive one. ``few`` says that the draws are too few to repay
+    whole Cholesky factors.
     """
     if scales is not None:
         mode, values = mode + scales.theta_change, values + scales.theta_change[:, None]
@@ -140,7 +128,7 @@ def draw(
     data, pairs = total(runs), -(-settings.draws // 2)
     size, fields = data.score.shape
     parts = [values[:, n : n + WIDTH] for n in range(0, values.shape[1], WIDTH)]
-    systems = _Systems(domain, data, mode, parts, scales)
+    systems = _Systems(domain, data, mode, parts, scales, few)
     mean, shifts = systems.mean(), np.zeros((fields, size, 1), np.float32)
     if values.shape[1] > 1:
         pulls = (_pull(domain, mode, part, mean) for part in parts)
@@ -164,6 +152,7 @@ class _Systems:
         mode: np.ndarray,
         parts: Sequence[np.ndarray],
         scales: LocalScales | None,
+        few: bool,
     ) -> None:
         self._domain, self._mode, self._is_adaptive = domain.banded, mode, scales is not None
         domain = self._domain
@@ -173,7 +162,7 @@ class _Systems:
         self.iterations = 0
         # The adaptive prior's range is short, and so the quick factors are as good as the others.
         self._precondition = Preconditioner(
-            domain, self._precision, mode, quick=self._is_adaptive, scaled=self._is_adaptive
+            domain, self._precision, mode, quick=few or self._is_adaptive, scaled=self._is_adaptive
         )
         self._systems = [
             (posterior_precision(Prior(domain, p), self._precision), self._precondition.near(p))
@@ -193,7 +182,8 @@ class _Systems:
 
     def solve(self, sides: Iterator[np.ndarray], blocks: int) -> np.ndarray:
         """K x V x lanes, times any scale. The blocks of right-hand sides take the parts in turn."""
-        order, shape, solvers = self._domain.order, self._score.shape, {}
+        order, shape = self._domain.order, self._score.shape
+        solvers: dict[int, tuple[Solver, np.ndarray]] = {}
         out = empty_block(*shape, blocks).reshape(*shape, -1)
 
         def solve_block(numbered: tuple[int, np.ndarray]) -> None:
@@ -202,8 +192,14 @@ class _Systems:
                 solvers[thread] = Solver(*shape), empty_block(*shape)
             (solver, rest), system = solvers[thread], self._systems[number % len(self._systems)]
             gather(order, x, rest)
-            limits = {"relative": self.tolerance, "watched": self._observed}
-            solver.solve(*system, rest, x, **limits, polish=self._is_adaptive)
+            solver.solve(
+                *system,
+                rest,
+                x,
+                relative=self.tolerance,
+                watched=self._observed,
+                polish=self._is_adaptive,
+            )
             scatter(order, self.gains, x, out, number)
 
         if blocks > 1:

@@ -11,6 +11,7 @@ on a real run of five conditions it takes 30 iterations, and none takes 11.
 import numpy as np
 
 from bids_app.spatial.factors import Factor
+from bids_app.spatial.incomplete import FirstOrder
 from bids_app.spatial.kernels import mix, rescale
 from bids_app.spatial.lanes import empty_block
 from bids_app.spatial.prior import Domain
@@ -56,14 +57,15 @@ class Preconditioner:
         weights = (rotation**2).T @ domain.matern.term_weights(theta)
         single = rotation.astype(np.float32)
         data = np.maximum(np.einsum("vkj,kj->jv", precision @ single, single), 0)
+        # Made before the threads start, which would each make their own.
         family = domain.first_order if quick else domain.second_order
 
         def factorise(k: int) -> Factor:
             flat, first, second = weights[k]
             diagonal = flat * domain.mass + data[k]
-            if quick:
+            if isinstance(family, FirstOrder):
                 return family.factorise(np.sqrt(diagonal * domain.mass), np.sqrt(second))
-            return domain.second_order.factorise(diagonal, first, second)
+            return family.factorise(diagonal, first, second)
 
         self._factors = each(factorise, range(len(theta)), domain.size)
 

@@ -1,10 +1,12 @@
 """A quick, seeded form of each study in docs/validation.md."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from benchmarks import classical, group_models, paper, real_noise, retest
+from benchmarks import classical, other_nulls, paper, real_noise, retest
 from benchmarks.comparison import FORREST, MSC, real_recordings
+from benchmarks.methods import CLASSICAL, DEFAULT, STATIONARY, UNCORRECTED
 from benchmarks.phantom import VOXELS, make_phantom
 from bids_app.geometry.mesh import face_areas
 
@@ -48,34 +50,31 @@ def test_the_papers_simulation_favours_the_joint_set(tmp_path, capsys):
     assert "| 2 | Joint | 0.99" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    ("dataset", "vertices", "fields"), [(MSC, None, 3), (FORREST, real_noise.FORREST_VERTICES, 1)]
-)
-def test_robust_uncertainty_is_calibrated_on_real_noise(
-    real_data, dataset, vertices, fields, capsys
-):
-    recordings = real_recordings(real_data / dataset, vertices, hemispheres="L")
-    rows = real_noise.study(dataset, recordings, designs=2, field_counts=(fields,))
-    robust, independent, smoothed = real_noise.summarise(rows, "Method").to_dict("records")
-    assert 0.92 <= robust["Coverage"] <= 0.97
-    assert robust["False share"] <= 0.003
-    assert robust["Planted: Found"] > smoothed["Planted: Found"]
-    assert independent["Coverage"] < 0.85
-    assert independent["False share"] > robust["False share"]
-    real_noise.report(rows)
-    assert f"| {dataset} | robust | {robust['Coverage']:.1%} |" in capsys.readouterr().out
+def test_null_maps_of_real_noise_stay_empty(msc, capsys):
+    rows = pd.DataFrame(real_noise.null(msc, designs=6)).assign(Data="MSC")
+    table = real_noise.means(rows, "Method")
+    assert table.loc[DEFAULT, "Both"] <= 0.15  # of 48 maps: three standard errors above 0.05
+    assert table.loc[UNCORRECTED, "Both"] > 0.25
+    assert (table.loc[[DEFAULT, STATIONARY], "Coverage"] >= 0.92).all()
+    real_noise.report(real_noise.null, rows)
+    assert "| MSC | default | 48 |" in capsys.readouterr().out
 
 
-def test_bayesian_maps_foretell_the_other_run_best(msc):
-    table = retest.study(msc).groupby("Method").mean()
-    assert table["Squared error"].idxmin() == "Bayesian"
-    assert table["Dice above 0"].idxmax() == "Bayesian"
+def test_planted_discs_keep_their_height_and_are_covered(real_data):
+    run = real_recordings(real_data / FORREST, real_noise.FORREST_VERTICES, structures=("L",))
+    table = real_noise.means(pd.DataFrame(real_noise.planted(run, 1, ["discs"])), "Method")
+    ours, stationary = table.loc[DEFAULT], table.loc[STATIONARY]
+    assert ours["Coverage inside"] >= 0.8 > stationary["Coverage inside"]
+    assert ours["Height"] >= 0.87 and ours["False"] < stationary["False"]
+    assert ours["Found"] > table.loc[CLASSICAL, "Found"]
 
 
-def test_the_two_level_models_oversmooth_and_the_population_model_covers():
-    table, mesh, maps = group_models.study(replicates=1, participants=8, vertices=600)
-    peak, coverage = table["Share of the peak"], table["Coverage in patches"]
-    assert peak[["two-level", "two-level-sampled"]].max() < peak["joint"] < peak["population"]
-    assert coverage["population"] > coverage[["joint", "two-level", "two-level-sampled"]].max()
-    assert table.loc["population", "Coverage"] > 0.92
-    assert len(group_models.draw(mesh, maps).axes[0].lines) == len(table)
+@pytest.mark.parametrize("study", [other_nulls.f_tests, other_nulls.shifts])
+def test_f_tests_and_automatic_shifts_find_little_in_real_noise(msc, study):
+    assert pd.DataFrame(study(msc, designs=10))["Wrong"].mean() <= 0.15
+
+
+def test_our_maps_foretell_the_other_run_better_than_smoothing(msc):
+    table = retest.study(msc).loc["Against rest"]
+    assert table.loc[DEFAULT, "Squared error"] < 0.92 * table.loc[CLASSICAL, "Squared error"]
+    assert table.loc[DEFAULT, "At peaks"] <= 4.8 < table.loc[STATIONARY, "At peaks"]

@@ -56,7 +56,11 @@ def test_cifti_rows_are_placed_by_vertex_in_hemispheres_of_unequal_size(tmp_path
     masks = {hemi: np.arange(values.shape[1]) % 7 > 1 for hemi, values in series.items()}
     path = write_cifti(tmp_path / "bold.dtseries.nii", series, masks, tr=0.72)
     header = read_header(path)
-    assert (header.kind, header.tr, header.vertices) == ("cifti", 0.72, {"L": 120, "R": 90})
+    assert (header.kind, header.tr, header.vertices) == (
+        "cifti",
+        0.72,
+        {"L": 120, "R": 90, "subcortex": 8},
+    )
     for hemi, mask in masks.items():
         np.testing.assert_array_equal(read_series(path, hemi), np.where(mask, series[hemi], np.nan))
         np.testing.assert_array_equal(images.read_cortex(path, hemi), mask)

@@ -92,7 +92,7 @@ def test_noise_maps_carry_the_correlation_between_vertices():
     bold = simulate(DESIGN, np.zeros((2, 100)), np.random.default_rng(0))
     bold[:, 50:] = 0.7 * bold[:, :50] + np.sqrt(1 - 0.7**2) * bold[:, 50:]
     maps = reduce_run(bold, DESIGN, Structure(MESH), AR1, tr=2.0).noise_maps
-    np.testing.assert_allclose(np.linalg.norm(maps, axis=1), 1, rtol=1e-5)
+    np.testing.assert_allclose(np.linalg.norm(maps, axis=1), 1, rtol=5e-4)  # half precision
     assert np.sum(maps[:50] * maps[50:], axis=1).mean() == pytest.approx(0.7, abs=0.05)
 
 

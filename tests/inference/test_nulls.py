@@ -15,9 +15,10 @@ from benchmarks.problems import correlate
 from benchmarks.studies import ball, blocks, patches, simulate
 from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.structure import Structure
-from bids_app.inference.nulls import SMOOTHING_MM, THRESHOLD, RegionTest, heaviest_regions
+from bids_app.glm.residuals import unit_rows
+from bids_app.inference.nulls import SMOOTHNESS_MM, THRESHOLD, Noise, RegionTest, heaviest_regions
 from bids_app.settings import NoiseSettings
-from tests.brains import voxel_box
+from tests.brains import sheet, voxel_box
 
 SHAPE = (6, 5, 4)
 BOX = Structure(voxel_box(SHAPE, ["THALAMUS_LEFT"]))
@@ -65,21 +66,31 @@ def test_the_f_statistic_is_that_of_dense_algebra(recording):
     estimates, squares = np.linalg.lstsq(columns, recording.bold)[:2]
     covariance = matrix @ np.linalg.inv(columns.T @ columns)[:3, :3] @ matrix.T
     rows = np.linalg.solve(np.linalg.cholesky(covariance), matrix @ estimates[:3])
-    smoother = diffuse(np.eye(1000), recording.structure, mask, SMOOTHING_MM)
+    smoother = diffuse(np.eye(1000), recording.structure, mask, 6)
     t = smoother @ (rows / np.sqrt(squares / 296)).T
     t /= np.linalg.norm(smoother @ run.noise_maps, axis=1, keepdims=True)
     expected = np.mean(stats.norm.isf(stats.t.sf(t, run.noise_dof)) ** 2, axis=1)
     # Making t a z bends it a little, so the choice among uncorrelated rows shows.
-    np.testing.assert_allclose(recording.unsmoothed().f_test(matrix).statistic, expected, rtol=0.1)
+    ours = recording.unsmoothed(fwhm=6).f_test(matrix).statistic
+    np.testing.assert_allclose(ours, expected, rtol=0.1)
 
 
 def test_the_f_statistic_is_near_nilearns_on_smoothed_series(recording):
-    smoothed = diffuse(recording.bold.T, recording.structure, np.ones(1000, bool), SMOOTHING_MM).T
+    smoothed = diffuse(recording.bold.T, recording.structure, np.ones(1000, bool), 6).T
     fit = run_glm(smoothed, np.column_stack([DESIGN, np.ones(300)]), "ols")
     theirs = compute_contrast(*fit, np.eye(3, 4), "F").stat()
-    ours = recording.unsmoothed().f_test(np.eye(3)).statistic
+    ours = recording.unsmoothed(fwhm=6).f_test(np.eye(3)).statistic
     assert np.corrcoef(ours, theirs)[0, 1] > 0.95
     assert np.median(ours / theirs) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("before", [0, 4, 8])
+def test_the_noise_is_brought_to_one_smoothness_and_no_further(before):
+    structure, mask = Structure(sheet(80)), np.ones(6400, bool)
+    white, random = np.random.default_rng(0).normal(size=(80, 80, 30)), np.random.default_rng(1)
+    maps = ndimage.gaussian_filter(white, before / 2.355, axes=(0, 1)).reshape(-1, 30)
+    added = Noise(structure, mask, unit_rows(maps), 30, random).fwhm
+    assert np.hypot(before, added) == pytest.approx(max(before, SMOOTHNESS_MM), abs=0.3)
 
 
 def test_an_f_test_depends_only_on_what_its_rows_span(recording):

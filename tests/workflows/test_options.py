@@ -17,7 +17,8 @@ from tests.trees import stats_model, step
 
 MAPS, CLASSICAL_MAPS = {"maps"}, {"classical maps"}
 FIT, CLASSICAL = {"fit"} | MAPS, {"classical fit"} | CLASSICAL_MAPS
-RUNS = {"checks", "noise"} | FIT | CLASSICAL
+NOISE = {"noise"} | FIT | CLASSICAL
+RUNS = {"checks"} | NOISE
 EVERY_MAP = MAPS | CLASSICAL_MAPS
 REDONE = {
     "--contrast d=left hand - right hand": EVERY_MAP,
@@ -31,13 +32,13 @@ REDONE = {
     "--dummy-scans 2": RUNS,
     "--fd-threshold 0.2": RUNS,
     "--no-scaling": RUNS,
-    "--ar-order 1": RUNS,
-    "--ar-map {folder}/ar.func.gii": RUNS,
-    "--noise-model global": RUNS,
+    "--ar-order 1": NOISE,
+    "--ar-map {folder}/ar.func.gii": NOISE,
+    "--noise-model global": NOISE,
     "--geometry sphere": {"surface"} | RUNS,
     "--resample 200": {"surface", "resampling"} | RUNS,
-    "--run-label 1": {"surface"} | FIT | CLASSICAL,
-    "--uncertainty independent": FIT,
+    "--run-label 1": {"surface", "checks"} | FIT | CLASSICAL,
+    "--uncertainty independent": FIT | CLASSICAL_MAPS,
     "--prior stationary": FIT,
     "--hyperprior flat": FIT,
     "--integration mode": FIT,

@@ -15,16 +15,17 @@ from tests.study import BOTTOM, QUICK, SPACE, TOP, TRUTH, one, sidecar, values, 
 
 def test_the_outputs_are_the_documented_files(finished):
     out, stem = finished / "out", "sub-01_task-motor"
-    expected = {f"{stem}_{SPACE}_analysis.json"}
+    expected = {f"{stem}_{SPACE}_{end}" for end in ("analysis.json", "checks.json", "wb.spec")}
     expected |= {f"{stem}_run-{run}_{SPACE}_design.tsv" for run in (1, 2)}
     for contrast in ("lefthand", "righthand"):
         expected |= {f"{stem}_{SPACE}_contrast-{contrast}_regions.{end}" for end in ("tsv", "json")}
         for hemi in "LR":
             side = f"{stem}_hemi-{hemi}_{SPACE}"
-            expected |= {f"{side}_fit.npz", f"{side}_surface.npz"}
+            expected |= {f"{side}_fit.npz", f"{side}_surface.npz", f"{side}_sulc.shape.gii"}
+            expected |= {f"{side}_{kind}.surf.gii" for kind in ("midthickness", "inflated")}
             expected |= {
                 f"{side}_contrast-{contrast}_stat-{statistic}_statmap.{end}"
-                for statistic in ("effect", "variance", "ppm", "excursion", "active")
+                for statistic in ("effect", "variance", "ppm", "excursion", "fwer", "active")
                 for end in ("func.gii", "json")
             }
     assert {path.name for path in (out / "sub-01" / "func").iterdir()} == expected

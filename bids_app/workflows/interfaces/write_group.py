@@ -13,6 +13,7 @@ from bids_app.derivatives.publish import Publication, publishing
 from bids_app.derivatives.record import GroupRecord, MapSet
 from bids_app.derivatives.results import Result, read_result
 from bids_app.derivatives.statmaps import MapWriter
+from bids_app.derivatives.workbench import add_spec
 from bids_app.design.contrasts import file_label
 from bids_app.formats.arrays import read_arrays
 from bids_app.glm.contrasts import Contrast
@@ -60,6 +61,7 @@ class WriteGroup(Step):
             _write_ar(structures, writer)
             if earlier := standing_result(output_dir, record):
                 _keep_other_maps(earlier.record, record, files)
+            add_spec(files, record, structures)
             files.add_record(record)
         return result_ports(Result(output_dir / record.names.folder / record.names.record, record))
 
