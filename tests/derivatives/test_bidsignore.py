@@ -41,7 +41,7 @@ def test_the_validator_accepts_both_levels_and_a_mended_folder(tmp_path):
 
     (out / "notes.txt").write_text("mine")
     (out / ".bidsignore").write_text(f"{RELEASED}notes.txt\n")
-    assert "/group/" in validate(out).stdout
+    assert "NOT_INCLUDED" in validate(out).stdout
     for end in ("parcels.tsv", "parcels.json", "checks.json", "maps.spec", "inflated.surf.gii"):
         (out / "sub-01" / "func" / f"sub-01_task-motor_contrast-a_{end}").write_text("{}")
     succeed(bids_dir, out, "group", "--reports-only")

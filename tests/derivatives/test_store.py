@@ -45,6 +45,15 @@ def test_a_fit_of_format_version_1_opens_and_gives_its_posterior():
     assert relative_error(load_fit(path).contrast("b").mean, expected[1]) < 1e-4
 
 
+def test_a_fit_of_format_version_2_gives_the_maps_that_it_gave_when_it_was_stored():
+    folder = Path(__file__).parents[1] / "data"
+    effect = load_fit(folder / "fit-version-2.npz").contrast("a - b")
+    mean, sd, p = np.load(folder / "fit-version-2-maps.npy")
+    np.testing.assert_allclose(effect.mean, mean, atol=1e-3)
+    np.testing.assert_allclose(effect.sd, sd, rtol=0.02)
+    np.testing.assert_allclose(effect.fwer(), p, atol=0.01)
+
+
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
 def test_a_truncated_fit_is_refused(path, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
