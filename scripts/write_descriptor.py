@@ -40,6 +40,8 @@ def _kind(action: argparse.Action) -> dict[str, Any]:
         return {"type": "Flag"}
     if action.type is absolute_path and action.dest not in _MADE:
         return {"type": "File"}
+    if action.dest == "hrf_shift":  # seconds, or "auto"
+        return {"type": "String"}
     try:
         example = action.type("1") if callable(action.type) else None
     except argparse.ArgumentTypeError:

@@ -36,8 +36,12 @@ class _Problems(logging.Handler):
 
 def options_of(config: Mapping[str, Any]) -> Iterator[str]:
     """The parameters as arguments. Each value is joined to its flag, so it cannot pass for one."""
-    sections = (group for group in build_parser()._action_groups if group.title in _SECTIONS)
-    actions = {action.dest: action for group in sections for action in group._group_actions}
+    actions = {
+        action.dest: action
+        for group in build_parser()._action_groups
+        for action in group._group_actions
+        if group.title in _SECTIONS or action.dest == "pool_sessions"
+    }
     for key, value in config.items():
         if key.startswith("_") or key in INPUT_KEYS:
             continue

@@ -30,6 +30,7 @@ _ENTITIES = {
     "dir": ("direction", "dir"),
     "run": ("run",),
 }
+_ACQUISITION = ("RepetitionTime", "SliceTiming", "DelayTime")
 _EDIT = "Edit the inputs' metadata on brainlife, or _inputs in config.json."
 _PREPARED = Path("derivatives", "brainlife")
 
@@ -111,7 +112,7 @@ def _space(series: _Input, key: str, chosen: object) -> str:
 def _sidecars(series: _Input, events: _Input) -> tuple[dict[str, Any], dict[str, Any]]:
     """The raw and the derived sidecar's timing."""
     known = {**series.meta, **events.meta}
-    raw = {key: value for key, value in known.items() if key in ("RepetitionTime", "SliceTiming")}
+    raw = {key: known[key] for key in _ACQUISITION if key in known}
     # fMRIPrep corrects slice timing whenever it can, and its brainlife app drops the record of it.
     derived: dict[str, Any] = {"SliceTimingCorrected": "SliceTiming" in raw}
     for key in ("RepetitionTime", "StartTime", "SliceTimingCorrected"):

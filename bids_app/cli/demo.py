@@ -13,7 +13,11 @@ from bids_app.derivatives.dataset import DEMO_NAME
 from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
 
 PARTICIPANTS = 5
-_OPTIONS = ("--contrast", "rightVsLeft=right hand - left hand", "--classical")
+_OPTIONS = (
+    "--contrast=rightVsLeft=right hand - left hand",
+    "--f-contrast=eitherHand=left hand; right hand",
+    "--classical",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,9 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         description="Simulate a small study of hand movements, and analyse it at both levels.",
     )
     parser.add_argument("dir", type=absolute_path, metavar="DIR", help="a new or empty folder")
+    parser.add_argument("--simulate-only", action="store_true", help="only write the study")
     try:
-        folder = parser.parse_args(argv).dir
-        output_dir = folder / "derivatives" / "surfbayes"
+        args = parser.parse_args(argv)
+        folder, output_dir = args.dir, args.dir / "derivatives" / "surfbayes"
         _simulate(folder, output_dir)
     except SurfbayesError as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -32,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Error: Stopped by Ctrl-C.", file=sys.stderr)
         return TemporaryError.exit_code
+    if args.simulate_only:
+        return 0
     for level in ("participant", "group"):
         if code := surfbayes.main([str(folder), str(output_dir), level, *_OPTIONS]):
             return code

@@ -233,7 +233,7 @@ def _model_options(add: _Add) -> None:
         "the surface that distances are measured on (default: midthickness)",
         choices=settings.GEOMETRIES,
     )
-    add("--resample", "fit on about N vertices a hemisphere", type=int, metavar="N")
+    add("--resample", "fit on N vertices a hemisphere", type=int, metavar="N")
     add("--per-run", "write maps for each run, not for the runs combined", action="store_true")
 
 
@@ -245,7 +245,12 @@ def _activation_options(add: _Add) -> None:
         type=float,
         metavar="EFFECT",
     )
-    add("--alpha", "the chance that an active set holds a wrong vertex (default: 0.01)", type=float)
+    add(
+        "--alpha",
+        "the chance that a structure's active set holds a wrong location (default: 0.01)",
+        type=float,
+        metavar="P",
+    )
     add(
         "--fwer",
         "the chance that a contrast with no effect has anything active; 1 turns the test off "
@@ -310,7 +315,7 @@ def _group_options(add: _Add) -> None:
 def _running_options(add: _Add) -> None:
     add(
         "--nprocs",
-        "the number of processes (default: the cores granted to this job)",
+        "the number of cores to use (default: the cores granted to this job)",
         type=positive(int),
         metavar="N",
     )
@@ -347,7 +352,11 @@ def build_parser() -> Parser:
     )
     for name, text in (("bids_dir", "the dataset"), ("output_dir", "the folder for the results")):
         parser.add_argument(name, type=absolute_path, metavar=name.upper(), help=text)
-    parser.add_argument("level", metavar="{participant,group}", help="the level of analysis")
+    parser.add_argument(
+        "level",
+        metavar="{participant,group}",
+        help="the level of analysis; subject and dataset mean the same two",
+    )
     parser.add_argument("-v", "--version", action="version", version=f"%(prog)s {__version__}")
     for title, add_options in (
         ("data", _data_options),

@@ -45,6 +45,8 @@ def test_every_input_reaches_the_parser_as_it_was_given(tmp_path):
         "GroupFormula": "-1+group",
         "Confounds": ["--dry-run", "a_comp_cor_*"],
         "Threshold": [-0.5, 1e-05],
+        "FContrast": ["e=a; b", "f=-a;c"],
+        "HrfShift": "auto",
     }
     invocation = {}
     for one in describe()["inputs"]:
@@ -59,6 +61,7 @@ def test_every_input_reaches_the_parser_as_it_was_given(tmp_path):
     assert name == "surfbayes"
     assert not [key for key, value in vars(args).items() if value is None or value is False]
     assert args.contrast == [("a", AWKWARD), ("b", "-x")]
+    assert (args.f_contrast, args.hrf_shift) == ([("e", "a; b"), ("f", "-a;c")], "auto")
     assert (args.group_formula, args.paired) == ("-1+group", ["x", "x"])
     assert (args.confounds, args.threshold) == (given["Confounds"], given["Threshold"])
 

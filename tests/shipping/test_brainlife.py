@@ -85,6 +85,7 @@ def test_main_runs_a_job_folder_and_keeps_text_as_text(config, tmp_path):
         ours, direct = (study.values(tmp_path / name, pattern) for name in ("output", "direct"))
         np.testing.assert_array_equal(ours, direct)
     assert list(ours[0, -study.VERTICES :][[study.TOP, study.BOTTOM]]) == [0, 1]
+    assert study.values(tmp_path / "output", "contrast-eitherHand_stat-active").any()
     assert "rightVsLeft" in (tmp_path / "report/html/index.html").read_text()
     first = product(tmp_path)[0]
     assert first["type"] == "success"
@@ -130,6 +131,19 @@ def test_parameters_become_options_and_never_flags():
     args = build_parser().parse_args(["a", "b", "participant", *options])
     assert (args.threshold, args.confounds, args.high_pass) == ([-1, 0], ["--dry-run", "csf"], 0)
     assert (args.per_run, args.classical, args.dry_run, args.hrf) == (True, False, False, None)
+
+
+def test_sessions_can_be_pooled_and_the_response_shifted():
+    config = {"pool_sessions": True, "hrf_shift": -2, "f_contrast": "any=a; b\nother=a;c"}
+    args = build_parser().parse_args(["a", "b", "participant", *brainlife.options_of(config)])
+    assert (args.pool_sessions, args.hrf_shift) == (True, -2)
+    assert args.f_contrast == [("any", "a; b"), ("other", "a;c")]
+
+
+def test_a_sparse_acquisition_is_modelled_at_its_own_middle(config, tmp_path):
+    for meta in metas(config, "events"):
+        meta["DelayTime"] = 1.5
+    assert analysis_of(config, tmp_path).runs[0].start_time == pytest.approx(0.25)
 
 
 def test_files_are_paired_by_their_metadata_and_not_their_order(config, tmp_path):
