@@ -22,7 +22,7 @@ jobs:
       - run: apt-get update && apt-get install --yes ca-certificates git openssh-client
       - checkout
       - run:
-          name: scripts/lint and scripts/test
+          name: scripts/lint, scripts/docs and scripts/test
           command: .ci/run
           no_output_timeout: 30m
 

@@ -41,4 +41,5 @@ def test_every_example_runs_on_the_demo(demo_output, tmp_path, monkeypatch):
         said.append(succeed(*words, *["--participant-label", "01"] * (words[2] == "participant")))
     assert list(Path("results").rglob("*contrast-both_stat-active*"))
     assert list(Path("demo").rglob("*term-decade_stat-effect*"))
+    assert list(Path("results").rglob("*contrast-either_stat-F*"))
     assert len(said) == 5 and "it is not fitted again" in said[2]
