@@ -5,9 +5,9 @@ strict: true
 use_directory_urls: false  # so that the pages open from a folder, with no server
 
 theme:
-  name: material
-  font: false  # it would be fetched at every visit
-  features: [navigation.sections, content.code.copy]
+  name: mkdocs
+  highlightjs: false  # it would be fetched at every visit
+  navigation_depth: 3
 
 validation:
   omitted_files: warn
@@ -18,9 +18,8 @@ validation:
 hooks: [scripts/site_home.py]
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
-  - toc: {permalink: true}
 
 plugins:
   - search

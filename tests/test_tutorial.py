@@ -1,16 +1,20 @@
-"""The tutorial and the paper's recipe, run as they are printed."""
+"""The tutorial and the paper's recipe, taken from their pages as they are printed."""
 
 import re
 import runpy
 import shlex
 from pathlib import Path
 
-import numpy as np
 from matplotlib import pyplot
+from scipy.spatial.distance import cdist
 
 from bids_app.cli import demo, main
+from bids_app.cli.arguments import make_request
+from bids_app.cli.parser import build_parser
 from tests.commands import succeed
 from tests.reports.pages import Page
+from tests.shipping.shell import run
+from tests.trees import write
 
 DOCS = Path(__file__).parents[1] / "docs"
 COMMANDS = {"surfbayes": main.main, "surfbayes-demo": demo.main}
@@ -31,5 +35,19 @@ def test_the_tutorial_ends_with_a_figure_a_table_and_a_methods_paragraph(tmp_pat
 
     assert Path("figure.png").stat().st_size > 10_000 and Path("table.csv").exists()
     peaks = names["table"][["x", "y", "z"]].to_numpy()
-    assert np.linalg.norm(peaks - [(-38, -22, 56), (-8, -8, 58)], axis=1).max() < 8
+    distances = cdist(peaks, [(-38, -22, 56), (-8, -8, 58)])
+    assert distances.min(axis=0).max() < 8 and distances.min(axis=1).max() < 8
+    assert (names["table"]["p_fwer"] <= 0.05).all()
     assert "Mejia" in Page(Path("results/group.html")).text
+
+
+def test_the_papers_recipe_asks_for_the_papers_model(tmp_path):
+    """Its fits take minutes, so the shell only expands the commands."""
+    ar_map = write(tmp_path / "first/group/task-MOTOR_stat-ar_statmap.dscalar.nii")
+    echo = 'surfbayes() { echo "$@"; }\n'
+    lines = run("bash", "-ec", echo + blocks("other-tools.md", "sh"), cwd=tmp_path).stdout
+    commands = [build_parser().parse_args(line.split()) for line in lines.splitlines()]
+    assert [args.level for args in commands] == ["participant", "group"] * 2
+    assert commands[2].ar_map.name == ar_map.name
+    for request in (make_request(args, "") for args in commands):
+        assert (request.model.prior, request.activation.fwer) == ("stationary", 1)
