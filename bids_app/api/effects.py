@@ -90,6 +90,15 @@ class Effect:
         fwer : float
             The chance that anything is active if there is no effect. 1 gives the plain excursion
             set.
+
+        Returns
+        -------
+        array
+            V values, or 2 x V for both directions. NaN where a vertex was not fitted.
+
+        Examples
+        --------
+        >>> is_active = fit.contrast("face - house").active(threshold=0.5) == 1
         """
         activation = ActivationSettings((threshold,), alpha, direction, fwer)
         return _one_or_both(self._estimate.maps(activation, self._structures)[0]["active"])
@@ -102,7 +111,14 @@ class Effect:
         direction: str = "positive",
         fwer: float = DEFAULT_FWER,
     ) -> pd.DataFrame:
-        """The connected parts of ``active``, largest first, with the columns of ``regions.tsv``."""
+        """The connected parts of ``active``, which has the same arguments.
+
+        Returns
+        -------
+        DataFrame
+            A row for each, the largest first, with the columns of ``regions.tsv``. Areas are in
+            square mm, and coordinates in those of the mesh.
+        """
         activation = ActivationSettings((threshold,), alpha, direction, fwer)
         outputs = self._estimate.outputs(self._structure, activation, self._structures)
         table = outputs.tables["regions"]
