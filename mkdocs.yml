@@ -8,6 +8,7 @@ theme:
   name: mkdocs
   highlightjs: false  # it would be fetched at every visit
   navigation_depth: 3
+extra_css: [site.css]
 
 validation:
   omitted_files: warn
@@ -58,6 +59,7 @@ nav:
       - groups.md
       - classical.md
       - validation.md
+      - validation-groups.md
       - performance.md
   - Run elsewhere:
       - containers.md

@@ -118,19 +118,19 @@ def fit_glm(
         Bring each vertex to percent of its mean. False keeps the units of ``bold``.
     ar_order : int or None
         The order of the autoregressive noise. None chooses it from ``tr``.
-    noise_model : {"local", "global"}
+    noise_model : "local" or "global"
         One noise process for each vertex, or one for all.
-    uncertainty : {"robust", "independent"}
+    uncertainty : "robust" or "independent"
         Whether intervals allow for noise that vertices share. The paper's do not.
-    hyperprior : {"default", "paper", "flat"}
+    hyperprior : "default", "paper" or "flat"
         The prior on each map's range and variance.
-    integration : {"laplace", "mode"}
+    integration : "laplace" or "mode"
         Integrate over those, or hold them at their mode.
     draws : int
         The number of posterior draws.
     seed : int
         The seed of the draws.
-    prior : {"adaptive", "stationary"}, optional
+    prior : "adaptive" or "stationary", optional
         Whether the prior's variance follows the signal. By default it does, unless
         ``uncertainty`` is ``"independent"``.
     tr : float, optional
@@ -140,6 +140,7 @@ def fit_glm(
     Returns
     -------
     Fit
+        Its ``contrast`` gives the maps.
 
     Raises
     ------

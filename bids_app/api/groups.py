@@ -112,7 +112,7 @@ def fit_group(
         ``integration``, ``draws`` and ``seed`` serve the group, and its ``prior`` serves the
         population model. Where the command stored the fits, the family-wise error is held over
         the structures that all their analyses have.
-    model : {"population", "joint", "two-level", "two-level-sampled"}
+    model : "population", "joint", "two-level" or "two-level-sampled"
         ``"population"`` speaks of the population that the participants came from, and needs three
         more of them than the design has columns. ``"joint"`` is the average of these participants
         only. The two-level models are for comparison with the paper.
@@ -124,6 +124,7 @@ def fit_group(
     Returns
     -------
     GroupFit
+        Its ``contrast`` gives the maps.
 
     Raises
     ------
