@@ -1,7 +1,4 @@
-"""Maps and surfaces as CIFTI and GIFTI files, with Workbench's palettes and spec files.
-
-A CIFTI map takes its brain models from the input's XML, since nibabel needs 0.8 s to write them.
-"""
+"""Maps and surfaces as CIFTI and GIFTI files, with Workbench's palettes and spec files."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -116,7 +113,7 @@ class CiftiLayout:
     """Makes dscalar.nii files on the brain-model axis of the file ``like``.
 
     nibabel would rebuild the axis's XML for each file and write the values a row at a time, which
-    takes longer than drawing the report.
+    takes 0.8 s a file.
     """
 
     def __init__(self, like: Path) -> None:
