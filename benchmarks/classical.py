@@ -34,6 +34,7 @@ GROUPS = ((6, 0), (20, 0), (20, 2))  # people, and the sd of their true effects 
 
 def agreement(recording, fwhm, order, same_coefficients):
     """Over the conditions, the least correlation of the t maps, and the ratio of their sizes."""
+    recording = replace(recording, find_unsteady=False)  # nilearn gets every volume too
     mask = recording.evidence.mask
     series = (smoothing_operator(recording.mesh, fwhm, mask) @ recording.bold.T)[mask].T
     columns = np.column_stack([recording.design, recording.nuisance, np.ones(len(series))])

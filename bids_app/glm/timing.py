@@ -16,8 +16,9 @@ SHIFTS = np.arange(-20, 21) / 2  # seconds; a positive one makes the response la
 LEAST_SHIFT = 2.0  # the response function itself differs by this much between people
 _BEST_SHARE, _FEWEST_BEST = 0.01, 5
 # A shift clearly fits better if its odds R² / (1 - R²) are this many times those of no shift, and
-# this many times those that white noise gives. On real noise the second is below 3.
-_GAIN, _ABOVE_NOISE = 1.25, 4.0
+# this many times those that white noise gives. With right onsets, one real participant's slow
+# response gains 1.36 from a shift of 2 s.
+_GAIN, _ABOVE_NOISE = 1.5, 4.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -285,7 +285,7 @@ def _adaptive_prior(record: Record) -> str:
         return ""
     return (
         "The prior was adaptive: its standard deviation was rescaled at each location by how far "
-        "the power of a stationary pilot fit exceeded that of its noise in the surroundings, and "
+        "the power of a smoothed pilot map exceeded that of its noise in the surroundings, and "
         "the posterior draws were widened for the uncertainty of that scale."
     )
 

@@ -66,7 +66,8 @@ def test_each_runs_maps_predict_the_other_better_than_its_own_estimates(
 def test_msc_has_unsteady_first_volumes_and_no_fault_in_its_timing(msc_output):
     (result,) = find_results(msc_output, "MSC01")
     assert [run.unsteady for run in result.record.runs] == [[0], [0, 1, 2]]
-    assert abs(result.record.timing.best) <= 1
+    # Its response is within 1 s of a design at the volumes' starts, and we model their middles.
+    assert abs(result.record.timing.best - 2.2 / 2) <= 1
     assert not any("--hrf-shift" in warning for warning in result.record.warnings)
 
 
@@ -83,9 +84,10 @@ def test_onsets_that_are_off_get_a_warning_and_auto_mends_them(
     said = succeed(bids, tmp_path / "wrong", "participant")
     assert "another clock" in said and "--hrf-shift auto" in said
     succeed(bids, tmp_path / "auto", "participant", "--hrf-shift", "auto")
-    assert find_results(tmp_path / "auto", "MSC01")[0].record.timing.applied == pytest.approx(
-        -error, abs=1
+    true, mended = (
+        find_results(folder, "MSC01")[0].record.timing for folder in (msc_output, tmp_path / "auto")
     )
+    assert mended.applied == pytest.approx(true.best - error, abs=0.5)
     for name in ("Tongue", "RHand", "RFoot"):
         active = values(msc_output, f"{name}_stat-active")[0] == 1
         right, wrong, auto = (

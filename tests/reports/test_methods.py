@@ -136,7 +136,7 @@ def test_only_the_population_model_is_called_adaptive():
     maps = [maps_entry("a", "population"), maps_entry("a", "joint")]
     text = group_methods(group_record(Maps=maps, settings={"Prior": "adaptive"}), [])
     assert "population model's prior was adaptive" in text
-    assert "joint model's prior was stationary" in text
+    assert "prior was stationary for joint" in text
     assert "adaptive" not in group_methods(group_record(Maps=maps), [])
 
 

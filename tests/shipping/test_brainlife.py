@@ -72,6 +72,8 @@ def test_main_runs_a_job_folder_and_keeps_text_as_text(config, tmp_path):
     config["contrast"] += f"\n{AWKWARD}=left hand"
     for one in config["_inputs"]:
         one["meta"]["subject"] = "../$(touch hacked)"
+    for meta in metas(config, "cifti"):
+        meta["StartTime"] = 0  # as in the tree that is named by hand
     (tmp_path / "config.json").write_text(json.dumps(config))
     for name in ("main", "version"):
         shutil.copy(ROOT / name, tmp_path)

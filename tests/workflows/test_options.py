@@ -38,7 +38,7 @@ REDONE = {
     "--geometry sphere": {"surface"} | RUNS,
     "--resample 200": {"surface", "resampling"} | RUNS,
     "--run-label 1": {"surface", "checks"} | FIT | CLASSICAL,
-    "--uncertainty independent": FIT | CLASSICAL_MAPS,
+    "--uncertainty independent --fwer 0.05": FIT,  # it has another default for --fwer
     "--prior stationary": FIT,
     "--hyperprior flat": FIT,
     "--integration mode": FIT,
@@ -101,7 +101,8 @@ def redone(out):
 @pytest.mark.parametrize("option", REDONE)
 def test_an_option_redoes_exactly_its_steps(folder, tmp_path, option):
     out = shutil.copytree(folder / "out", tmp_path / "out", ignore=shutil.ignore_patterns("*.log"))
-    run(folder, out, *option.format(folder=folder).split(" ", 1))
+    flags = re.split(" (?=--)", option.format(folder=folder))
+    run(folder, out, *(word for flag in flags for word in flag.split(" ", 1)))
     assert redone(out) == REDONE[option]
     assert (results(out) != results(folder / "out")) == bool(REDONE[option])
 

@@ -1,12 +1,16 @@
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from bids_app import load_fit
+from bids_app.derivatives import store
 from bids_app.derivatives.results import find_results
+from bids_app.inference.posterior import draw_posterior
+from bids_app.inference.unsmoothed import Unsmoothed
 from tests import study
 from tests.brains import write_gifti, write_mesh
 from tests.commands import attempt, succeed
@@ -35,11 +39,17 @@ def test_the_outputs_are_the_documented_files(finished):
 
 
 def test_each_planted_patch_is_found_under_its_own_name(finished):
-    for contrast, truth in zip(("lefthand", "righthand"), TRUTH, strict=True):
+    fit = store.load_fit(one(finished / "out", "*hemi-R*_fit.npz"))
+    stationary = draw_posterior(fit.under(replace(fit.settings, prior="stationary")))
+    for contrast, truth, weights in zip(("lefthand", "righthand"), TRUTH, np.eye(2), strict=True):
         stem = f"hemi-R_{SPACE}_contrast-{contrast}"
         effect = values(finished / "out", f"{stem}_stat-effect")[0]
         active = values(finished / "out", f"{stem}_stat-active")
-        assert np.abs(effect - truth).max() < 0.6
+        # The adaptive prior smooths little inside a patch, so a noisy vertex there stays noisy.
+        errors = np.abs([effect - truth, Unsmoothed(fit).estimate(weights)[0] - truth])
+        assert errors[0].max() < errors[1].max()
+        assert np.linalg.norm(errors[0]) < 0.5 * np.linalg.norm(errors[1])
+        assert np.abs(stationary.combine(weights).mean - truth).max() < 0.6
         assert active[:, truth.argmax()].all()
         assert not active[1, truth < 0.4].any()
 

@@ -171,7 +171,7 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
     checked = SeriesArguments(
         analysis=_without_tables(analysis),
         states=tuple(states[path] for path in (*series, *geometry.sources)),
-        surface=request.surface,
+        surface=replace(request.surface, structures="all"),  # the analysis has only those chosen
         designs=design.runs,
         scale=request.noise.scale,
         find_unsteady=request.design.dummy_scans is None,
