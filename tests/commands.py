@@ -31,16 +31,25 @@ class Outcome:
 
 @cache
 def _load_once():
+    from bids_validator import BIDSValidator
+
     import bids_app.cli.levels
     import bids_app.reports.group
     import bids_app.reports.participant
     from bids_app.geometry.resampling import coarse_sphere
+    from bids_app.inputs.discovery.layout import entity_keys
 
     rng = np.random.default_rng(0)
     design = pd.DataFrame(rng.normal(size=(40, 2)), columns=["a", "b"])
     bold = rng.normal(100, 1, (40, 100))
     fit = bids_app.fit_glm(bold, design, coarse_sphere(100), ar_order=1, draws=20)
-    fit.contrast("a").excursion(0)
+    fit.contrast("a").active(0)
+    # Each of these takes most of a second the first time that a process needs it.
+    BIDSValidator.is_bids("/sub-01/func/sub-01_task-a_events.tsv")
+    entity_keys()
+    templates = bids_app.reports.page._environment()
+    for name in templates.list_templates(["html"]):
+        templates.get_template(name)
 
 
 class Command:

@@ -11,6 +11,8 @@ from scipy.spatial.distance import cdist
 from bids_app.cli import demo, main
 from bids_app.cli.arguments import make_request
 from bids_app.cli.parser import build_parser
+from bids_app.cli.simulate import true_effects
+from bids_app.inputs.anatomy.templates import load_template
 from tests.commands import succeed
 from tests.reports.pages import Page
 from tests.shipping.shell import run
@@ -36,7 +38,10 @@ def test_the_tutorial_ends_with_a_figure_a_table_and_a_methods_paragraph(tmp_pat
     assert Path("figure.png").stat().st_size > 10_000 and Path("table.csv").exists()
     peaks = names["table"][["x", "y", "z"]].to_numpy()
     distances = cdist(peaks, [(-38, -22, 56), (-8, -8, 58)])
-    assert distances.min(axis=0).max() < 8 and distances.min(axis=1).max() < 8
+    assert distances.min(axis=0).max() < 8
+    truth = true_effects(load_template("fsaverage5", None, "L", "midthickness")).sum(axis=0)
+    regions = names["regions"]
+    assert (truth[regions.loc[names["table"].index, "peak_vertex"]] > 0.5).all()
     assert (names["table"]["p_fwer"] <= 0.05).all()
     assert "Mejia" in Page(Path("results/group.html")).text
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from bids_app.cli.demo import PARTICIPANTS, main
 from bids_app.cli.simulate import true_effects
@@ -16,12 +17,18 @@ def test_the_demo_ends_with_a_report_for_everyone_and_the_group(demo_output):
 def test_the_population_map_shows_each_hand_in_the_opposite_hemisphere(demo_output):
     for hemi, hand, other in (("L", "right", "left"), ("R", "left", "right")):
         truth = true_effects(load_template("fsaverage5", None, hemi, "midthickness")).sum(axis=0)
-        active, inactive = (
-            values(demo_output, f"hemi-{hemi}*-{name}hand_stat-active_desc-population")[1] == 1
-            for name in (hand, other)
-        )
-        assert active[truth.argmax()] and np.mean(truth[active] > 0.4) > 0.95
-        assert not inactive.any()
+        active, ppm, effect, inactive = (
+            values(demo_output, f"hemi-{hemi}*-{name}hand_stat-{statistic}_desc-population")
+            for name, statistic in (
+                (hand, "active"), (hand, "ppm"), (hand, "effect"), (other, "active")
+            )
+        )  # fmt: skip
+        # Five people are too few for the set above 0.5 to hold the whole patch.
+        peak, above_half = truth.argmax(), active[1] == 1
+        assert active[0, peak] == 1 and ppm[1, peak] > 0.99
+        assert effect[0, peak] == pytest.approx(truth[peak], rel=0.15)
+        assert above_half.any() and np.mean(truth[above_half] > 0.4) > 0.95
+        assert not (inactive == 1).any()
 
 
 def test_the_demo_does_not_write_among_other_files(tmp_path):

@@ -76,9 +76,9 @@ def solved(monkeypatch):
     """The number of draws of each participant that has been solved for."""
     counts, draw = [], joint_model.draw
 
-    def counting(*arguments):
+    def counting(*arguments, **options):
         counts.append(arguments[4].draws)
-        return draw(*arguments)
+        return draw(*arguments, **options)
 
     monkeypatch.setattr(joint_model, "draw", counting)
     return counts

@@ -46,6 +46,7 @@ def test_every_input_reaches_the_parser_as_it_was_given(tmp_path):
         "Confounds": ["--dry-run", "a_comp_cor_*"],
         "Threshold": [-0.5, 1e-05],
         "FContrast": ["e=a; b", "f=-a;c"],
+        "GroupFContrast": ["g=a; b"],
         "HrfShift": "auto",
     }
     invocation = {}

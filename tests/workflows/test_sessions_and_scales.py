@@ -51,5 +51,5 @@ def test_a_difference_of_unequal_durations_has_nilearns_t(tmp_path):
     assert not values(out, "contrast-d_stat-active").any()
     (used,) = sidecar(out, "contrast-d_stat-effect")["WeightsUsed"]
     assert abs(used["right hand"]) > 1.5 * used["left hand"]
-    effect = load_fit(one(out, "*_fit.npz")).contrast("left hand - right hand")
+    effect = load_fit(one(out, "*den-300_fit.npz")).contrast("left hand - right hand")
     np.testing.assert_allclose(effect.mean, values(out, "contrast-d_stat-effect")[0], atol=1e-6)

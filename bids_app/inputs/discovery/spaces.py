@@ -7,6 +7,7 @@ everybody, whoever was asked for.
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 
 from bids_app.errors import SurfbayesError
 from bids_app.inputs.discovery.forms import Form, form_of, is_series
@@ -23,26 +24,31 @@ class Study:
         self._derivatives, self._selection = derivatives, selection
         self._meshes: dict[str, dict[str, dict[str, int]]] = {}
 
-    def _series_of(self, dataset: Dataset, participant: str) -> Iterator[BidsFile]:
-        # Somebody else's unreadable folder is reported when they are fitted.
-        with suppress(SurfbayesError):
-            for path in dataset.paths(participant, "func"):
-                file = parse_name(path) if "_bold." in path.name else None
-                if (
-                    file
-                    and is_series(file, self._selection)
-                    and self._selection.takes_series(file.entities | {"extension": file.extension})
-                ):
-                    yield file
+    def _series_of(self, participant: str) -> Iterator[tuple[Dataset, Path]]:
+        for dataset in self._derivatives:
+            # Somebody else's unreadable folder is reported when they are fitted.
+            with suppress(SurfbayesError):
+                paths = dataset.paths(participant, "func")
+                yield from ((dataset, path) for path in paths if "_bold." in path.name)
+
+    def _is_taken(self, file: BidsFile) -> bool:
+        entities = file.entities | {"extension": file.extension}
+        return is_series(file, self._selection) and self._selection.takes_series(entities)
 
     @cached_property
     def _by_task(self) -> dict[str, dict[str, list[_Series]]]:
+        """Of participants whose files have like names, the first stands for all."""
         found: dict[str, dict[str, list[_Series]]] = {}
-        for dataset in self._derivatives:
-            for participant in dataset.participants:
-                for file in self._series_of(dataset, participant):
+        seen: set[tuple[tuple[Path, str], ...]] = set()
+        everybody = dict.fromkeys(who for own in self._derivatives for who in own.participants)
+        for participant in filter(self._selection.takes_participant, everybody):
+            series = list(self._series_of(participant))
+            names = tuple((own.root, path.name.partition("_")[2]) for own, path in series)
+            for dataset, path in () if names in seen else series:
+                if (file := parse_name(path)) and self._is_taken(file):
                     task = found.setdefault(file.entities["task"], {})
                     task.setdefault(participant, []).append((dataset, file))
+            seen.add(names)
         return found
 
     def has_repeated_sessions(self, task: str) -> bool:

@@ -70,11 +70,15 @@ class Geometry:
         return average(restrict(weights, finite_columns(maps) if usable is None else usable), maps)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return bundles.pack(vars(self))
+        parts = dict(vars(self))
+        if self.output_mesh is self.mesh:
+            del parts["output_mesh"]
+        return bundles.pack(parts)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Geometry":
-        return cls(**bundles.unpack(arrays))
+        parts = bundles.unpack(arrays)
+        return cls(**{"output_mesh": parts["mesh"]} | parts)
 
     def save(self, path: Path) -> None:
         write_arrays(path, self.to_arrays())
