@@ -368,3 +368,11 @@ def test_the_real_datasets_are_found_and_designed(real_data, name, kind, runs, f
     found = find_analyses(real_data / name, DataSettings())
     design = only(plan_designs(found, DesignSettings()), "designs")
     assert (design.analysis.kind, len(design.runs), len(design.fields)) == (kind, runs, fields)
+
+
+def test_the_surfaces_among_earlier_results_are_not_the_participants_own(tree):
+    tree.add()
+    out = tree.root / "derivatives" / "any name"
+    write(out / "dataset_description.json", '{"GeneratedBy": [{"Name": "surfbayes"}]}')
+    write(out / f"sub-01/func/{RUN}_hemi-L_space-fsLR_den-32k_midthickness.surf.gii", "unread")
+    assert tree.analysis().surfaces == ()

@@ -139,13 +139,22 @@ class Dataset:
         about = self._description
         return bool(about) and not (self.is_derivative or about.get("PipelineDescription"))
 
-    @cached_property
-    def fmriprep_version(self) -> tuple[int, ...] | None:
-        """None if something else made the dataset; empty if the version is not stated."""
+    def _maker(self, name: str) -> dict[str, Any] | None:
+        """What the description says of the program that made the dataset, if it has this name."""
         about = self._description
         makers = about.get("GeneratedBy") or about.get("PipelineDescription")
         maker = makers[0] if isinstance(makers, list) else makers
-        if not isinstance(maker, dict) or str(maker.get("Name")).casefold() != "fmriprep":
+        is_named = isinstance(maker, dict) and str(maker.get("Name")).casefold() == name
+        return maker if is_named else None
+
+    @property
+    def is_ours(self) -> bool:
+        return self._maker("surfbayes") is not None
+
+    @cached_property
+    def fmriprep_version(self) -> tuple[int, ...] | None:
+        """None if something else made the dataset; empty if the version is not stated."""
+        if (maker := self._maker("fmriprep")) is None:
             return None
         version = re.match(r"([1-9]\d*)\.(\d+)\.(\d+)", str(maker.get("Version")))
         return tuple(map(int, version.groups())) if version else ()
@@ -207,7 +216,8 @@ def datasets_under(folder: Path, depth: int = _DEEPEST_DERIVATIVE) -> list[Datas
     """The folder if it holds participants; else those beneath it that do, fMRIPrep's first."""
     dataset = Dataset(folder)
     if dataset.participants:
-        return [dataset]
+        # The surfaces among our own results would pass for the participant's.
+        return [] if dataset.is_ours else [dataset]
     below = [path for path in list_folder(folder) if depth and os.access(path, os.R_OK | os.X_OK)]
     found = [dataset for path in below for dataset in datasets_under(path, depth - 1)]
     return sorted(found, key=_newest_fmriprep_first)
