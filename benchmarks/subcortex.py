@@ -15,7 +15,7 @@ from benchmarks.planting import cases, false_design, falsified
 from benchmarks.real_noise import means
 from bids_app.geometry.structure import SUBCORTEX
 
-_PEAK_PERCENT, _RADIUS_MM = 1.5, 12.0
+_PEAKS_PERCENT, _RADIUS_MM = (1.5, 0.8), 12.0
 
 
 def whole_brain_null(recordings, designs):
@@ -41,14 +41,14 @@ def coverage(recording, designs):
                 yield {"Method": method, "Coverage": maps[method].covers(0).mean()}
 
 
-def putamen(recording, designs):
+def putamen(recording, designs, peak):
     """A blob about a voxel of a putamen, which ends at that structure's border."""
     points, parts = recording.structure.points, recording.structure.parts
     for case, _, random in cases([recording], designs, "putamen", (1,)):
         side = ("LEFT", "RIGHT")[case["Seed"] % 2]
         inside = parts == f"PUTAMEN_{side}"
         distance = np.linalg.norm(points - random.choice(points[inside]), axis=1)
-        truth = _PEAK_PERCENT * inside * (1 - np.minimum(distance / _RADIUS_MM, 1) ** 2) ** 2
+        truth = peak * inside * (1 - np.minimum(distance / _RADIUS_MM, 1) ** 2) ** 2
         run = falsified(recording, false_design(recording, case["Design"], 1, random), truth[None])
         (by_method,) = compare(run, np.ones((1, 1)), case["Seed"], 3, ["adaptive"])
         truth, mask = truth[run.evidence.mask], run.evidence.mask
@@ -71,7 +71,7 @@ def main():
     parser.add_argument("bids_dir", type=Path)
     recordings = real_recordings(parser.parse_args().bids_dir, structures=("L", "R", SUBCORTEX))
     for rows in (
-        putamen(recordings[-1], 15),
+        *(putamen(recordings[-1], 15, peak) for peak in _PEAKS_PERCENT),
         coverage(recordings[-1], 5),
         whole_brain_null(recordings, 30),
     ):
