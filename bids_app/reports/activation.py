@@ -92,7 +92,7 @@ def _active_title(source: Source, maps: MapSet) -> str:
     if maps.method == "classical":
         return f"Classical active regions (family-wise error {short(alpha)})"
     joint = f"joint probability {short(100 * (1 - alpha))}%"
-    return f"Active regions ({joint}; {test if is_tested(maps) else 'not tested'})"
+    return f"Active regions ({joint}; {f'FWE {short(fwer)}' if is_tested(maps) else 'not tested'})"
 
 
 def map_tables(guard: Guard, source: Source, maps: MapSet) -> Markup:

@@ -18,7 +18,7 @@ def promises(source: Source) -> list[tuple[str, str]]:
 
 def _kind(maps: MapSet) -> str:
     if maps.is_f_test:
-        return "F test"
+        return "F test, joint" if maps.method == "joint" else "F test"
     return "" if maps.method == "bayesian" else maps.method
 
 
