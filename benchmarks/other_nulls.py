@@ -1,6 +1,6 @@
 """F tests and --hrf-shift auto on real noise, with the false designs of benchmarks.real_noise.
 
-A map counts as wrong if any region passes. The active set can only be emptier than that.
+An F test's active set is the regions that pass. A t test's must lie in the excursion set too.
 """
 
 import argparse
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.comparison import print_table
-from benchmarks.methods import passes
+from benchmarks.methods import DEFAULT, compare, passes
 from benchmarks.planting import cases, false_design, false_events, false_names, falsified
 from benchmarks.real_noise import datasets, means
 from bids_app.glm import timing
@@ -54,8 +54,12 @@ def shifts(recordings, designs):
             recording = falsified(real, fields_at(curve.best))
         unsmoothed = recording.unsmoothed(case["Seed"])
         for weights in np.eye(recording.design.shape[1]):
-            wrong = passes(unsmoothed.t_test(weights), "positive").any()
-            yield {"Test": "t, shift auto", "Wrong": wrong, "Shifted": float(curve.is_clear)}
+            wrong = passed = passes(unsmoothed.t_test(weights), "positive").any()
+            if passed:  # else nothing can be active, and the fit is saved
+                (maps,) = compare(recording, weights[None], case["Seed"], priors=["adaptive"])
+                wrong = maps[DEFAULT].active["positive"].any()
+            rates = {"Wrong": wrong, "Passes": float(passed), "Shifted": float(curve.is_clear)}
+            yield {"Test": "t, shift auto"} | rates
 
 
 def main():
@@ -66,7 +70,7 @@ def main():
         for study, designs in ((f_tests, 100), (shifts, 40))
         for row in study(recordings, designs)
     ]
-    formats = {"Maps": "d", "Wrong": ".1%", "Shifted": ".1%"}
+    formats = {"Maps": "d", "Wrong": ".1%", "Passes": ".1%", "Shifted": ".1%"}
     print_table(means(pd.DataFrame(rows), ["Data", "Test"]), formats)
 
 
