@@ -40,7 +40,7 @@ def group_methods(record, members):
         ({"Direction": "both"}, "at least 0.995"),
         ({"Direction": "negative"}, "lay below minus"),
         ({"Classical": True, "ClassicalFWHM": 4.0}, "FWHM 4 mm"),
-        ({"Prior": "adaptive"}, "stationary pilot fit"),
+        ({"Prior": "adaptive"}, "smoothed pilot map"),
         ({"HRFShift": -2.5}, "shifted by -2.5 s"),
         ({"HRFShift": "auto"}, "the best shift was taken"),
         ({"StatsModel": "model.json"}, "BIDS Stats Model"),
