@@ -88,11 +88,13 @@ def test_onsets_that_are_off_get_a_warning_and_auto_mends_them(
         find_results(folder, "MSC01")[0].record.timing for folder in (msc_output, tmp_path / "auto")
     )
     assert mended.applied == pytest.approx(true.best - error, abs=0.5)
+    # This participant responds late, so the effect to recover is that at their own best shift.
+    succeed(real_data / "msc01-motor", tmp_path / "right", "participant", "--hrf-shift", true.best)
     for name in ("Tongue", "RHand", "RFoot"):
         active = values(msc_output, f"{name}_stat-active")[0] == 1
         right, wrong, auto = (
-            values(folder, f"{name}_stat-effect")[0, active].mean()
-            for folder in (msc_output, tmp_path / "wrong", tmp_path / "auto")
+            values(tmp_path / folder, f"{name}_stat-effect")[0, active].mean()
+            for folder in ("right", "wrong", "auto")
         )
         assert wrong < 0.8 * right and auto == pytest.approx(right, rel=0.1)
 

@@ -4,6 +4,7 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from bids_app import load_fit
@@ -215,3 +216,19 @@ def test_a_condition_named_like_a_formula_stays_text_in_the_tables(tmp_path):
     assert one(out, "*contrast-11_regions.tsv").read_text().splitlines()[1].startswith("'=1+1\t")
     assert json.loads(one(out, "*contrast-11_stat-ppm*.json").read_text())["Contrast"] == "=1+1"
     assert list(find_results(out, "01")[0].runs()[0].design) == ["=1+1", "right hand"]
+
+
+@pytest.mark.parametrize("error", [-6, 6])
+def test_auto_recovers_a_known_effect_from_onsets_that_are_off(copy, error):
+    bids, out = copy
+    for path in bids.rglob("*events.tsv"):
+        events = pd.read_table(path)
+        events.assign(onset=events["onset"] + error).to_csv(path, sep="\t", index=False)
+    succeed(bids, out, "participant", *QUICK, "--hrf-shift", "auto")
+    assert find_results(out, "01")[0].record.timing.applied == pytest.approx(-error, abs=0.5)
+    effects = [
+        values(out, f"hemi-{hemi}_{SPACE}_contrast-{hand}hand_stat-effect")[0, truth > 1]
+        for hemi in "LR"
+        for hand, truth in zip(("left", "right"), TRUTH, strict=True)
+    ]
+    assert np.concatenate(effects).mean() == pytest.approx(TRUTH[TRUTH > 1].mean(), rel=0.1)
