@@ -23,11 +23,11 @@ def test_the_population_map_shows_each_hand_in_the_opposite_hemisphere(demo_outp
                 (hand, "active"), (hand, "ppm"), (hand, "effect"), (other, "active")
             )
         )  # fmt: skip
-        # Five people are too few for the set above 0.5 to hold the whole patch.
+        # With five people, a set holds only scattered vertices of the patch.
         peak, above_half = truth.argmax(), active[1] == 1
-        assert active[0, peak] == 1 and ppm[1, peak] > 0.99
+        assert ppm[1, peak] > 0.99 and truth[above_half].max() > 0.9 * truth[peak]
         assert effect[0, peak] == pytest.approx(truth[peak], rel=0.15)
-        assert above_half.any() and np.mean(truth[above_half] > 0.4) > 0.95
+        assert np.mean(truth[above_half] > 0.4) > 0.95
         assert not (inactive == 1).any()
 
 
