@@ -55,7 +55,7 @@ def shifts(recordings, designs):
         unsmoothed = recording.unsmoothed(case["Seed"])
         for weights in np.eye(recording.design.shape[1]):
             wrong = passed = passes(unsmoothed.t_test(weights), "positive").any()
-            if passed:  # else nothing can be active, and the fit is saved
+            if passed:  # else nothing can be active, so no fit is needed
                 (maps,) = compare(recording, weights[None], case["Seed"], priors=["adaptive"])
                 wrong = maps[DEFAULT].active["positive"].any()
             rates = {"Wrong": wrong, "Passes": float(passed), "Shifted": float(curve.is_clear)}

@@ -98,8 +98,8 @@ def _time_step(start: bytes) -> float | None:
 
 
 def _parse(file: IO[bytes]) -> GiftiImage:
-    # nibabel's own buffer is 35 MB, which it allocates anew for each file.
     file.seek(0)
+    # nibabel's own buffer is 35 MB, which it allocates anew for each file.
     parser = GiftiImageParser(buffer_size=2**20, mmap=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # nibabel's remarks on metadata that is not used here

@@ -44,11 +44,13 @@ class Study:
         for participant in filter(self._selection.takes_participant, everybody):
             series = list(self._series_of(participant))
             names = tuple((own.root, path.name.partition("_")[2]) for own, path in series)
-            for dataset, path in () if names in seen else series:
+            if names in seen:
+                continue
+            seen.add(names)
+            for dataset, path in series:
                 if (file := parse_name(path)) and self._is_taken(file):
                     task = found.setdefault(file.entities["task"], {})
                     task.setdefault(participant, []).append((dataset, file))
-            seen.add(names)
         return found
 
     def has_repeated_sessions(self, task: str) -> bool:
