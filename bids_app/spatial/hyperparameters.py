@@ -12,14 +12,16 @@ from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.observations import Observation
 from bids_app.spatial.prior import Domain
 from bids_app.spatial.score import Score
+from bids_app.spatial.spectrum import Spectrum, spectral_mode
 
 log = logging.getLogger(__name__)
 
 MOST_STEPS = 60
-_LONGEST_STEP = 1.0
+_FIRST_STEP, _LONGEST_STEP = 0.5, 1.0
 # Solves need only be accurate beside the last step, and at the end beside the tolerance.
-_SHARE_OF_STEP, _SOLVE_ERROR = 0.02, 0.6
-_SAME_CURVATURE = 0.03  # the change in any log value within which the curvature is kept
+_SHARE_OF_STEP, _SOLVE_ERROR = 0.05, 0.6
+# The change in any log value within which the curvature is kept: on the way, and at the mode.
+_SIMILAR_CURVATURE, _SAME_CURVATURE = 0.25, 0.05
 _LOCAL = 8.0  # posterior standard deviations, within which the curvature changes little
 # Keeps the curvature invertible where a flat hyperprior meets a field without signal.
 _LEAST_CURVATURE = 1e-2
@@ -50,22 +52,23 @@ def find_mode(
     """The Laplace approximation, for datasets that each have their own fields under one prior."""
     scores = [Score(domain, data, seed) for data in datasets]
     theta, low, high = _start_and_bounds(domain, datasets)
-    # Steps that are small beside the probes' own error gain nothing.
-    tolerance = 0.5 / np.sqrt(scores[0].probes)
-    reach, last = np.full(len(theta), _LONGEST_STEP), np.zeros_like(theta)
+    spectra = [Spectrum.of(domain, data, seed) for data in datasets]
+    theta = spectral_mode(spectra, prior, theta, low, high)
+    # The last step is taken too, and leaves an error that is small beside the probes' own.
+    tolerance = 1.5 / np.sqrt(scores[0].probes)
+    reach, last = np.full(len(theta), _FIRST_STEP), np.zeros_like(theta)
     steps, converged, previous, informed_at = 0, False, last, theta
     corrections = np.tile(np.eye(2), (len(theta), 1, 1))
-    distance = np.sqrt(domain.size) / 2  # from the mode, in posterior standard deviations
+    distance = np.sqrt(domain.size) / 10  # from the mode, in posterior standard deviations
     while not converged and steps < MOST_STEPS:
         steps += 1
         error = max(_SOLVE_ERROR * tolerance, _SHARE_OF_STEP * distance)
-        gradient = np.sum([score.gradient(theta, error) for score in scores], axis=0)
-        if steps == 1 or np.abs(theta - informed_at).max() > _SAME_CURVATURE:
-            information = np.sum([score.information(theta) for score in scores], axis=0)
-            informed_at = theta
-        gradient, curvature = _with_prior(gradient, information, prior, theta)
+        slope = np.sum([score.gradient(theta, error) for score in scores], axis=0)
+        if steps == 1 or np.abs(theta - informed_at).max() > _SIMILAR_CURVATURE:
+            information, informed_at = _information(scores, theta), theta
+        gradient, curvature = _with_prior(slope, information, prior, theta)
         free = ~(((theta <= low) & (gradient < 0)) | ((theta >= high) & (gradient > 0)))
-        _learn(corrections, curvature, last, previous - gradient, tolerance / 2)
+        _learn(corrections, curvature, last, previous - gradient, tolerance / 4)
         corrected = _corrected(corrections, curvature)
         step = _newton_step(gradient, corrected, free.ravel())
         # A step out of bounds would mislead the other coordinate, so that is solved for again.
@@ -74,11 +77,14 @@ def find_mode(
         sizes = np.sqrt(_by_field(step, curvature, step))
         distance = sizes.max()
         converged = bool(max(distance, error) < tolerance)
+        if converged and np.abs(theta - informed_at).max() > _SAME_CURVATURE:
+            curvature = _with_prior(slope, _information(scores, theta), prior, theta)[1]
         # A field that turns back has overshot, and a field that keeps on may stride again.
-        turned = (_by_field(step, curvature, last) < 0) & (_longest(step) > _longest(last) / 2)
-        reach = np.where(turned, _longest(last) / 2, np.minimum(1.5 * reach, _LONGEST_STEP))
+        turned = (np.sum(step * last, axis=1) < 0) & (_longest(step) > _longest(last) / 2)
+        growth = 1.5 if steps > 1 else 1
+        reach = np.where(turned, _longest(last) / 2, np.minimum(growth * reach, _LONGEST_STEP))
         reach = np.maximum(reach, tolerance / 2 * _longest(step) / np.maximum(sizes, 1e-12))
-        step *= np.minimum(1, np.minimum(reach, _LONGEST_STEP) / _longest(step))[:, None]
+        step = _within(np.minimum(reach, _LONGEST_STEP), step, corrected, free)
         moved = (theta + step).clip(low, high)
         theta, last, previous = moved, moved - theta, gradient
         log.debug("Newton step %d moved by %.2f posterior sd.", steps, distance)
@@ -89,6 +95,10 @@ def find_mode(
             steps,
         )
     return Gaussian(theta, curvature), Convergence(converged, steps, scores[0].probes, backend())
+
+
+def _information(scores: Sequence[Score], theta: np.ndarray) -> np.ndarray:
+    return np.sum([score.information(theta) for score in scores], axis=0)
 
 
 def _with_prior(
@@ -133,6 +143,17 @@ def _newton_step(gradient: np.ndarray, curvature: np.ndarray, free: np.ndarray) 
     step = np.zeros(gradient.size)
     step[free] = np.linalg.solve(curvature[np.ix_(free, free)], gradient.ravel()[free])
     return step.reshape(gradient.shape)
+
+
+def _within(
+    reach: np.ndarray, step: np.ndarray, curvature: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """The step, shortened along the ridge between range and sd but not across it."""
+    change = np.zeros_like(step)
+    change[:, 0] = step[:, 0].clip(-reach, reach) - step[:, 0]
+    pull = -(curvature @ change.ravel()).reshape(step.shape)
+    step = step + change + _newton_step(pull, curvature, (free & (change == 0)).ravel())
+    return step * np.minimum(1, reach / _longest(step))[:, None]
 
 
 def _by_field(left: np.ndarray, curvature: np.ndarray, right: np.ndarray) -> np.ndarray:
