@@ -15,9 +15,10 @@ from bids_app.spatial.cholesky import Family
 from bids_app.spatial.factors import Factor
 
 # Fill-in is dropped when it is this small beside the root of the product of the diagonal and the
-# least eigenvalue nearby. Most of it goes to the diagonal, which keeps smooth vectors right.
-_DROP, _LOST = 0.05, 0.1
-_LEAST_SHARE = 0.04  # of the diagonal: a smaller eigenvalue would fill the factor of a long range
+# least eigenvalue nearby. It goes to the diagonal, which keeps smooth vectors right, but for a
+# share that is lost so that the pivots stay large.
+_DROP, _LOST = 0.03, 0.4
+_LEAST_SHARE = 0.01  # of the diagonal: a smaller eigenvalue would fill the factor of a long range
 _MOST_ENTRIES = 40  # for each location
 
 

@@ -1,4 +1,4 @@
-"""The compiled inner loops of the solver.
+"""Compiled loops that treat each location of a block by itself.
 
 A block is a float32 array of fields x vertices x WIDTH: one right-hand side in each lane.
 """
@@ -6,65 +6,15 @@ A block is a float32 array of fields x vertices x WIDTH: one right-hand side in 
 import numpy as np
 from numba import njit
 
-from bids_app.spatial.lanes import WIDTH, load, splat, store
-from bids_app.threads import in_parts
+from bids_app.spatial.lanes import WIDTH, load, prefetch, splat, store
+from bids_app.threads import each, in_parts
 
-GROUP = 4  # a factor's rows are padded to a multiple of this many entries
-_RUN = 256  # float32 sums are moved to float64 after this many terms
+RUN = 256  # float32 sums are moved to float64 after this many terms
+_AHEAD = 4  # vertices: the processor does not foresee so many streams, or scattered rows
 _STRETCH = 8192  # vertices for one thread at a time
 
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, columns and values, as in CSR
 
-
-@njit(cache=True, nogil=True)
-def helmholtz(
-    links: Rows,
-    mass: np.ndarray,
-    kappa2: np.ndarray,
-    gain: np.ndarray,
-    scale: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """For one field, out = gain * scale * (kappa2 C + G) x, with ``scale`` by vertex.
-
-    ``links`` is G off its diagonal. G acts on differences, which loses no digits on smooth x.
-    """
-    starts, columns, values = links
-    shift, factor = load(kappa2, 0), load(gain, 0)
-    for v in range(len(mass)):
-        own = load(x, v)
-        total = shift * splat(mass[v]) * own
-        for n in range(starts[v], starts[v + 1]):
-            total = total + splat(values[n]) * (load(x, columns[n]) - own)
-        store(out, v, factor * splat(scale[v]) * total)
-
-
-@njit(cache=True, nogil=True)
-def substitute(
-    rows: Rows,
-    order: np.ndarray,
-    pivots: np.ndarray,
-    gains: np.ndarray | None,
-    x: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Solve a triangular system for gains * x. Row i finds vertex ``order[i]``."""
-    starts, columns, values = rows
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)  # unsigned indices need no check
-    for i in range(len(order)):
-        gain = pivots[i] if gains is None else pivots[i] * gains[order[i]]
-        total, other = splat(gain) * load(x, order[i]), splat(0)
-        for group in range(starts[i], starts[i + 1]):
-            n = np.uint64(group * GROUP)
-            total = total - splat(values[n]) * load(out, columns[n])
-            other = other - splat(values[n + one]) * load(out, columns[n + one])
-            total = total - splat(values[n + two]) * load(out, columns[n + two])
-            other = other - splat(values[n + three]) * load(out, columns[n + three])
-        store(out, order[i], total + other)
-
-
-def mix(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, add: bool) -> np.ndarray:
+def mix(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, adding: bool) -> np.ndarray:
     """Multiply each vertex's fields by its K x K matrix, or all by one. ``out`` may be ``x``.
 
     Returns x'out for each lane.
@@ -72,7 +22,7 @@ def mix(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, add: bool) -> np.n
     stride, entries = len(x) ** 2 if len(matrices) > 1 else 0, matrices.ravel()
 
     def stretch(part: slice) -> np.ndarray:
-        return _mix(entries, stride, x, out, add, part.start, part.stop)
+        return _mix(entries, stride, x, out, adding, part.start, part.stop)
 
     return np.sum(in_parts(stretch, x.shape[1], _STRETCH), axis=0)
 
@@ -83,22 +33,24 @@ def _mix(
     stride: int,
     x: np.ndarray,
     out: np.ndarray,
-    add: bool,
+    adding: bool,
     start: int,
     stop: int,
 ) -> np.ndarray:
     fields, size = x.shape[0], x.shape[1]
     here, sums = np.empty((fields + 1, WIDTH), np.float32), np.zeros(WIDTH)
-    for first_vertex in range(start, stop, _RUN):
+    for first_vertex in range(start, stop, RUN):
         total = splat(0)
-        for v in range(first_vertex, min(first_vertex + _RUN, stop)):
+        for v in range(first_vertex, min(first_vertex + RUN, stop)):
             for k in range(fields):
                 store(here, k, load(x, k * size + v))
+                prefetch(x, k * size + v + _AHEAD)
+                prefetch(out, k * size + v + _AHEAD)
             for a in range(0, fields, 3):
                 # Three rows share each load. Past the end, the last row is simply computed again.
                 b, c = min(a + 1, fields - 1), min(a + 2, fields - 1)
                 first = second = third = splat(0)
-                if add:
+                if adding:
                     first, second = load(out, a * size + v), load(out, b * size + v)
                     third = load(out, c * size + v)
                 for k in range(fields):
@@ -122,9 +74,9 @@ def _mix(
 def products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """For one field, x'y in each lane, with any ``weights`` by vertex."""
     sums, part = np.zeros(WIDTH), np.empty(WIDTH, np.float32)
-    for start in range(0, len(x), _RUN):
+    for start in range(0, len(x), RUN):
         total = splat(0)
-        for v in range(start, min(start + _RUN, len(x))):
+        for v in range(start, min(start + RUN, len(x))):
             value = load(x, v)
             if weights is not None:
                 value = value * splat(weights[v])
@@ -134,12 +86,16 @@ def products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) ->
     return sums
 
 
+def add(gains: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out += gains * x, with ``gains`` by lane."""
+    each(lambda k: _add(gains, x[k], out[k]), range(len(x)), x.shape[1])
+
+
 @njit(cache=True, nogil=True)
-def add_multiple(gains: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
-    """For one field, out = gains * x + y, with ``gains`` by lane."""
+def _add(gains: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     gain = load(gains, 0)
     for v in range(len(x)):
-        store(out, v, gain * load(x, v) + load(y, v))
+        store(out, v, gain * load(x, v) + load(out, v))
 
 
 @njit(cache=True, nogil=True)
@@ -175,6 +131,7 @@ def scatter(
     blocks, size = out.shape[-1] // WIDTH, len(order)
     for k in range(len(x)):
         for v in range(size):
+            prefetch(out, (k * size + order[min(v + 4 * _AHEAD, size - 1)]) * blocks + block)
             value = splat(gains[k, order[v]]) * load(x, k * size + v)
             store(out, (k * size + order[v]) * blocks + block, value)
 

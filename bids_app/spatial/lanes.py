@@ -80,6 +80,21 @@ def store(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, block: Any, row: Any) -> Any:
+    """Start to bring a row into the cache. A row past the end does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        address = builder.bitcast(_address(context, builder, signature, values), pointer)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [address, number(0), number(3), number(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return (types.void(block, row), generate) if _is_block(block) else None
+
+
+@intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from bids_app.spatial.factors import Factor
 from bids_app.spatial.incomplete import FirstOrder
-from bids_app.spatial.kernels import mix, rescale
+from bids_app.spatial.kernels import add, mix, rescale
 from bids_app.spatial.lanes import empty_block
 from bids_app.spatial.prior import Domain
-from bids_app.spatial.solver import Operator, by_field
+from bids_app.spatial.solver import Precondition, over_fields
 from bids_app.threads import each
 
 _FREQUENCIES = 12
@@ -69,21 +69,28 @@ class Preconditioner:
 
         self._factors = each(factorise, range(len(theta)), domain.size)
 
-    def __call__(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def __call__(self, rest: np.ndarray, out: np.ndarray, less: np.ndarray | None) -> np.ndarray:
         if self._there is None or self._back is None:
-            return by_field(self._solve)(residual, out)
-        rotated = empty_block(*residual.shape[:2])
-        mix(self._there, residual, rotated, False)
-        product = by_field(self._solve)(rotated, out)
+            return self._solve(rest, out, less)
+        if less is not None:
+            add(-less, out, rest)
+        rotated = empty_block(*rest.shape[:2])
+        mix(self._there, rest, rotated, False)
+        product = self._solve(rotated, out, None)
         mix(self._back, out, out, False)
         return product
 
-    def _solve(self, field: int, residual: np.ndarray, out: np.ndarray) -> None:
-        self._factors[field].solve(residual, out)
-        if self._quick:
-            self._factors[field].solve(out, out, self._mass)
+    def _solve(self, rest: np.ndarray, out: np.ndarray, less: np.ndarray | None) -> np.ndarray:
+        def solve(k: int) -> np.ndarray:
+            factor = self._factors[k]
+            if not self._quick:
+                return factor.solve(rest[k], out[k], less=less, against=rest[k])
+            factor.solve(rest[k], out[k], less=less)
+            return factor.solve(out[k], out[k], gains=self._mass, against=rest[k])
 
-    def near(self, theta: np.ndarray) -> Operator:
+        return over_fields(solve, rest)
+
+    def near(self, theta: np.ndarray) -> Precondition:
         """For a value in each lane (K x WIDTH x 2): each field rescaled to match its own."""
         own = (
             self._matern.spectrum(theta, self._frequencies) + np.diag(self._density)[:, None, None]
@@ -93,10 +100,12 @@ class Preconditioner:
         if gains.max() / gains.min() < _WORTH_RESCALING:
             return self
 
-        def rescaled(residual: np.ndarray, out: np.ndarray) -> np.ndarray:
-            scaled = empty_block(*residual.shape[:2])
-            rescale(gains, residual, scaled)
-            product = self(scaled, out)
+        def rescaled(rest: np.ndarray, out: np.ndarray, less: np.ndarray | None) -> np.ndarray:
+            if less is not None:
+                add(-less, out, rest)
+            scaled = empty_block(*rest.shape[:2])
+            rescale(gains, rest, scaled)
+            product = self(scaled, out, None)
             rescale(gains, out, out)
             return product
 

@@ -13,8 +13,9 @@ from scipy import sparse
 from bids_app.geometry.structure import Structure
 from bids_app.spatial.cholesky import Family
 from bids_app.spatial.incomplete import FirstOrder, banded_order
-from bids_app.spatial.kernels import helmholtz, products
+from bids_app.spatial.kernels import products
 from bids_app.spatial.lanes import WIDTH, empty_block
+from bids_app.spatial.stencil import Stencil, Turn, helmholtz
 from bids_app.threads import each
 
 
@@ -69,14 +70,10 @@ class Domain:
         self.size, self.matern = len(self.mass), Matern(structure.dimension)
         self.spacing = np.median(self.mass) ** (1 / structure.dimension)  # mm, as is the next
         self.width = self.mass.sum() ** (1 / structure.dimension)
-        links = sparse.csr_array(self.stiffness - sparse.diags_array(self.stiffness.diagonal()))
-        self._links = (
-            links.indptr.astype(np.uint32),
-            links.indices.astype(np.uint32),
-            links.data.astype(np.float32),
-        )
-        self._mass = self.mass.astype(np.float32)
-        self._scales = {power: self._mass**power for power in (0, -1)}
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        return Stencil.of(self.stiffness, self.mass)
 
     @cached_property
     def banded(self) -> "Domain":
@@ -100,18 +97,12 @@ class Domain:
         bent = self.stiffness @ x
         return np.column_stack([self.mass * x, bent, self.stiffness @ (bent / self.mass)])
 
-    def helmholtz(
-        self, kappa2: np.ndarray, gain: np.ndarray, power: int, x: np.ndarray, out: np.ndarray
-    ) -> None:
-        """For one field, out = gain C^power K x."""
-        helmholtz(self._links, self._mass, kappa2, gain, self._scales[power], x, out)
-
 
 class Prior:
     """The fields' priors, with ``theta`` K x 2, or K x WIDTH x 2 for a value in each lane."""
 
     def __init__(self, domain: Domain, theta: np.ndarray) -> None:
-        self.domain = domain
+        self.domain, self._stencil = domain, domain.stencil
         lanes = np.broadcast_to(theta.reshape(len(theta), -1, 2), (len(theta), WIDTH, 2))
         kappa, tau = domain.matern.kappa_tau(lanes)
         self.kappa2 = np.ascontiguousarray(kappa**2, np.float32)
@@ -121,17 +112,16 @@ class Prior:
         """out = tau K x. For x = C^(-1/2) z with white z, that has covariance Q."""
         each(lambda k: self.half_of(k, x[k], out[k]), range(len(x)), self.domain.size)
 
-    def half_of(self, field: int, x: np.ndarray, out: np.ndarray, power: int = 0) -> None:
-        """For one field, out = C^power tau K x."""
-        self.domain.helmholtz(self.kappa2[field], self.tau[field], power, x, out)
+    def half_of(self, field: int, x: np.ndarray, out: np.ndarray, turn: Turn | None = None) -> None:
+        """For one field, out = tau K x."""
+        helmholtz(self._stencil, self.kappa2[field], self.tau[field], x, None, out, turn)
 
-    def apply(self, x: np.ndarray, out: np.ndarray) -> None:
+    def apply(self, x: np.ndarray, out: np.ndarray, turn: Turn | None) -> None:
         """out = Q x."""
 
         def apply_to(k: int) -> None:
-            between = empty_block(self.domain.size)
-            self.half_of(k, x[k], between, -1)
-            self.half_of(k, between, out[k])
+            between, own = empty_block(self.domain.size), turn and turn.of(k)
+            helmholtz(self._stencil, self.kappa2[k], self.tau[k] ** 2, x[k], between, out[k], own)
 
         each(apply_to, range(len(x)), self.domain.size)
 

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bids_app.spatial.factors import Factor
-from bids_app.spatial.kernels import gather, mix, rescale, roots
+from bids_app.spatial.kernels import gather, mix, products, rescale, roots
 from bids_app.spatial.lanes import WIDTH, new_block
 from bids_app.spatial.observations import Observation, generator, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior, half_exactly, half_slopes, quadratic_slopes
-from bids_app.spatial.solver import Solver, by_field, posterior_precision
+from bids_app.spatial.solver import Solver, over_fields, posterior_precision
+from bids_app.spatial.stencil import Turn
 
 _MOST_BLOCKS = 8
 _CHEAP_UNKNOWNS = 12_000  # small problems get more probes, up to the cost of one of this size
@@ -34,8 +35,18 @@ class PriorSampler:
         prior = Prior(self._domain, theta)
         prior.tau[:] = 1
         factors = [self._factor(round(value / _KAPPA_GRID)) for value in theta[:, 0]]
-        systems = by_field(prior.half_of), by_field(lambda k, *own: factors[k].solve(*own))
-        self._solver.solve(*systems, rest, x, relative=1e-3, warm=warm)
+
+        def operator(x: np.ndarray, out: np.ndarray, turn: Turn | None) -> np.ndarray:
+            def apply(k: int) -> np.ndarray:
+                prior.half_of(k, x[k], out[k], turn and turn.of(k))
+                return products(x[k], out[k])
+
+            return over_fields(apply, x)
+
+        def precondition(x: np.ndarray, out: np.ndarray, less: np.ndarray | None) -> np.ndarray:
+            return over_fields(lambda k: factors[k].solve(x[k], out[k], less=less, against=x[k]), x)
+
+        self._solver.solve(operator, precondition, rest, x, relative=1e-3, warm=warm)
 
     def _factor(self, rung: int) -> Factor:
         if rung not in self._factors:

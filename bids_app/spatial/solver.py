@@ -5,13 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from bids_app.errors import ConvergenceError
-from bids_app.spatial.kernels import add_multiple, mix, products
+from bids_app.spatial.kernels import add, mix, products
 from bids_app.spatial.lanes import WIDTH, empty_block, new_block
 from bids_app.spatial.prior import Domain, Prior, apply_exactly
+from bids_app.spatial.stencil import Turn
 from bids_app.threads import each
 
-# It writes its result into the second block, and returns the two blocks' product in each lane.
-Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Each writes its result into the second block, and returns the two blocks' product in each lane.
+# An update that is given comes first, within the same pass over memory. A preconditioner's is a
+# length by lane: the first block loses that multiple of the second.
+Operator = Callable[[np.ndarray, np.ndarray, Turn | None], np.ndarray]
+Precondition = Callable[[np.ndarray, np.ndarray, np.ndarray | None], np.ndarray]
 
 MOST_ITERATIONS = 1000
 MEAN_TOLERANCE = 1e-4
@@ -21,24 +25,16 @@ _MOST_REFINEMENTS = 8
 def posterior_precision(prior: Prior, precision: np.ndarray) -> Operator:
     """A = blockdiag(Q) + H, with H as V x K x K."""
 
-    def apply(x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        prior.apply(x, out)
+    def apply(x: np.ndarray, out: np.ndarray, turn: Turn | None) -> np.ndarray:
+        prior.apply(x, out, turn)
         return mix(precision, x, out, True)
 
     return apply
 
 
-def by_field(work: Callable[[int, np.ndarray, np.ndarray], None]) -> Operator:
-    """The operator that does ``work`` on each field's number, values and result by themselves."""
-
-    def apply(x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        def field(k: int) -> np.ndarray:
-            work(k, x[k], out[k])
-            return products(x[k], out[k])
-
-        return np.sum(each(field, range(len(x)), x.shape[1]), axis=0)
-
-    return apply
+def over_fields(work: Callable[[int], np.ndarray], block: np.ndarray) -> np.ndarray:
+    """The sum of what ``work`` returns for the number of each of the block's fields."""
+    return np.sum(each(work, range(len(block)), block.shape[1]), axis=0)
 
 
 class Solver:
@@ -51,7 +47,7 @@ class Solver:
     def solve(
         self,
         operator: Operator,
-        precondition: Operator,
+        precondition: Precondition,
         rest: np.ndarray,
         x: np.ndarray,
         *,
@@ -72,29 +68,30 @@ class Solver:
         energy, previous, length = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH, np.float32)
         if warm:
             energy = np.abs(_products(x, rest).sum(axis=0))
-            operator(x, other)
-            rest -= other
+            operator(x, other, None)
         else:
             x.fill(0)
         for iteration in range(MOST_ITERATIONS):
-            error = precondition(rest, other)
+            less = length if iteration else np.ones_like(length) if warm else None
+            error, owed = precondition(rest, other, less), length  # x has yet to take that step
             if not np.isfinite(error).all():
                 break
-            done = error <= relative**2 * energy
+            small, done = error <= absolute**2, error <= relative**2 * energy
+            if (small | done).all() and iteration:
+                add(length, direction, x)
+                owed = np.zeros_like(length)
             if watched is not None and done.all():
                 errors, lengths = _products(other, other, watched), _products(x, x, watched)
                 done = (errors <= relative**2 * lengths).all(axis=0)
-            if (done | (error <= absolute**2)).all():
+            if (small | done).all():
                 if polish:
-                    _add((length, other, x, x))
+                    add(length, other, x)
                 self.iterations.append(iteration)
                 return
-            if iteration:
-                _add((_ratio(error, previous), direction, other, direction))
-            else:
+            if not iteration:
                 direction, other = other, direction
-            length = _ratio(error, operator(direction, other))
-            _add((length, direction, x, x), (-length, other, rest, rest))
+            turn = Turn(owed, _ratio(error, previous), x) if iteration else None
+            length = _ratio(error, operator(direction, other, turn))
             energy, previous = energy + length * error, error
         raise _unconverged()
 
@@ -103,7 +100,7 @@ class Solver:
         domain: Domain,
         theta: np.ndarray,
         precision: np.ndarray,
-        precondition: Operator,
+        precondition: Precondition,
         score: np.ndarray,
     ) -> np.ndarray:
         """A⁻¹ score (K x V), refined against residuals in double precision until it stands."""
@@ -124,12 +121,6 @@ class Solver:
 
 def _products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     return np.array(each(lambda k: products(x[k], y[k], weights), range(len(x)), x.shape[1]))
-
-
-def _add(*sums: tuple[np.ndarray, ...]) -> None:
-    """``add_multiple`` on every field, for each set of its arguments."""
-    parts = [(gains, *own) for gains, *blocks in sums for own in zip(*blocks, strict=True)]
-    each(lambda part: add_multiple(*part), parts, len(parts[0][1]))
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ class Spectrum:
 
 
 def _bands(operator: sparse.csr_array, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points across the ``operator``'s spectrum, from 1 to -1, and the columns' products at each."""
+    """Points of the ``operator``'s spectrum, from 1 to -1, and the columns' products at each."""
     sizes = np.linalg.norm(columns, axis=0).clip(1e-300)
     twice, last = (2 * operator).astype(np.float32), (columns / sizes).astype(np.float32)
     present, products = twice @ last / 2, []

@@ -1,0 +1,94 @@
+"""Compiled loops that apply K = kappa² C + G to one field's V x WIDTH values."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from bids_app.spatial.lanes import load, splat, store
+
+_USUAL = 6  # neighbours, of a vertex and of a voxel
+
+
+class Stencil(NamedTuple):
+    """C⁻¹ G off its diagonal, with the usual number of entries in each row and the rest as CSR."""
+
+    columns: np.ndarray
+    values: np.ndarray
+    more_starts: np.ndarray
+    more_columns: np.ndarray
+    more_values: np.ndarray
+    mass: np.ndarray
+    band: int  # the furthest that an entry lies from the diagonal
+
+    @classmethod
+    def of(cls, stiffness: sparse.csr_array, mass: np.ndarray) -> "Stencil":
+        links = sparse.csr_array(stiffness - sparse.diags_array(stiffness.diagonal()))
+        rows = np.repeat(np.arange(len(mass)), np.diff(links.indptr))
+        entries, ranks = links.data / mass[rows], np.arange(len(rows)) - links.indptr[rows]
+        usual = ranks < _USUAL
+        columns = np.repeat(np.arange(len(mass), dtype=np.uint32), _USUAL)
+        values, places = np.zeros(len(columns), np.float32), (_USUAL * rows + ranks)[usual]
+        columns[places], values[places] = links.indices[usual], entries[usual]
+        return cls(
+            columns,
+            values,
+            np.searchsorted(rows[~usual], np.arange(len(mass) + 1)).astype(np.uint32),
+            links.indices[~usual].astype(np.uint32),
+            entries[~usual].astype(np.float32),
+            mass.astype(np.float32),
+            int(np.abs(rows - links.indices).max(initial=0)),
+        )
+
+
+class Turn(NamedTuple):
+    """The step of conjugate gradients that comes before a product with their direction p."""
+
+    length: np.ndarray  # by lane: solution += length * p
+    ratio: np.ndarray  # by lane: p = out + ratio * p
+    solution: np.ndarray
+
+    def of(self, field: int) -> "Turn":
+        return self._replace(solution=self.solution[field])
+
+
+@njit(cache=True, nogil=True)
+def helmholtz(
+    stencil: Stencil,
+    kappa2: np.ndarray,
+    gain: np.ndarray,
+    x: np.ndarray,
+    between: np.ndarray | None,
+    out: np.ndarray,
+    turn: Turn | None,
+) -> None:
+    """out = gain K x or, given room ``between``, gain K C⁻¹ K x. Any ``turn`` is made first.
+
+    Each stage runs a band behind the one before, and so finds its input in the cache. G acts on
+    differences, which loses no digits on smooth x.
+    """
+    columns, values, more_starts, more_columns, more_values, mass, band = stencil
+    size, shift, factor = len(mass), load(kappa2, 0), load(gain, 0)
+
+    def row(source: np.ndarray, v: int) -> Any:
+        own = load(source, v)
+        total = shift * own
+        for place in range(_USUAL):
+            n = np.uint64(_USUAL * v + place)
+            total = total + splat(values[n]) * (load(source, columns[n]) - own)
+        for m in range(more_starts[np.uint64(v)], more_starts[np.uint64(v + 1)]):
+            total = total + splat(more_values[m]) * (load(source, more_columns[m]) - own)
+        return total
+
+    for v in range(-band, size + band):
+        ahead, behind = v + band, v if between is None else v - band
+        if turn is not None and ahead < size:
+            old, solution = load(x, ahead), load(turn.solution, ahead)
+            store(turn.solution, ahead, load(turn.length, 0) * old + solution)
+            store(x, ahead, load(turn.ratio, 0) * old + load(out, ahead))
+        if between is not None and 0 <= v < size:
+            store(between, v, row(x, v))
+        if 0 <= behind < size:
+            result = row(x, behind) if between is None else row(between, behind)
+            store(out, behind, factor * splat(mass[np.uint64(behind)]) * result)
