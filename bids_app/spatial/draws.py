@@ -5,9 +5,9 @@ A(theta) s = (Q(mode) - Q(theta)) m and A(theta) d = Q(theta)^(1/2) z + sum of H
 """
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import cycle, islice
+from functools import partial
 
 import numpy as np
 from numba import njit
@@ -31,6 +31,9 @@ _POLISHED_TOLERANCE = 2e-2
 _MOST_VALUES = 64  # of the hyperparameters; the pairs of draws take them in turn
 # The Gaussian says nothing true about log values further out than this standard deviation.
 _WIDEST = 1.0
+
+# Writes the right-hand sides of the block with this number. Blocks are asked for in their order.
+_Sides = Callable[[int, np.ndarray], None]
 
 
 @dataclass(eq=False)
@@ -131,7 +134,7 @@ def draw(
     systems = _Systems(domain, data, mode, parts, scales, few)
     mean, shifts = systems.mean(), np.zeros((fields, size, 1), np.float32)
     if values.shape[1] > 1:
-        pulls = (_pull(domain, mode, part, mean) for part in parts)
+        pulls = partial(_pull, domain, mode, parts, mean)
         shifts = np.ascontiguousarray(systems.solve(pulls, len(parts))[..., :pairs])
     uses = np.bincount(np.arange(pairs) % shifts.shape[2]).astype(np.float32)
     moved = shifts @ uses / pairs
@@ -180,20 +183,25 @@ class _Systems:
         self.iterations = max(self.iterations, *solver.iterations)
         return mean
 
-    def solve(self, sides: Iterator[np.ndarray], blocks: int) -> np.ndarray:
+    def solve(self, sides: _Sides, blocks: int) -> np.ndarray:
         """K x V x lanes, times any scale. The blocks of right-hand sides take the parts in turn."""
         order, shape = self._domain.order, self._score.shape
-        solvers: dict[int, tuple[Solver, np.ndarray]] = {}
+        rooms: dict[int, tuple[Solver, np.ndarray]] = {}  # by thread
         out = empty_block(*shape, blocks).reshape(*shape, -1)
 
-        def solve_block(numbered: tuple[int, np.ndarray]) -> None:
-            (number, x), thread = numbered, threading.get_ident()
-            if thread not in solvers:
-                solvers[thread] = Solver(*shape), empty_block(*shape)
-            (solver, rest), system = solvers[thread], self._systems[number % len(self._systems)]
+        def filled() -> Iterator[tuple[int, Solver, np.ndarray]]:
+            for number in range(blocks):
+                if (thread := threading.get_ident()) not in rooms:
+                    rooms[thread] = Solver(*shape), empty_block(2, *shape)
+                solver, room = rooms[thread]
+                sides(number, room[0])
+                yield number, solver, room
+
+        def solve_block(item: tuple[int, Solver, np.ndarray]) -> None:
+            number, solver, (x, rest) = item
             gather(order, x, rest)
             solver.solve(
-                *system,
+                *self._systems[number % len(self._systems)],
                 rest,
                 x,
                 relative=self.tolerance,
@@ -203,10 +211,10 @@ class _Systems:
             scatter(order, self.gains, x, out, number)
 
         if blocks > 1:
-            each(solve_block, enumerate(islice(sides, blocks)), len(order))
+            each(solve_block, filled(), len(order))
         else:  # the threads then share the fields
-            solve_block((0, next(sides)))
-        for solver, _ in solvers.values():
+            solve_block(next(filled()))
+        for solver, _ in rooms.values():
             self.iterations = max(self.iterations, *solver.iterations)
         return out
 
@@ -217,28 +225,34 @@ def _noises(
     parts: Sequence[np.ndarray],
     seed: int,
     scales: LocalScales | None,
-) -> Iterator[np.ndarray]:
-    """Blocks of Q^(1/2) z + the sum of H^(1/2) e, without end."""
-    x = empty_block(len(parts[0]), domain.size)
+) -> _Sides:
+    """Q^(1/2) z + the sum of H^(1/2) e."""
+    x, priors = empty_block(len(parts[0]), domain.size), [Prior(domain, part) for part in parts]
     field_random = generator(seed, "+".join(run.stream for run in runs), "fields")
     noises = [(run, roots(run.precision), generator(seed, run.stream, "noise")) for run in runs]
     widening = np.ones(x.shape[:2], np.float32) if scales is None else scales.widening
     sizes = domain.mass.astype(np.float32) ** -0.5 * widening
-    for prior in cycle([Prior(domain, part) for part in parts]):
-        side = empty_block(*x.shape[:2])
+
+    def fill(number: int, out: np.ndarray) -> None:
         white_noise(field_random, x)
         weigh(sizes, x)
-        prior.half(x, side)
+        priors[number % len(priors)].half(x, out)
         for run, root, random in noises:
             run.noise(random, x)
-            mix(root, x, side, True)
-        yield side
+            mix(root, x, out, True)
+
+    return fill
 
 
-def _pull(domain: Domain, mode: np.ndarray, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """(Q(mode) - Q(value)) mean, with one of the ``values`` in each lane."""
-    out = empty_block(*mean.shape)
-    changes = domain.matern.term_weights(mode[:, None]) - domain.matern.term_weights(values)
+def _pull(
+    domain: Domain,
+    mode: np.ndarray,
+    parts: Sequence[np.ndarray],
+    mean: np.ndarray,
+    number: int,
+    out: np.ndarray,
+) -> None:
+    """(Q(mode) - Q(value)) mean, with one of a part's values in each lane."""
+    changes = domain.matern.term_weights(mode[:, None]) - domain.matern.term_weights(parts[number])
     for k, field in enumerate(mean):
         out[k] = domain.terms(field) @ changes[k].T
-    return out

@@ -6,11 +6,11 @@ A block is a float32 array of fields x vertices x WIDTH: one right-hand side in 
 import numpy as np
 from numba import njit
 
-from bids_app.spatial.lanes import WIDTH, load, prefetch, splat, store
+from bids_app.spatial.lanes import WIDTH, load, prefetch, put_away, splat, store
 from bids_app.threads import each, in_parts
 
 RUN = 256  # float32 sums are moved to float64 after this many terms
-_AHEAD = 4  # vertices: the processor does not foresee so many streams, or scattered rows
+_AHEAD = 4  # vertices: the processor does not foresee so many streams
 _STRETCH = 8192  # vertices for one thread at a time
 
 
@@ -44,8 +44,6 @@ def _mix(
         for v in range(first_vertex, min(first_vertex + RUN, stop)):
             for k in range(fields):
                 store(here, k, load(x, k * size + v))
-                prefetch(x, k * size + v + _AHEAD)
-                prefetch(out, k * size + v + _AHEAD)
             for a in range(0, fields, 3):
                 # Three rows share each load. Past the end, the last row is simply computed again.
                 b, c = min(a + 1, fields - 1), min(a + 2, fields - 1)
@@ -53,6 +51,12 @@ def _mix(
                 if adding:
                     first, second = load(out, a * size + v), load(out, b * size + v)
                     third = load(out, c * size + v)
+                # Asked for all at once, the coming rows would overflow the processor's queue.
+                for k in range(a, c + 1):
+                    prefetch(x, k * size + v + _AHEAD)
+                    prefetch(out, k * size + v + _AHEAD)
+                for n in range(a * fields, (c + 1) * fields, WIDTH):
+                    prefetch(entries, ((v + _AHEAD) * stride + n) // WIDTH)
                 for k in range(fields):
                     value, n = load(here, k), v * stride + k
                     first = first + splat(entries[np.uint64(n + a * fields)]) * value
@@ -131,9 +135,8 @@ def scatter(
     blocks, size = out.shape[-1] // WIDTH, len(order)
     for k in range(len(x)):
         for v in range(size):
-            prefetch(out, (k * size + order[min(v + 4 * _AHEAD, size - 1)]) * blocks + block)
             value = splat(gains[k, order[v]]) * load(x, k * size + v)
-            store(out, (k * size + order[v]) * blocks + block, value)
+            put_away(out, (k * size + order[v]) * blocks + block, value)
 
 
 @njit(cache=True, nogil=True)

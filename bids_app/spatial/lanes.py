@@ -80,6 +80,19 @@ def store(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def put_away(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
+    """Store a row that is not needed soon, past the cache. The block must be ``empty_block``'s."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        stored = builder.store(values[2], address, align=_CACHE_LINE)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+        return context.get_dummy_value()
+
+    return (types.void(block, row, lanes), generate) if _is_block(block) else None
+
+
+@intrinsic
 def prefetch(typing: Any, block: Any, row: Any) -> Any:
     """Start to bring a row into the cache. A row past the end does no harm."""
 

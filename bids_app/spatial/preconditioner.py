@@ -8,12 +8,14 @@ Under the adaptive prior those combinations differ from place to place, and a ro
 on a real run of five conditions it takes 30 iterations, and none takes 11.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from bids_app.spatial.factors import Factor
 from bids_app.spatial.incomplete import FirstOrder
-from bids_app.spatial.kernels import add, mix, rescale
-from bids_app.spatial.lanes import empty_block
+from bids_app.spatial.kernels import add, mix, products, rescale
 from bids_app.spatial.prior import Domain
 from bids_app.spatial.solver import Precondition, over_fields
 from bids_app.threads import each
@@ -70,25 +72,32 @@ class Preconditioner:
         self._factors = each(factorise, range(len(theta)), domain.size)
 
     def __call__(self, rest: np.ndarray, out: np.ndarray, less: np.ndarray | None) -> np.ndarray:
-        if self._there is None or self._back is None:
-            return self._solve(rest, out, less)
-        if less is not None:
-            add(-less, out, rest)
-        rotated = empty_block(*rest.shape[:2])
-        mix(self._there, rest, rotated, False)
-        product = self._solve(rotated, out, None)
-        mix(self._back, out, out, False)
-        return product
+        if self._there is not None:
+            return _unfused(self._solve, rest, out, less)
+        return over_fields(lambda k: self._solve_field(k, rest[k], out[k], less, rest[k]), rest)
 
-    def _solve(self, rest: np.ndarray, out: np.ndarray, less: np.ndarray | None) -> np.ndarray:
-        def solve(k: int) -> np.ndarray:
-            factor = self._factors[k]
-            if not self._quick:
-                return factor.solve(rest[k], out[k], less=less, against=rest[k])
-            factor.solve(rest[k], out[k], less=less)
-            return factor.solve(out[k], out[k], gains=self._mass, against=rest[k])
+    def _solve(self, x: np.ndarray, out: np.ndarray) -> None:
+        """``out`` may be ``x``."""
+        source = x if self._there is None else out
+        if self._there is not None:
+            mix(self._there, x, out, False)
+        over_fields(lambda k: self._solve_field(k, source[k], out[k], None, None), x)
+        if self._back is not None:
+            mix(self._back, out, out, False)
 
-        return over_fields(solve, rest)
+    def _solve_field(
+        self,
+        field: int,
+        x: np.ndarray,
+        out: np.ndarray,
+        less: np.ndarray | None,
+        against: np.ndarray | None,
+    ) -> np.ndarray:
+        factor = self._factors[field]
+        if not self._quick:
+            return factor.solve(x, out, less=less, against=against)
+        factor.solve(x, out, less=less)
+        return factor.solve(out, out, gains=self._mass, against=against)
 
     def near(self, theta: np.ndarray) -> Precondition:
         """For a value in each lane (K x WIDTH x 2): each field rescaled to match its own."""
@@ -100,16 +109,12 @@ class Preconditioner:
         if gains.max() / gains.min() < _WORTH_RESCALING:
             return self
 
-        def rescaled(rest: np.ndarray, out: np.ndarray, less: np.ndarray | None) -> np.ndarray:
-            if less is not None:
-                add(-less, out, rest)
-            scaled = empty_block(*rest.shape[:2])
-            rescale(gains, rest, scaled)
-            product = self(scaled, out, None)
+        def rescaled(x: np.ndarray, out: np.ndarray) -> None:
+            rescale(gains, x, out)
+            self._solve(out, out)
             rescale(gains, out, out)
-            return product
 
-        return rescaled
+        return partial(_unfused, rescaled)
 
     def staleness(self, theta: np.ndarray) -> float:
         """By what factor the condition number is expected to have grown at ``theta``."""
@@ -138,3 +143,16 @@ class Preconditioner:
             if condition < to_beat:
                 best, to_beat = rotation, condition
         return best
+
+
+def _unfused(
+    solve: Callable[[np.ndarray, np.ndarray], None],
+    rest: np.ndarray,
+    out: np.ndarray,
+    less: np.ndarray | None,
+) -> np.ndarray:
+    """What a preconditioner does around its ``solve``, in passes of their own."""
+    if less is not None:
+        add(-less, out, rest)
+    solve(rest, out)
+    return over_fields(lambda k: products(rest[k], out[k]), rest)
