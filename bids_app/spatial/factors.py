@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from bids_app.spatial.kernels import RUN
-from bids_app.spatial.lanes import WIDTH, load, splat, store
+from bids_app.spatial.lanes import SOON, WIDTH, load, prefetch, splat, store
 
 _NEAREST = 4  # entries, which is all that most rows of an incomplete factor have
 
@@ -77,7 +77,12 @@ def _substitute(
         product = splat(0)
         # Unsigned indices need no check for a negative one.
         for i in range(np.uint64(start), np.uint64(min(start + RUN, len(order)))):
-            v = order[i]
+            v, coming = order[i], order[min(i + np.uint64(SOON), np.uint64(len(order) - 1))]
+            if less is not None:
+                prefetch(x, coming)
+                prefetch(out, coming)
+            if against is not None:
+                prefetch(against, coming)
             total = load(x, v)
             if less is not None:
                 total = total - load(less, 0) * load(out, v)

@@ -15,6 +15,7 @@ from numba import extending, types
 from numba.extending import models, overload, register_model
 
 WIDTH = 16
+SOON = 32  # rows: how far ahead a loop over one field fetches
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _CACHE_LINE = 64
 # Callers leave out an intrinsic's first parameter, which numba's annotations do not say.

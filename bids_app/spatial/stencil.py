@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from bids_app.spatial.lanes import load, splat, store
+from bids_app.spatial.lanes import SOON, load, prefetch, splat, store
 
 _USUAL = 6  # neighbours, of a vertex and of a voxel
 
@@ -84,6 +84,9 @@ def helmholtz(
     for v in range(-band, size + band):
         ahead, behind = v + band, v if between is None else v - band
         if turn is not None and ahead < size:
+            prefetch(x, ahead + SOON)
+            prefetch(out, ahead + SOON)
+            prefetch(turn.solution, ahead + SOON)
             old, solution = load(x, ahead), load(turn.solution, ahead)
             store(turn.solution, ahead, load(turn.length, 0) * old + solution)
             store(x, ahead, load(turn.ratio, 0) * old + load(out, ahead))
