@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bids_app.resources import granted_cores
@@ -104,3 +105,9 @@ def each(work: Callable[[Item], Result], items: Iterable[Item], size: int) -> li
 def in_parts(work: Callable[[slice], Result], size: int, step: int = 4096) -> list[Result]:
     """``work`` on each stretch of ``step`` locations."""
     return each(work, (slice(n, min(n + step, size)) for n in range(0, size, step)), size)
+
+
+def by_rows(work: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """``work`` on arrays that have a row for each location, where it treats each row by itself."""
+    parts = in_parts(lambda part: work(*(array[part] for array in arrays)), len(arrays[0]))
+    return np.concatenate(parts)

@@ -52,6 +52,17 @@ class Structure:
         return edges(self.shape) if isinstance(self.shape, Mesh) else links(self.shape)
 
     @cached_property
+    def squared_lengths(self) -> np.ndarray:
+        """Of those pairs, in mm²."""
+        return np.sum(np.diff(self.points[self.neighbours], axis=1) ** 2, axis=(1, 2))
+
+    def pairs_within(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs in a mask, as numbers among its locations; and their squared lengths."""
+        inside = mask[self.neighbours[:, 0]] & mask[self.neighbours[:, 1]]
+        pairs = (np.cumsum(mask) - 1)[self.neighbours.compress(inside, axis=0)]
+        return pairs, self.squared_lengths[inside]
+
+    @cached_property
     def adjacency(self) -> sparse.csr_array:
         """The same pairs as a V x V matrix, with each on one side of the diagonal only."""
         ones = np.ones(len(self.neighbours), bool)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bids_app.errors import DataError
+from bids_app.threads import by_rows
 
 # Of a column of unit length, less than this outside the span of the others is rounding.
 _COLLINEAR = 1e-4
@@ -119,19 +120,29 @@ def _refuse_collinear(
     )
 
 
-def usable_vertices(bold: np.ndarray, *, scale: bool, keep: np.ndarray | None = None) -> np.ndarray:
+def usable_vertices(
+    bold: np.ndarray,
+    *,
+    scale: bool,
+    keep: np.ndarray | None = None,
+    among: np.ndarray | bool = True,
+) -> np.ndarray:
     """The vertices whose series is finite and varies and, for percent change, has a real mean."""
-    series = bold if keep is None or keep.all() else bold[keep]
-    low, high = series.min(axis=0), series.max(axis=0)
-    usable = np.isfinite(low) & np.isfinite(high) & (high > low)
+    rows = slice(None) if keep is None or keep.all() else keep
+
+    def summarise(own: np.ndarray) -> np.ndarray:
+        series = own.T[rows]
+        with np.errstate(invalid="ignore"):
+            return np.column_stack([series.min(0), series.max(0), series.mean(0, np.float64)])
+
+    low, high, mean = by_rows(summarise, bold.T).T
+    usable = among & np.isfinite(low) & np.isfinite(high) & (high > low)
     if not usable.any():
         raise DataError("No vertex has a series that is finite and varies. Check the input.")
     if not scale:
         return usable
-    with np.errstate(invalid="ignore"):
-        mean = series.mean(axis=0, dtype=np.float64)
     sample = np.flatnonzero(usable)[:: max(1, int(usable.sum()) // 1000)]
-    if np.median(mean[sample] / series[:, sample].std(axis=0)) < _LEAST_MEAN_TO_SD:
+    if np.median(mean[sample] / bold[:, sample][rows].std(axis=0)) < _LEAST_MEAN_TO_SD:
         raise DataError(
             "The series have a mean near zero, as after demeaning or z-scoring, so percent change "
             "has no meaning. Fit them in their own units with --no-scaling (scale=False in Python)."

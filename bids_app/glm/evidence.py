@@ -126,11 +126,7 @@ def usable_mask(
             f"The mask must be {bold.shape[1]} true or false values, some of them true; "
             f"got shape {mask.shape} of {mask.dtype}, with {np.count_nonzero(mask)} true."
         )
-    usable = mask.copy()
-    # Each way of choosing is several times the faster on its own layout.
-    inside = bold[:, mask] if bold.flags.f_contiguous else bold.compress(mask, axis=1)
-    usable[mask] = usable_vertices(inside, scale=scale, keep=keep)
-    return usable
+    return usable_vertices(bold, scale=scale, keep=keep, among=mask)
 
 
 def least_squares(

@@ -5,6 +5,7 @@ import numpy as np
 from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.structure import Structure
 from bids_app.glm.checks import Regressors
+from bids_app.threads import by_rows
 
 _MEMORY_SECONDS = 4.32  # six lags at HCP's repetition time
 _SMOOTHING_MM = 6.0
@@ -43,28 +44,29 @@ def estimate_ar(
     volumes, count = residuals.shape
     if order == 0:
         return np.zeros((count, 0))
-    products = np.column_stack(
-        [
-            np.einsum("tv,tv->v", residuals[lag:], residuals[: volumes - lag])
-            for lag in range(order + 1)
-        ]
-    ).astype(np.float64)
+    products = by_rows(lambda series: _lagged_products(series.T, order), residuals.T)
     products /= np.maximum(products[:, :1], np.finfo(np.float32).tiny)
     if pooled:
         products = products.mean(axis=0, keepdims=True)
     else:
         products = diffuse(products, structure, mask, _SMOOTHING_MM)
-    return np.broadcast_to(_unbiased(products, regressors), (count, order)).copy()
+    bias = _bias_matrix(regressors, order + 1, min(order + 1 + _TAIL_LAGS, volumes))
+    ar = by_rows(lambda own: _unbiased(own, bias), products)
+    return np.broadcast_to(ar, (count, order)).copy()
 
 
-def _unbiased(products: np.ndarray, regressors: Regressors) -> np.ndarray:
+def _lagged_products(series: np.ndarray, order: int) -> np.ndarray:
+    pairs = ((series[lag:], series[: len(series) - lag]) for lag in range(order + 1))
+    return np.column_stack([np.einsum("tv,tv->v", *pair) for pair in pairs]).astype(np.float64)
+
+
+def _unbiased(products: np.ndarray, bias: np.ndarray) -> np.ndarray:
     """Undo what regression does to lagged products (Worsley et al. 2002), and solve for AR.
 
     That correction takes the autocovariance to vanish past the last lag. Further rounds put in
     the tail that the fitted process implies.
     """
     lags = products.shape[1]
-    bias = _bias_matrix(regressors, lags, min(lags + _TAIL_LAGS, len(regressors.keep)))
     undo = np.linalg.pinv(bias[:, :lags]).T
     covariance = products @ undo
     for _ in range(_TAIL_ROUNDS):

@@ -67,8 +67,7 @@ def autocorrelation(innovations: np.ndarray) -> np.ndarray:
 
 def neighbour_correlation(innovations: np.ndarray, structure: Structure, mask: np.ndarray) -> float:
     """The mean correlation between the two ends of an edge; 0 if the mask holds no edge."""
-    pairs = structure.neighbours
-    pairs = (np.cumsum(mask) - 1)[pairs[mask[pairs].all(axis=1)]]
+    pairs = structure.pairs_within(mask)[0]
     if not len(pairs):
         return 0.0
     one, other = (

@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc, chdtri, ndtr, ndtri, stdtr, stdtrit
 
-from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.diffusion import Diffusion
 from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import spread
-from bids_app.threads import each
+from bids_app.threads import by_rows, each
 
 # The test smooths until the noise has this FWHM. More gains little on noise that is already smooth,
 # and loses compact regions, such as the face and place areas.
@@ -73,7 +73,8 @@ class Noise:
         self._structure, self._mask, self._dof = structure, mask, dof
         self._seed = random.integers(2**63)  # so that a null does not depend on those made before
         self.fwhm = _missing_smoothness(maps, structure, mask) if fwhm is None else fwhm
-        smoothed = diffuse(maps.astype(np.float32), structure, mask, self.fwhm)
+        self._smooth = Diffusion(structure, mask, self.fwhm)
+        smoothed = self._smooth(maps.astype(np.float32))
         self._sd = np.maximum(np.linalg.norm(smoothed, axis=1), np.finfo(np.float32).tiny)
         self._maps = smoothed / self._sd[:, None]
         self._f_nulls: dict[int, np.ndarray] = {}
@@ -91,8 +92,7 @@ class Noise:
         return RegionTest(self._structure, z, self._f_nulls[rows], statistic)
 
     def _z(self, estimates: np.ndarray) -> np.ndarray:
-        smoothed = diffuse(estimates, self._structure, self._mask, self.fwhm)
-        return t_to_z((smoothed.T / self._sd).T, self._dof)
+        return by_rows(lambda t: t_to_z(t, self._dof), (self._smooth(estimates).T / self._sd).T)
 
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._mask, spread(values, self._mask), np.nan)
@@ -145,14 +145,13 @@ class Noise:
 
 def _missing_smoothness(maps: np.ndarray, structure: Structure, mask: np.ndarray) -> float:
     """What the noise lacks of ``SMOOTHNESS_MM``, if its correlation is a Gaussian of distance."""
-    pairs = structure.neighbours[mask[structure.neighbours].all(axis=1)]
-    pairs = pairs[:: 1 + len(pairs) // _SAMPLE]
+    pairs, squared_lengths = structure.pairs_within(mask)
     if not len(pairs):
         return 0.0
-    one, other = maps[(np.cumsum(mask) - 1)[pairs.T]]
+    sample = slice(None, None, 1 + len(pairs) // _SAMPLE)
+    one, other = maps[pairs[sample].T]
     correlation = np.clip(np.mean(np.sum(one * other, axis=1)), 1e-300, 1 - 1e-6, dtype=float)
-    squared_length = np.mean(np.sum(np.diff(structure.points[pairs], axis=1) ** 2, axis=2))
-    squared_fwhm = -2 * np.log(2) * squared_length / np.log(correlation)
+    squared_fwhm = -2 * np.log(2) * squared_lengths[sample].mean() / np.log(correlation)
     return float(np.sqrt(max(SMOOTHNESS_MM**2 - squared_fwhm, 0)))
 
 

@@ -8,6 +8,7 @@ from bids_app.glm.contrasts import check_present
 from bids_app.inference.nulls import Noise, RegionTest
 from bids_app.spatial.model import SpatialFit
 from bids_app.spatial.observations import generator
+from bids_app.threads import by_rows
 
 _SHARE_STEPS = 4  # a run's share of the noise is rounded to this part of an equal share
 
@@ -29,7 +30,7 @@ class Unsmoothed:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        return np.linalg.inv(np.sum(self._precisions, axis=0, dtype=np.float64))
+        return by_rows(lambda *own: np.linalg.inv(sum(own, np.float64(0))), *self._precisions)
 
     @cached_property
     def _estimates(self) -> np.ndarray:
@@ -45,7 +46,9 @@ class Unsmoothed:
     def estimate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The contrast with these weights on the fit's fields, and its variance. Each is N."""
         weights = self._present(weights)
-        return self._estimates @ weights, self._covariance @ weights @ weights
+        used = np.flatnonzero(weights)
+        variance = self._covariance[:, used[:, None], used] @ weights[used] @ weights[used]
+        return self._estimates @ weights, variance
 
     def standardised(self, matrix: np.ndarray) -> np.ndarray:
         """Rank x N: combinations of the matrix's rows whose errors are uncorrelated, of size 1.

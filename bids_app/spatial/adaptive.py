@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_app.geometry.diffusion import diffuse
+from bids_app.geometry.diffusion import Diffusion, diffuse
 from bids_app.spatial.lanes import new_block
 from bids_app.spatial.observations import Observation, generator, total
 from bids_app.spatial.prior import Domain
+from bids_app.threads import by_rows
 
 PILOT_MM, SURROUNDINGS_MM = 6.0, 16.0
 # With the pilot's power P and its noise N, the local variance is max(P - 1.5 N, 0) + floor N. The
@@ -80,18 +81,23 @@ def _pilot(
     domain: Domain, mask: np.ndarray, runs: Sequence[Observation], seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each field's own estimate, smoothed, and the variance that noise leaves in it. Both N x K."""
-    data = total(runs)
-    covariance = np.linalg.inv(data.precision[mask].astype(np.float64))
+    data, smooth = total(runs), Diffusion(domain.structure, mask, PILOT_MM)
+    covariance = by_rows(lambda own: np.linalg.inv(own.astype(np.float64)), data.precision[mask])
     estimates = np.einsum("vij,vj->vi", covariance, data.score[mask])
     noise = np.zeros_like(estimates)
     for run in runs:
-        own = np.einsum("vki,vik->vk", covariance, run.precision[mask] @ covariance).clip(0)
+        own = by_rows(_variance_from, run.precision[mask], covariance)
         # The fields' variances differ by little but a factor, so one smoothing serves them all.
         shared = np.mean(own / np.maximum(own.mean(axis=0), 1e-300), axis=1, keepdims=True)
         maps = np.sqrt(shared, dtype=np.float32) * _noise_maps(run, seed)[mask]
-        left = np.sum(diffuse(maps, domain.structure, mask, PILOT_MM) ** 2, axis=1, keepdims=True)
+        left = np.sum(smooth(maps) ** 2, axis=1, keepdims=True)
         noise += left * own / np.maximum(shared, 1e-300)
-    return diffuse(estimates, domain.structure, mask, PILOT_MM), noise
+    return smooth(estimates), noise
+
+
+def _variance_from(precision: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The part of the estimates' variances that one run's noise makes."""
+    return np.einsum("vki,vik->vk", covariance, precision @ covariance).clip(0)
 
 
 def _noise_maps(run: Observation, seed: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior, half_exactly, half_slopes, quadratic_slopes
 from bids_app.spatial.solver import Solver, over_fields, posterior_precision
 from bids_app.spatial.stencil import Turn
+from bids_app.threads import each
 
 _MOST_BLOCKS = 8
 _CHEAP_UNKNOWNS = 12_000  # small problems get more probes, up to the cost of one of this size
@@ -34,7 +35,7 @@ class PriorSampler:
         """Solve K x = rest."""
         prior = Prior(self._domain, theta)
         prior.tau[:] = 1
-        factors = [self._factor(round(value / _KAPPA_GRID)) for value in theta[:, 0]]
+        factors = self._factors_at([round(value / _KAPPA_GRID) for value in theta[:, 0]])
 
         def operator(x: np.ndarray, out: np.ndarray, turn: Turn | None) -> np.ndarray:
             def apply(k: int) -> np.ndarray:
@@ -48,11 +49,14 @@ class PriorSampler:
 
         self._solver.solve(operator, precondition, rest, x, relative=1e-3, warm=warm)
 
-    def _factor(self, rung: int) -> Factor:
-        if rung not in self._factors:
-            diagonal = np.exp(2 * _KAPPA_GRID * rung) * self._domain.mass
-            self._factors[rung] = self._domain.first_order.factorise(diagonal, 1.0)
-        return self._factors[rung]
+    def _factors_at(self, rungs: list[int]) -> list[Factor]:
+        family, mass = self._domain.first_order, self._domain.mass
+        new = sorted(set(rungs) - set(self._factors))
+        made = each(
+            lambda n: family.factorise(np.exp(2 * _KAPPA_GRID * n) * mass, 1.0), new, len(mass)
+        )
+        self._factors.update(zip(new, made, strict=True))
+        return [self._factors[rung] for rung in rungs]
 
 
 class Score:

@@ -19,6 +19,7 @@ from bids.layout import Config, parse_file_entities
 from bids_app.errors import DataError, MissingInputError
 from bids_app.formats.text import read_json
 
+_SESSION = re.compile(r"ses-[^_.]+")
 _NAME = re.compile(r"([a-z]+-[A-Za-z0-9+]+_)*[A-Za-z0-9]+(\.[A-Za-z0-9]+)+")
 _INDICES = ("run", "echo", "res", "chunk")
 _DEEPEST_DERIVATIVE = 2
@@ -84,6 +85,10 @@ def parse_name(path: Path) -> BidsFile | None:
 
 def list_folder(folder: Path) -> list[Path]:
     """What a folder holds, in order and without hidden files; nothing if it does not exist."""
+    return [folder / name for name in _names_in(str(folder))]
+
+
+def _names_in(folder: str) -> list[str]:
     try:
         names = sorted(os.listdir(folder))  # noqa: PTH208 (a Path for each entry is slow)
     except (FileNotFoundError, NotADirectoryError):
@@ -91,7 +96,7 @@ def list_folder(folder: Path) -> list[Path]:
     except OSError as error:
         message = f"Cannot read {folder}: {error.strerror}. Check its permissions."
         raise MissingInputError(message) from error
-    return [folder / name for name in names if not name.startswith(".")]
+    return [name for name in names if not name.startswith(".")]
 
 
 def _is_participant(name: str) -> bool:
@@ -110,16 +115,16 @@ class Dataset:
         self._latest: tuple[str | None, list[BidsFile]] = (None, [])
 
     @cached_property
-    def _entries(self) -> list[Path]:
-        return list_folder(self.root)
+    def _entries(self) -> list[str]:
+        return _names_in(str(self.root))
 
     @cached_property
     def participants(self) -> list[str]:
-        return [path.name[4:] for path in self._entries if _is_participant(path.name)]
+        return [name[4:] for name in self._entries if _is_participant(name)]
 
     @cached_property
     def _shared_files(self) -> list[BidsFile]:
-        return _parsed(path for path in self._entries if path.name.endswith((".json", ".tsv")))
+        return _parsed(self.root / own for own in self._entries if own.endswith((".json", ".tsv")))
 
     @cached_property
     def _description(self) -> dict[str, Any]:
@@ -162,13 +167,18 @@ class Dataset:
     def fmriprep_before(self, *version: int) -> bool:
         return () < (self.fmriprep_version or ()) < version
 
-    def paths(self, participant: str, datatypes: str = "func|anat") -> list[Path]:
-        """Everything in the participant's own and session folders, and those of ``datatypes``."""
-        paths = list_folder(self.root / f"sub-{participant}")
-        for kind in ("ses-[^_.]+", datatypes):
-            folders = [path for path in paths if re.fullmatch(kind, path.name)]
-            paths += [path for folder in folders for path in list_folder(folder)]
-        return paths
+    def paths(self, participant: str) -> list[Path]:
+        """Everything in the participant's own and session folders, and their func and anat."""
+        return [Path(*entry) for entry in self.listing(participant, ("func", "anat"))]
+
+    def listing(self, participant: str, datatypes: Collection[str]) -> list[tuple[str, str]]:
+        """The same for some ``datatypes``, as folders and names. That is quick for thousands."""
+        top = f"{self.root}{os.sep}sub-{participant}"
+        entries = [(top, name) for name in _names_in(top)]
+        for is_wanted in (_SESSION.fullmatch, datatypes.__contains__):
+            folders = [folder + os.sep + name for folder, name in entries if is_wanted(name)]
+            entries += [(folder, name) for folder in folders for name in _names_in(folder)]
+        return entries
 
     def files(self, participant: str) -> list[BidsFile]:
         """The participant's files, and those at the top that all participants inherit."""

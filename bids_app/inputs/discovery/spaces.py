@@ -24,12 +24,12 @@ class Study:
         self._derivatives, self._selection = derivatives, selection
         self._meshes: dict[str, dict[str, dict[str, int]]] = {}
 
-    def _series_of(self, participant: str) -> Iterator[tuple[Dataset, Path]]:
+    def _series_of(self, participant: str) -> Iterator[tuple[Dataset, str, str]]:
         for dataset in self._derivatives:
             # Somebody else's unreadable folder is reported when they are fitted.
             with suppress(SurfbayesError):
-                paths = dataset.paths(participant, "func")
-                yield from ((dataset, path) for path in paths if "_bold." in path.name)
+                entries = dataset.listing(participant, ["func"])
+                yield from ((dataset, *entry) for entry in entries if "_bold." in entry[1])
 
     def _is_taken(self, file: BidsFile) -> bool:
         entities = file.entities | {"extension": file.extension}
@@ -39,16 +39,16 @@ class Study:
     def _by_task(self) -> dict[str, dict[str, list[_Series]]]:
         """Of participants whose files have like names, the first stands for all."""
         found: dict[str, dict[str, list[_Series]]] = {}
-        seen: set[tuple[tuple[Path, str], ...]] = set()
+        seen: set[tuple[tuple[Dataset, str], ...]] = set()
         everybody = dict.fromkeys(who for own in self._derivatives for who in own.participants)
         for participant in filter(self._selection.takes_participant, everybody):
             series = list(self._series_of(participant))
-            names = tuple((own.root, path.name.partition("_")[2]) for own, path in series)
+            names = tuple((own, name.partition("_")[2]) for own, _, name in series)
             if names in seen:
                 continue
             seen.add(names)
-            for dataset, path in series:
-                if (file := parse_name(path)) and self._is_taken(file):
+            for dataset, folder, name in series:
+                if (file := parse_name(Path(folder, name))) and self._is_taken(file):
                     task = found.setdefault(file.entities["task"], {})
                     task.setdefault(participant, []).append((dataset, file))
         return found
