@@ -1,6 +1,7 @@
 """What Connectome Workbench needs to show an analysis: palettes, surfaces and a spec file."""
 
 from collections.abc import Collection, Mapping
+from operator import call
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from bids_app.formats.arrays import read_arrays
 from bids_app.formats.maps import Palette, SpecEntry, gifti_bytes, spec_bytes, surface_bytes
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import SUBCORTEX
+from bids_app.threads import each
 
 _LOADED = ("effect", "F", "active", "prevalence")  # the others are listed, for the user to tick
 _USUAL_P = 0.05
@@ -67,12 +69,14 @@ def _add_surfaces(
     inflated = Mesh(np.round(64 * stored["inflated"]) / 64, stored["faces"])
     sulc = -stored["sulc"].astype(np.float16)[None]
     grey = Palette("Gray_Interp", 0, 2 * _upper_end([sulc], 98), shows_zero=True)
-    contents = {
-        "midthickness.surf.gii": surface_bytes(Mesh(stored["midthickness"], stored["faces"]), hemi),
-        "inflated.surf.gii": surface_bytes(inflated, hemi, inflated=True),
-        "sulc.shape.gii": gifti_bytes(sulc, ["sulcal shading"], hemi, grey, compress=True),
+    midthickness = Mesh(stored["midthickness"], stored["faces"])
+    makers = {
+        "midthickness.surf.gii": lambda: surface_bytes(midthickness, hemi),
+        "inflated.surf.gii": lambda: surface_bytes(inflated, hemi, inflated=True),
+        "sulc.shape.gii": lambda: gifti_bytes(sulc, ["sulcal shading"], hemi, grey, compress=True),
     }
+    contents = each(call, makers.values(), midthickness.n_vertices)
     return [
         SpecEntry(files.add(files.names.file(suffix, structure=hemi), content), hemi, True)
-        for suffix, content in contents.items()
+        for suffix, content in zip(makers, contents, strict=True)
     ]

@@ -5,7 +5,7 @@ hemisphere's series, which here take 0.01 and 0.05 s.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import IO
 from xml.etree import ElementTree
@@ -106,8 +106,8 @@ class Cifti:
     def lattice(self) -> Lattice:
         """The subcortex's voxels, in the order of their rows."""
         models = _voxel_models(self.dense)
-        lists = [model.findtext("VoxelIndicesIJK", "").split() for model in models]
-        voxels = np.array([index for own in lists for index in own], np.int64).reshape(-1, 3)
+        lists = [_integers(model.findtext("VoxelIndicesIJK", "")) for model in models]
+        voxels = np.concatenate([*lists, _integers("")]).reshape(-1, 3)
         counts = [int(model.attrib["IndexCount"]) for model in models]
         matrix = self.dense.find("Volume/TransformationMatrixVoxelIndicesIJKtoXYZ")
         if matrix is None or [3 * count for count in counts] != list(map(len, lists)):
@@ -130,6 +130,12 @@ class Cifti:
         axis = ElementTree.Element(self.dense.tag, self.dense.attrib, AppliesToMatrixDimension="1")
         axis.extend(self.dense)
         return ElementTree.tostring(axis)
+
+
+@lru_cache(maxsize=32)
+def _integers(text: str) -> np.ndarray:
+    """All files of a study list the same places."""
+    return np.array(text.split(), np.int64)
 
 
 def _voxel_models(dense: ElementTree.Element) -> list[ElementTree.Element]:
@@ -165,7 +171,7 @@ def _rows_of(path: Path, model: ElementTree.Element, rows: int) -> np.ndarray:
 
 
 def _vertices(path: Path, model: ElementTree.Element, size: int) -> np.ndarray:
-    vertices = np.array(model.findtext("VertexIndices", "").split(), dtype=np.int64)
+    vertices = _integers(model.findtext("VertexIndices", "")).copy()
     in_range = ((vertices >= 0) & (vertices < size)).all()
     if not (
         in_range

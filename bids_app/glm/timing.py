@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import betainc, betaincinv
 
 from bids_app.glm.checks import Regressors
+from bids_app.threads import each
 
 SHIFTS = np.arange(-20, 21) / 2  # seconds; a positive one makes the response later
 LEAST_SHIFT = 2.0  # the response function itself differs by this much between people
@@ -77,7 +78,7 @@ def timing_curve(runs: Sequence[TimedRun]) -> TimingCurve:
     Only locations whose largest effect is positive count. Otherwise, regular blocks would fit as
     well half a cycle later.
     """
-    explained, largest = np.sum([_fits(run) for run in runs], axis=0) / len(runs)
+    explained, largest = np.mean(each(_fits, runs, runs[0].residuals.size), axis=0)
     shares = np.where(largest > 0, explained, 0)
     count = min(max(_FEWEST_BEST, round(_BEST_SHARE * shares.shape[1])), shares.shape[1])
     scores = np.partition(shares, -count, axis=1)[:, -count:].mean(axis=1)
