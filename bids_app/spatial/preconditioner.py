@@ -59,7 +59,7 @@ class Preconditioner:
         weights = (rotation**2).T @ domain.matern.term_weights(theta)
         single = rotation.astype(np.float32)
         data = np.maximum(np.einsum("vkj,kj->jv", precision @ single, single), 0)
-        if quick:  # B C⁻¹ B strays from A where B's diagonal jumps, as it does beside a vein
+        if quick:  # B C⁻¹ B strays from A where B's diagonal jumps, as at the edge of the mask
             data = domain.evened((data / domain.mass).T).T * domain.mass
         # Made before the threads start, which would each make their own.
         family = domain.first_order if quick else domain.second_order

@@ -66,6 +66,13 @@ class Solver:
         """
         direction, other = self._direction, self._other
         energy, previous, length = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH, np.float32)
+        sizes = None
+
+        def settled(owed: np.ndarray) -> np.ndarray:
+            if owed.any():
+                add(owed, direction, x)
+            return x
+
         if warm:
             energy = np.abs(_products(x, rest).sum(axis=0))
             operator(x, other, None)
@@ -77,13 +84,12 @@ class Solver:
             if not np.isfinite(error).all():
                 break
             small, done = error <= absolute**2, error <= relative**2 * energy
-            if (small | done).all() and iteration:
-                add(length, direction, x)
-                owed = np.zeros_like(length)
             if watched is not None and done.all():
-                errors, lengths = _products(other, other, watched), _products(x, x, watched)
-                done = (errors <= relative**2 * lengths).all(axis=0)
+                if sizes is None:  # they change little from here on
+                    sizes, owed = _products(settled(owed), x, watched), np.zeros_like(length)
+                done = (_products(other, other, watched) <= relative**2 * sizes).all(axis=0)
             if (small | done).all():
+                settled(owed)
                 if polish:
                     add(length, other, x)
                 self.iterations.append(iteration)
