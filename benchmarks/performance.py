@@ -4,10 +4,12 @@ python -m benchmarks.performance [standard] [growth] [participant] [start]
 """
 
 import argparse
+import compileall
 import sys
 import tempfile
 from pathlib import Path
 
+import bids_app
 from benchmarks import finding, hemisphere
 from benchmarks.hcp_study import write_study
 from benchmarks.measuring import SURFBAYES, Targets, measure, module
@@ -98,6 +100,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     targets = Targets()
+    compileall.compile_dir(bids_app.__path__[0], quiet=1)  # as pip does, and did for the peers
     with tempfile.TemporaryDirectory() as folder:
         for name in parser.parse_args().parts or parts:
             parts[name](Path(folder), targets)

@@ -8,6 +8,7 @@ from bids_app.derivatives.results import Anatomy
 from bids_app.reports import colours
 from bids_app.reports.page import SIDES
 from bids_app.reports.raster import FROM_LEFT, FROM_RIGHT, Tile, rasterise
+from bids_app.threads import each
 
 _WIDTH = 420
 _CAMERAS = {
@@ -32,12 +33,12 @@ def make_tiles(anatomies: Mapping[str, Anatomy], width: int = _WIDTH) -> list[Ti
         return []
     meshes = {hemi: one.inflated or one.midthickness for hemi, one in anatomies.items()}
     extent = np.max([np.ptp(mesh.vertices, axis=0) for mesh in meshes.values()], axis=0)
-    tiles = []
-    for (hemi, aspect), camera in _CAMERAS.items():
-        if hemi in meshes:
-            across, up = np.abs(camera[:2]) @ extent
-            height = round(width * np.clip(up / (across or 1), 0.25, 1))
-            view = rasterise(meshes[hemi], camera, width, height)
-            ground = view.sample(shading(anatomies[hemi]))
-            tiles.append(Tile(hemi, f"{SIDES[hemi]} {aspect}", view, ground))
-    return tiles
+
+    def tile(side: tuple[str, str]) -> Tile:
+        (hemi, aspect), camera = side, _CAMERAS[side]
+        across, up = np.abs(camera[:2]) @ extent
+        height = round(width * np.clip(up / (across or 1), 0.25, 1))
+        view = rasterise(meshes[hemi], camera, width, height)
+        return Tile(hemi, f"{SIDES[hemi]} {aspect}", view, view.sample(shading(anatomies[hemi])))
+
+    return each(tile, [side for side in _CAMERAS if side[0] in meshes], width**2)

@@ -16,6 +16,7 @@ from bids_app.reports.colours import Scale
 from bids_app.reports.page import part_name, render
 from bids_app.reports.raster import Tile
 from bids_app.settings import Level
+from bids_app.threads import each
 
 Maps = Mapping[str, np.ndarray]  # by structure
 
@@ -114,13 +115,17 @@ def _figure(
     **more: Any,
 ) -> Markup:
     images: dict[str, list[dict[str, object]]] = {"views": [], "slices": []}
-    for tile in tiles:
-        if tile.structure in maps:
-            is_slice, (height, width) = tile.structure == SUBCORTEX, tile.view.covered.shape
-            source = _data_url(paint(tile, maps[tile.structure]), is_slice)
-            images["slices" if is_slice else "views"].append(
-                {"label": tile.label, "source": source, "width": width, "height": height}
-            )
+    tiles = [tile for tile in tiles if tile.structure in maps]
+
+    def picture(tile: Tile) -> str:
+        return _data_url(paint(tile, maps[tile.structure]), tile.structure == SUBCORTEX)
+
+    pixels = sum(tile.view.covered.size for tile in tiles)
+    for tile, source in zip(tiles, each(picture, tiles, pixels), strict=True):
+        height, width = tile.view.covered.shape
+        images["slices" if tile.structure == SUBCORTEX else "views"].append(
+            {"label": tile.label, "source": source, "width": width, "height": height}
+        )
     absent: dict[str, Any] = {"bar": None, "legend": [], "remark": "", "note": ""}
     return render("figure", title=title, **images, **(absent | more))
 
