@@ -59,8 +59,10 @@ class Preconditioner:
         weights = (rotation**2).T @ domain.matern.term_weights(theta)
         single = rotation.astype(np.float32)
         data = np.maximum(np.einsum("vkj,kj->jv", precision @ single, single), 0)
-        if quick:  # B C⁻¹ B strays from A where B's diagonal jumps, as at the edge of the mask
-            data = domain.evened((data / domain.mass).T).T * domain.mass
+        # B C⁻¹ B strays from A where B's diagonal drops at the mask's edge. Within the mask it must
+        # stay true: evened out there too, it leaves some locations' sd wrong by a factor of two.
+        if quick and not observed.all():
+            data = np.where(observed, data, domain.evened((data / domain.mass).T).T * domain.mass)
         # Made before the threads start, which would each make their own.
         family = domain.first_order if quick else domain.second_order
 
