@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from bids_app.spatial.factors import Factor
 from bids_app.spatial.incomplete import FirstOrder
@@ -23,6 +24,7 @@ from bids_app.threads import each
 _FREQUENCIES = 12
 _WORTH_ROTATING = 1.25  # the gain in condition number that pays for the rotation
 _WORTH_RESCALING = 1.2
+_MOST_BEYOND = 0.1  # of the prior's own weight on a single location
 
 
 class Preconditioner:
@@ -59,10 +61,8 @@ class Preconditioner:
         weights = (rotation**2).T @ domain.matern.term_weights(theta)
         single = rotation.astype(np.float32)
         data = np.maximum(np.einsum("vkj,kj->jv", precision @ single, single), 0)
-        # B C⁻¹ B strays from A where B's diagonal drops at the mask's edge. Within the mask it must
-        # stay true: evened out there too, it leaves some locations' sd wrong by a factor of two.
         if quick and not observed.all():
-            data = np.where(observed, data, domain.evened((data / domain.mass).T).T * domain.mass)
+            data = np.where(observed, data, _beyond_the_mask(domain, data, weights[:, 2]))
         # Made before the threads start, which would each make their own.
         family = domain.first_order if quick else domain.second_order
 
@@ -147,6 +147,20 @@ class Preconditioner:
             if condition < to_beat:
                 best, to_beat = rotation, condition
         return best
+
+
+def _beyond_the_mask(domain: Domain, data: np.ndarray, bending: np.ndarray) -> np.ndarray:
+    """The ``data``'s weights (K x V), carried two steps on into locations that have none.
+
+    B C⁻¹ B strays from A where B's diagonal drops to nothing, which costs a real run two iterations
+    in seven. Too much weight in a small hole strays further still. So does smoothing the weights
+    within the mask, which leaves some locations' sd wrong by a factor of two.
+    """
+    near = sparse.csr_array(abs(domain.stiffness) + sparse.eye_array(domain.size) > 0, dtype=float)
+    mean = sparse.diags_array(1 / near.sum(axis=1)) @ near
+    carried = (mean @ (mean @ (data / domain.mass).T)).T * domain.mass
+    most = _MOST_BEYOND * np.outer(bending, domain.stiffness.diagonal() ** 2 / domain.mass)
+    return np.minimum(carried, most)
 
 
 def _unfused(

@@ -92,12 +92,6 @@ class Domain:
         squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
         return Family(self.stiffness, sparse.csr_array(squared))
 
-    def evened(self, densities: np.ndarray) -> np.ndarray:
-        """V x K values, twice replaced by their mean over each location and its neighbours."""
-        near = sparse.csr_array(abs(self.stiffness) + sparse.eye_array(self.size) > 0, dtype=float)
-        counts = near.sum(axis=1)[:, None]
-        return near @ (near @ densities / counts) / counts
-
     def terms(self, x: np.ndarray) -> np.ndarray:
         """C x, G x and G C⁻¹ G x for one field, V x 3, in double precision."""
         bent = self.stiffness @ x

@@ -6,7 +6,10 @@ from scipy.linalg import block_diag
 
 from benchmarks.problems import correlate
 from benchmarks.studies import ball, patches
+from bids_app.geometry.structure import Structure
 from bids_app.inference.posterior import draw_posterior
+from bids_app.spatial import draws
+from tests.brains import voxel_box
 from tests.dense import Dense, relative_error
 from tests.small_fits import DESIGN, MESH, small_fit
 
@@ -47,3 +50,17 @@ def test_peaks_are_shrunk_less_and_empty_cortex_more():
     )
     assert theirs[truth > 1].mean() < 0.9 * ours[truth > 1].mean() < truth[truth > 1].mean()
     assert ours[truth == 0].std() < 0.6 * theirs[truth == 0].std()
+
+
+@pytest.mark.parametrize("shape", [ball(3000), voxel_box((16, 14, 12))], ids=["mesh", "voxels"])
+def test_stopping_early_leaves_no_location_with_a_wrong_sd(monkeypatch, shape):
+    """Real noise varies sharply from place to place, and real masks have holes."""
+    random, points = np.random.default_rng(0), Structure(shape).points
+    truth = 4 * np.exp(-np.sum((points - points[[5, -5], None]) ** 2, axis=2) / 50)
+    noise, mask = random.lognormal(0, 0.7, len(points)), random.random(len(points)) > 0.1
+    fit = small_fit(truth=truth, mesh=shape, noise=noise, mask=mask, uncertainty="robust")
+    ours = draw_posterior(fit)
+    monkeypatch.setattr(draws, "_POLISHED_TOLERANCE", 1e-4)
+    exact = draw_posterior(fit)
+    for name in ("a", "a - b"):
+        np.testing.assert_allclose(ours.contrast(name).sd, exact.contrast(name).sd, rtol=0.05)
