@@ -91,8 +91,9 @@ def products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) ->
 
 
 def add(gains: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out += gains * x, with ``gains`` by lane."""
-    each(lambda k: _add(gains, x[k], out[k]), range(len(x)), x.shape[1])
+    """out += gains * x, with ``gains`` by lane. If those are all zero, ``x`` is not read."""
+    if gains.any():
+        each(lambda k: _add(gains, x[k], out[k]), range(len(x)), x.shape[1])
 
 
 @njit(cache=True, nogil=True)

@@ -67,12 +67,6 @@ class Solver:
         direction, other = self._direction, self._other
         energy, previous, length = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH, np.float32)
         sizes = None
-
-        def settled(owed: np.ndarray) -> np.ndarray:
-            if owed.any():
-                add(owed, direction, x)
-            return x
-
         if warm:
             energy = np.abs(_products(x, rest).sum(axis=0))
             operator(x, other, None)
@@ -86,10 +80,11 @@ class Solver:
             small, done = error <= absolute**2, error <= relative**2 * energy
             if watched is not None and done.all():
                 if sizes is None:  # they change little from here on
-                    sizes, owed = _products(settled(owed), x, watched), np.zeros_like(length)
+                    add(owed, direction, x)
+                    sizes, owed = _products(x, x, watched), np.zeros_like(length)
                 done = (_products(other, other, watched) <= relative**2 * sizes).all(axis=0)
             if (small | done).all():
-                settled(owed)
+                add(owed, direction, x)
                 if polish:
                     add(length, other, x)
                 self.iterations.append(iteration)
