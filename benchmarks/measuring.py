@@ -15,7 +15,7 @@ SURFBAYES = Path(sys.executable).with_name("surfbayes")
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "MKL_NUM_THREADS")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Cost:
     wall: float
     cpu: float

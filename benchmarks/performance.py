@@ -5,8 +5,10 @@ python -m benchmarks.performance [standard] [growth] [participant] [start]
 
 import argparse
 import compileall
+import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import bids_app
@@ -24,20 +26,28 @@ GROWTH = {
 }
 
 
-def one_hemisphere(folder, method="surfbayes", runs=1, threads=1, **change):
-    """Seconds and peak gigabytes, of the fastest run: a shared machine only ever adds time."""
+def one_hemisphere(folder, method="surfbayes", threads=1, **change):
+    """Seconds and peak gigabytes."""
     path = folder / f"problem{''.join(change)}.npz"
     if not path.exists():
         hemisphere.save(path, standard_problem(**change))
-    costs = [module("hemisphere", method, path, threads=threads) for _ in range(runs)]
-    seconds, gigabytes = min((float(cost.output), cost.gigabytes) for cost in costs)
-    print(f"{method} on {threads} {change or ''}: {seconds:.1f} s, {gigabytes:.2f} GB")
-    return seconds, gigabytes
+    cost = module("hemisphere", method, path, threads=threads)
+    seconds = float(cost.output)
+    print(f"{method} on {threads} {change or ''}: {seconds:.1f} s, {cost.gigabytes:.2f} GB")
+    return seconds, cost.gigabytes
+
+
+def fastest(*makers):
+    """Each one's fastest run. A shared machine only adds time, and in spells, so they alternate."""
+    rounds = [[make() for make in makers] for _ in range(RUNS)]
+    return [min(runs) for runs in zip(*rounds, strict=True)]
 
 
 def standard(folder, targets):
-    (ours, memory), (two, _) = (one_hemisphere(folder, runs=RUNS, threads=n) for n in (1, 2))
-    ar1, ar6 = (one_hemisphere(folder, peer, RUNS)[0] for peer in ("ar1", "ar6"))
+    cases = ("surfbayes", 1), ("surfbayes", 2), ("ar1", 1), ("ar6", 1)
+    (ours, memory), (two, _), (ar1, _), (ar6, _) = fastest(
+        *(partial(one_hemisphere, folder, *case) for case in cases)
+    )
     print(f"  standard problem / nilearn's ar1: {ours / ar1:.2f}")
     targets.check("standard problem / nilearn's ar6", ours / ar6, most=1)
     targets.check("one thread / two threads", ours / two, least=1.5)
@@ -58,27 +68,34 @@ def _shown(name, cost):
     return cost
 
 
+def _emptied(folder):
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder
+
+
+def _command(study, cores):
+    out = _emptied(study.with_name(f"{cores}"))
+    cost = measure(SURFBAYES, study, out, "participant", "--nprocs", cores)
+    return _shown(f"surfbayes on {cores}", cost)
+
+
 def _script(study, noise_model):
-    """nilearn's wall time, with both cores in whichever way suits it: as threads or processes."""
-    walls = []
+    """nilearn, with both cores in whichever way suits it: as threads or as processes."""
+    costs = []
     for jobs, threads in ((1, 2), (2, 1)):
-        out = study.with_name(f"{noise_model}-{jobs}")
+        out = _emptied(study.with_name("nilearn"))
         cost = module("plain_nilearn", study, out, jobs, noise_model, threads=threads)
-        walls.append(_shown(f"nilearn's {noise_model}, n_jobs={jobs}", cost).wall)
-    return min(walls)
+        costs.append(_shown(f"nilearn's {noise_model}, n_jobs={jobs}", cost))
+    return min(costs)
 
 
 def participant(folder, targets):
     write_study(study := folder / "study")
-    one, two = (
-        _shown(
-            f"surfbayes on {n}",
-            measure(SURFBAYES, study, folder / f"{n}", "participant", "--nprocs", n),
-        )
-        for n in (1, 2)
+    one, two, ar1 = fastest(
+        partial(_command, study, 1), partial(_command, study, 2), partial(_script, study, "ar1")
     )
-    targets.check("participant / nilearn's ar1", two.wall / _script(study, "ar1"), most=1.5)
-    targets.check("participant / nilearn's ar6", two.wall / _script(study, "ar6"), most=1)
+    targets.check("participant / nilearn's ar1", two.wall / ar1.wall, most=1.5)
+    targets.check("participant / nilearn's ar6", two.wall / _script(study, "ar6").wall, most=1)
     targets.check("participant, GB", two.gigabytes, most=3)
     targets.check("one core / two cores", one.wall / two.wall, least=1.6)
     written = sum(path.stat().st_size for path in (folder / "2").rglob("*") if path.is_file())
