@@ -188,6 +188,8 @@ class _Systems:
         order, shape = self._domain.order, self._score.shape
         rooms: dict[int, tuple[Solver, np.ndarray]] = {}  # by thread
         out = empty_block(*shape, blocks).reshape(*shape, -1)
+        # Every block writes to every page, so the threads would queue while the system finds them.
+        in_parts(lambda part: out[:, part, 0].fill(0), len(order))
 
         def filled() -> Iterator[tuple[int, Solver, np.ndarray]]:
             for number in range(blocks):
