@@ -1,6 +1,6 @@
 """The posterior of one contrast, and the maps that are made from it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 from bids_app.errors import UsageError
 from bids_app.settings import SIGNS, ActivationSettings, check_choice
 from bids_app.spatial.lanes import WIDTH
-from bids_app.threads import in_parts
+from bids_app.threads import by_rows
 
 
 class Effect:
@@ -85,10 +85,7 @@ class Effect:
 
     @cached_property
     def _sd(self) -> np.ndarray:
-        return self._by_parts(lambda part: _root_mean_squares(self.deviations[part]))
-
-    def _by_parts(self, work: Callable[[slice], np.ndarray]) -> np.ndarray:
-        return np.concatenate(in_parts(work, len(self.mask)))
+        return by_rows(_root_mean_squares, self.deviations)
 
     def _masked(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.mask, values, np.nan)
@@ -98,7 +95,7 @@ class Effect:
 
     def _ppm(self, threshold: float, sign: int) -> np.ndarray:
         margin, draws = self._margin(threshold, sign), self.deviations
-        counts = self._by_parts(lambda own: _count_each(margin[own], np.float32(sign), draws[own]))
+        counts = by_rows(lambda own, rows: _count_each(own, np.float32(sign), rows), margin, draws)
         return counts / self.draws
 
     def _excursion(self, threshold: float, sign: int) -> np.ndarray:

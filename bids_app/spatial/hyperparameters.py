@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 MOST_STEPS = 60
 # Where a search ends depends on its path, by a few hundredths of a posterior standard deviation.
-# One this small is quick on any path, so it keeps that of the first release, and thus its digits.
+# One this small is quick anyway, so it keeps the first release's start and tolerance, and its maps.
 _FEW_UNKNOWNS = 1000
 _FIRST_STEP, _LONGEST_STEP = 0.5, 1.0
 # Solves need only be accurate beside the last step, and at the end beside the tolerance.
