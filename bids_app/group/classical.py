@@ -11,6 +11,7 @@ from bids_app.geometry.structure import Structure
 from bids_app.glm.classical import ClassicalFit
 from bids_app.glm.contrasts import Contrast
 from bids_app.group.contrasts import FEWEST_DOF, GroupContrast, Terms, group_contrast
+from bids_app.group.dependence import INDEPENDENT, Dependence
 from bids_app.group.mixed_effects import FirstLevel, MixedRegression
 from bids_app.group.population import warn_uncovered
 from bids_app.group.rotations import in_mask, least_p_values
@@ -32,6 +33,7 @@ def fit_classical_group(
     *,
     peaks: Mapping[str, float],
     seed: int,
+    dependence: Dependence = INDEPENDENT,
 ) -> Iterator[Estimate]:
     """Test each term of ``design`` (a row a participant; None is the mean) for each contrast.
 
@@ -41,7 +43,7 @@ def fit_classical_group(
     for contrast in (contrast for contrast in contrasts if contrast.test == "t"):
         data, having, fwhm = _first_level(participants, structure, contrast, peaks)
         try:
-            group = group_contrast("classical", contrast, names, having, design, terms)
+            group = group_contrast("classical", contrast, names, having, design, terms, dependence)
         except DataError as error:
             log.warning("%s %r gets no classical maps.", error, contrast.name)
             continue

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bids_app.errors import DataError, UsageError
 from bids_app.glm.contrasts import Contrast
+from bids_app.group.dependence import INDEPENDENT, Dependence
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ class GroupContrast:
     participants: tuple[int, ...]  # N numbers into those
     design: np.ndarray  # N x columns
     terms: dict[str | None, np.ndarray]  # least-squares weights: N, or for an F test rank x N
+    dependence: Dependence = INDEPENDENT  # of the N rows
 
     @cached_property
     def tested(self) -> Contrast:
@@ -78,9 +80,11 @@ def group_contrast(
     participants: Sequence[int],
     design: pd.DataFrame | None,
     terms: Terms | None,
+    dependence: Dependence = INDEPENDENT,
 ) -> GroupContrast:
-    """``design`` has a row for each of ``names``, of whom ``participants`` have the contrast.
+    """``design`` and ``dependence`` have a row for each of ``names``.
 
+    Of those, ``participants`` have the contrast.
     No design, and no terms, mean the plain mean. Raises DataError if the model cannot be fitted.
     """
     whole = np.ones((len(names), 1)) if design is None else design.to_numpy(float)
@@ -103,7 +107,8 @@ def group_contrast(
                 f"have the contrast {contrast.name!r}. Simplify the design."
             )
         weights[term] = row_basis(own) if own.ndim == 2 else own
-    found = GroupContrast(contrast, tuple(names), tuple(participants), matrix, weights)
+    dependence = dependence.take(participants)
+    found = GroupContrast(contrast, tuple(names), tuple(participants), matrix, weights, dependence)
     if absent := ", ".join(found.summary()["LeftOut"]):
         log.warning(
             "The contrast %r leaves out %s, for lack of a condition.", contrast.name, absent

@@ -8,6 +8,7 @@ import pandas as pd
 from bids_app.errors import DataError
 from bids_app.glm.contrasts import Contrast
 from bids_app.group.contrasts import GroupContrast, Terms, group_contrast
+from bids_app.group.dependence import INDEPENDENT, Dependence
 from bids_app.group.joint import JointModel
 from bids_app.group.population import population_estimates
 from bids_app.group.study import Study
@@ -19,7 +20,12 @@ log = logging.getLogger(__name__)
 
 
 def study_contrast(
-    study: Study, model: str, contrast: Contrast, design: pd.DataFrame | None, terms: Terms | None
+    study: Study,
+    model: str,
+    contrast: Contrast,
+    design: pd.DataFrame | None,
+    terms: Terms | None,
+    dependence: Dependence = INDEPENDENT,
 ) -> GroupContrast:
     """Raises DataError if the model cannot be fitted to those who have the contrast."""
     if model != "population" and not study.mask.any():
@@ -28,7 +34,8 @@ def study_contrast(
             "none. Leave out those who lack the most, with --participant-label."
         )
     names = [participant.name for participant in study.participants]
-    return group_contrast(model, contrast, names, study.having(contrast.fields), design, terms)
+    having = study.having(contrast.fields)
+    return group_contrast(model, contrast, names, having, design, terms, dependence)
 
 
 def fit_group_model(
@@ -38,13 +45,14 @@ def fit_group_model(
     design: pd.DataFrame | None,
     terms: Terms | None,
     settings: ModelSettings,
+    dependence: Dependence = INDEPENDENT,
 ) -> Iterator[Estimate]:
     """Each contrast of fields, for each term. One that cannot be fitted gets a warning."""
     check_choice("The group model", model, GROUP_MODELS)
     possible = []
     for contrast in contrasts:
         try:
-            possible.append(study_contrast(study, model, contrast, design, terms))
+            possible.append(study_contrast(study, model, contrast, design, terms, dependence))
         except DataError as error:
             log.warning("%s %r gets no %s maps.", error, contrast.name, model)
     return model_estimates(study, model, possible, settings)
