@@ -10,8 +10,9 @@ from bids_app.geometry.structure import SUBCORTEX
 from bids_app.reports import tables
 from bids_app.reports.colours import f_scale, level_colours
 from bids_app.reports.figures import nested_layers, sets_figure, values_figure
-from bids_app.reports.page import Guard, counted, short
+from bids_app.reports.page import Guard, short
 from bids_app.reports.source import Source, is_tested, subject
+from bids_app.wording import counted
 
 
 def heading(maps: MapSet) -> str:

@@ -15,8 +15,9 @@ from bids_app.reports.colours import count_scale, share_scale
 from bids_app.reports.document import write_report
 from bids_app.reports.figures import values_figure
 from bids_app.reports.methods import group_methods, methods_html
-from bids_app.reports.page import Guard, listed
+from bids_app.reports.page import Guard
 from bids_app.reports.source import Source
+from bids_app.wording import listed
 
 # The model that generalises to new people leads.
 _ORDER = ("population", "joint", "two-level", "two-level-sampled", "classical")

@@ -10,8 +10,9 @@ from msgspec.structs import asdict, replace
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord
 from bids_app.derivatives.results import find_results
 from bids_app.reports.activation import any_of, weighted_sum
-from bids_app.reports.page import listed, render
+from bids_app.reports.page import render
 from bids_app.reports.source import Source
+from bids_app.wording import listed
 
 MOST_OUTLIER_SCORE = 1.5
 

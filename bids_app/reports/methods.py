@@ -10,12 +10,14 @@ from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.regressors import DERIVATIVES
 from bids_app.reports import references as ref
+from bids_app.reports import sections
 from bids_app.reports.methods_inference import (
     classical_sentence,
     group_model_sentences,
     inference_sentences,
 )
-from bids_app.reports.page import counted, listed, render
+from bids_app.reports.page import render
+from bids_app.wording import counted, listed
 
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 _MOTION_TERMS = {
@@ -55,6 +57,7 @@ def group_methods(record: GroupRecord, members: Sequence[ParticipantRecord]) -> 
     sentences += [
         _group_design(record),
         *group_model_sentences(record),
+        *(write(record) for write in sections.GROUP_SENTENCES),
         *inference_sentences(record),
     ]
     return " ".join(filter(None, sentences))
@@ -74,7 +77,7 @@ def _first_level(records: Sequence[ParticipantRecord]) -> list[str]:
         _unsteady(records),
         *shared(_sessions, _dummy_scans, _censoring, _surface, _subcortex, _scaling, _regressors),
         _timing(records),
-        *shared(_nuisance, _noise, _prior, _adaptive_prior),
+        *shared(_nuisance, *sections.FIRST_LEVEL_SENTENCES, _noise, _prior, _adaptive_prior),
     ]
 
 

@@ -8,8 +8,9 @@ from bids_app.group.first_level import SMOOTHING_MM
 from bids_app.group.mixed_effects import LEAST_COVERAGE
 from bids_app.inference import nulls
 from bids_app.reports import references as ref
-from bids_app.reports.page import listed
+from bids_app.reports import sections
 from bids_app.reports.source import is_tested
+from bids_app.wording import listed
 
 _GROUP_MODELS = {
     "population": "The population model was a second spatial Bayesian GLM on the participants' "
@@ -41,7 +42,7 @@ _FIRST_RELEASE = {
 def inference_sentences(record: Record) -> list[str]:
     """Some are empty."""
     writers = (_common_scale, _uncertainty, _activation, _region_test, _f_tests, _parcels)
-    return [write(record) for write in writers]
+    return [write(record) for write in (*writers, *sections.INFERENCE_SENTENCES)]
 
 
 def group_model_sentences(record: GroupRecord) -> list[str]:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
@@ -12,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from bids_app.geometry.structure import SUBCORTEX
+from bids_app.wording import counted, listed, structure_name
 
 log = logging.getLogger(__name__)
 
@@ -21,10 +22,7 @@ STRUCTURES = {"L": "Left cortex", "R": "Right cortex", SUBCORTEX: "Subcortex"}
 
 def part_name(name: str) -> str:
     """A CIFTI structure in words: PUTAMEN_LEFT is the Left putamen."""
-    words = name.lower().replace("diencephalon_ventral", "ventral_diencephalon").split("_")
-    if words[-1] in ("left", "right"):
-        words.insert(0, words.pop())
-    return " ".join(words).capitalize()
+    return structure_name(name).capitalize()
 
 
 def number(value: float | None, digits: int = 3, like: float | None = None) -> str:
@@ -49,14 +47,6 @@ def fixed(value: float) -> str:
     return f"{value:z.2f}".replace("-", "\N{MINUS SIGN}")
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
-def listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
 @cache
 def _environment() -> Environment:
     environment = Environment(
@@ -66,8 +56,9 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, short=short, fixed=fixed, counted=counted)
+    environment.filters.update(number=number, short=short, fixed=fixed)
     environment.filters.update(structure=STRUCTURES.get, part=part_name)
+    environment.filters.update(counted=counted, listed=listed)
     environment.globals["asset"] = _asset
     return environment
 
@@ -79,6 +70,26 @@ def _asset(name: str) -> Markup:
 def render(template: str, **context: Any) -> Markup:
     """Fill a template. Whatever is not already ``Markup`` is escaped."""
     return Markup(_environment().get_template(f"{template}.html").render(context))
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A line of the summary at the top of a report."""
+
+    about: str  # such as a contrast's name
+    text: str  # what was found, in a phrase
+    is_found: bool  # false for "nothing" or "undecided", which are printed less boldly
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of a report, under a heading of its own."""
+
+    title: str
+    body: Markup
+    subtitle: str = ""
+    findings: Sequence[Finding] = ()  # they stand in the summary, linked to this section
+    concerns: Sequence[str] = ()  # they stand among the warnings
 
 
 @dataclass

@@ -1,8 +1,9 @@
 """What an active map lets a reader conclude, in plain words."""
 
 from bids_app.derivatives.record import MapSet
-from bids_app.reports.page import listed, short
+from bids_app.reports.page import short
 from bids_app.reports.source import Source, is_tested
+from bids_app.wording import listed
 
 
 def promises(source: Source) -> list[tuple[str, str]]:

@@ -1,6 +1,7 @@
 """The works that a methods paragraph may cite."""
 
 from typing import NamedTuple
+from unicodedata import normalize
 
 
 class Reference(NamedTuple):
@@ -81,20 +82,9 @@ SIDAK = Reference(
     "10.1080/01621459.1967.10482935",
 )
 
-_ALL = (
-    BENJAMINI,
-    BOLIN,
-    BULLMORE,
-    FRISTON,
-    GLOVER,
-    LINDGREN,
-    MEJIA,
-    NICHOLS,
-    POWER,
-    SIDAK,
-    WORSLEY,
-)
-
 
 def cited_in(text: str) -> list[Reference]:
-    return [reference for reference in _ALL if reference.citation in text]
+    """Those of this module's references that ``text`` cites, in alphabetical order."""
+    known = (value for value in globals().values() if isinstance(value, Reference))
+    cited = (reference for reference in known if reference.citation in text)
+    return sorted(cited, key=lambda reference: normalize("NFKD", reference.entry))

@@ -38,6 +38,7 @@ class Source:
         self._maps: dict[tuple[str, ...], dict[str, np.ndarray]] = {}
         self._levels: dict[tuple[object, ...], list[int]] = {}
         self.hemispheres = [name for name in self.record.structures if name != SUBCORTEX]
+        self.is_group = self.record.participant is None
         self.has_subcortex = SUBCORTEX in self.record.structures
 
     @cached_property

@@ -7,8 +7,9 @@ from markupsafe import Markup
 
 from bids_app.derivatives.record import MapSet
 from bids_app.geometry.structure import CIFTI_NAMES
-from bids_app.reports.page import counted, listed, render
+from bids_app.reports.page import render
 from bids_app.reports.source import Source, is_tested
+from bids_app.wording import counted, listed
 
 _REGIONS_SHOWN = 3  # at each threshold, of the cortex and again of the subcortex
 _PARCELS_SHOWN = 8

@@ -14,8 +14,9 @@ from bids_app.reports import colours
 from bids_app.reports.activation import heading
 from bids_app.reports.cortex import shading
 from bids_app.reports.figures import gradient
-from bids_app.reports.page import Guard, counted, render
+from bids_app.reports.page import Guard, render
 from bids_app.reports.source import Source
+from bids_app.wording import counted
 
 # A hemisphere. Finer meshes are thinned, to keep the page small and the turning smooth.
 MOST_VERTICES = 45_000
