@@ -47,6 +47,17 @@ def voxel_box(shape, names=("PUTAMEN_LEFT", "PALLIDUM_LEFT"), sides=(2.0, 2.0, 2
     return Lattice(voxels, np.diag([*sides, 1]), parts, np.array(names))
 
 
+def stored_otherwise(lattice, seed=0, flip=True):
+    """The same voxels, shuffled within each part and with x reversed; and where each came from."""
+    shuffled = np.random.default_rng(seed).permutation(len(lattice.voxels))
+    order = shuffled[np.argsort(-lattice.parts[shuffled], kind="stable")]
+    mirror = np.eye(4, dtype=int)
+    if flip:
+        mirror[0] = -1, 0, 0, lattice.voxels[:, 0].max()
+    voxels = lattice.voxels[order] @ mirror[:3, :3].T + mirror[:3, 3]
+    return Lattice(voxels, lattice.affine @ mirror, lattice.parts[order], lattice.names), order
+
+
 def noise(volumes, places, seed=0):
     return np.random.default_rng(seed).normal(100, 1, (volumes, places)).astype(np.float32)
 

@@ -14,6 +14,7 @@ from bids_app.formats.cifti import Cifti
 from bids_app.formats.files import open_image
 from bids_app.formats.gifti import Gifti, gifti_mesh, gifti_values
 from bids_app.formats.nifti import Volume, is_cifti, read_nifti_header
+from bids_app.geometry.lattice import Lattice, to_voxels
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.ribbon import Grid
 from bids_app.geometry.structure import SUBCORTEX
@@ -108,6 +109,11 @@ def describe_cifti(path: Path) -> Cifti:
         return _cifti(path, _describe(path, file))
 
 
+def read_on_voxels(path: Path, lattice: Lattice) -> np.ndarray:
+    """A CIFTI file's values (time x voxel) at the places of a lattice; NaN where it has none."""
+    return to_voxels(read_series(path, SUBCORTEX), describe_cifti(path).lattice, lattice)
+
+
 def read_cortex(path: Path, hemi: str) -> np.ndarray:
     """Which of a hemisphere's vertices a CIFTI file has rows for."""
     image = describe_cifti(path)
@@ -152,6 +158,14 @@ def read_voxels(path: Path, voxels: np.ndarray) -> np.ndarray:
         for time, frame in enumerate(image.frames(file, voxels)):
             series[time] = frame
     return series
+
+
+def read_volume(path: Path) -> tuple[np.ndarray, Grid]:
+    """A NIfTI file's one volume, as a value for each voxel number of its grid."""
+    header = read_header(path)
+    if header.grid is None or header.volumes != 1:
+        raise DataError(f"{path} is not a single volume. Give a 3D NIfTI image.")
+    return read_voxels(path, np.arange(header.grid.n_voxels))[0], header.grid
 
 
 def read_sided_mesh(path: Path) -> tuple[Mesh, str]:

@@ -10,6 +10,7 @@ from bids_app.geometry.fem import Elements
 from bids_app.geometry.weights import restrict
 
 _REACH = 3  # sigmas
+_SAME_PLACE = 0.01  # mm: more than the rounding of a header, and far less than a voxel
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,38 @@ class Lattice:
             and np.array_equal(self.names[self.parts], other.names[other.parts])
             and np.allclose(self.affine, other.affine, atol=1e-3)
         )
+
+
+def match_voxels(wanted: Lattice, stored: Lattice) -> np.ndarray:
+    """For each voxel of ``wanted``, the number of the one of ``stored`` that has its place in mm.
+
+    The number is -1 where there is none. Neither the order of the voxels nor the direction of the
+    axes matters, so ``values[..., numbers]`` brings values from ``stored`` to ``wanted``.
+    """
+    if wanted.matches(stored):
+        return np.arange(len(wanted.voxels))
+    tree = KDTree(stored.points)
+    distances, numbers = tree.query(wanted.points, distance_upper_bound=_SAME_PLACE)
+    return np.where(np.isfinite(distances), numbers, -1)
+
+
+def same_voxels(first: Lattice, second: Lattice) -> bool:
+    """Whether both have the same voxels in the same parts, however each stores them."""
+    if len(first.voxels) != len(second.voxels):
+        return False
+    numbers = match_voxels(first, second)
+    parts = second.names[second.parts[numbers]]
+    return bool((numbers >= 0).all()) and np.array_equal(first.names[first.parts], parts)
+
+
+def to_voxels(
+    values: np.ndarray, stored: Lattice, wanted: Lattice, missing: float = np.nan
+) -> np.ndarray:
+    """Bring values (V, or N x V) from one lattice to another; ``missing`` where it has none."""
+    if wanted.matches(stored):
+        return values
+    numbers = match_voxels(wanted, stored)
+    return np.where(numbers >= 0, values[..., numbers], missing)
 
 
 def links(lattice: Lattice) -> np.ndarray:

@@ -19,6 +19,7 @@ _SUBDIVISIONS = 3  # sample points along each side of a voxel, as in Workbench
 _FACES_AT_ONCE = 4000
 # Keeps scan lines off the edges of meshes whose coordinates are round numbers.
 _NUDGE = 1e-6 * np.sqrt([2.0, 3.0, 5.0])
+_OFF_FACES = 1e-3 * np.sqrt([2.0, 3.0, 5.0])  # mm: more than the rounding of a header
 
 # The triangles that bound the prism over a face whose white corners are 0, 1, 2 and pial corners
 # 3, 4, 5. A wall is not flat, so it is cut along both diagonals and each cut counts half.
@@ -54,8 +55,11 @@ class Grid:
         return points @ inverse[:3, :3].T + inverse[:3, 3]
 
     def voxels(self, points: np.ndarray) -> np.ndarray:
-        """The number of the voxel that holds each point, or -1 outside the volume."""
-        index = np.rint(self.indices(points)).astype(np.int64)
+        """The number of the voxel that holds each point, or -1 outside the volume.
+
+        A point on the face between two voxels gets the same one however the volume is stored.
+        """
+        index = np.rint(self.indices(points + _OFF_FACES)).astype(np.int64)
         inside = ((index >= 0) & (index < self.shape)).all(axis=1)
         number = np.ravel_multi_index(tuple(index.T), self.shape, mode="clip", order="F")
         return np.where(inside, number, -1)

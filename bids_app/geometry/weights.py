@@ -36,6 +36,14 @@ def has_signal(series: np.ndarray) -> np.ndarray:
     return np.isfinite(low) & np.isfinite(high) & (low < high)
 
 
+def typical_level(sizes: np.ndarray) -> float:
+    """The median of the sizes of a signal, among the places that a scan covers.
+
+    Those may be few. The rest are told by being under a tenth of the 98th percentile.
+    """
+    return float(np.median(sizes[sizes >= 0.1 * np.percentile(sizes, 98)]))
+
+
 def finite_columns(maps: np.ndarray) -> np.ndarray:
     """The locations where every one of the maps (V, or N x V) has a value."""
     return np.isfinite(np.atleast_2d(maps)).all(axis=0)

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_app.errors import DataError
-from bids_app.formats.images import read_header, read_series
+from bids_app.formats.images import describe_cifti, read_header, read_on_voxels, read_series
+from bids_app.geometry.lattice import Lattice, match_voxels
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.structures.check import GeometryCheck
 from bids_app.inputs.structures.companions import files_by_structure, size_of
 from bids_app.inputs.structures.geometry import Geometry
@@ -19,6 +21,9 @@ def find_ar_maps(path: Path, geometry: GeometryCheck) -> dict[str, Path]:
         raise DataError(f"{path} is not a map of AR coefficients. Give the group's stat-ar map.")
     files = files_by_structure(path, list(geometry.vertices), "AR map")
     for name, file in files.items():
+        if name == SUBCORTEX:
+            _check_voxels(file, geometry)
+            continue
         size = size_of(file, name)
         if geometry.common or size != geometry.vertices[name]:
             raise DataError(
@@ -27,6 +32,15 @@ def find_ar_maps(path: Path, geometry: GeometryCheck) -> dict[str, Path]:
                 "that the group level wrote for this space."
             )
     return files
+
+
+def _check_voxels(path: Path, geometry: GeometryCheck) -> None:
+    assert geometry.lattice
+    if np.mean(match_voxels(geometry.lattice, describe_cifti(path).lattice) >= 0) < 0.5:
+        raise DataError(
+            f"The AR map {path} has other voxels than the series. Give the stat-ar map that the "
+            "group level wrote for this space, or --structures cortex."
+        )
 
 
 def ar_map_order(files: dict[str, Path], asked: int | None) -> int | None:
@@ -44,5 +58,7 @@ def ar_map_order(files: dict[str, Path], asked: int | None) -> int | None:
 
 
 def read_ar_map(path: Path, geometry: Geometry) -> np.ndarray:
-    """V x p, on the locations that are fitted."""
+    """V x p, on the locations that are fitted; NaN where the map has none."""
+    if isinstance(geometry.mesh, Lattice):
+        return read_on_voxels(path, geometry.mesh).T
     return geometry.to_fit(read_series(path, geometry.hemi)).T

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bids_app.errors import DataError
 from bids_app.geometry.fem import check_triangles
+from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.anatomy.own_surfaces import check_sides
@@ -32,6 +33,7 @@ class GeometryCheck:
     sources: tuple[Path, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    lattice: Lattice | None = None  # the subcortex's voxels
 
 
 def check_geometry(analysis: Analysis, settings: SurfaceSettings) -> GeometryCheck:
@@ -41,8 +43,9 @@ def check_geometry(analysis: Analysis, settings: SurfaceSettings) -> GeometryChe
         found = _check_cortex(analysis, settings)
     if SUBCORTEX not in analysis.structures:
         return found
-    vertices = found.vertices | {SUBCORTEX: len(read_lattice(analysis).voxels)}
-    return replace(found, vertices=vertices)
+    lattice = read_lattice(analysis)
+    vertices = found.vertices | {SUBCORTEX: len(lattice.voxels)}
+    return replace(found, vertices=vertices, lattice=lattice)
 
 
 def _check_cortex(analysis: Analysis, settings: SurfaceSettings) -> GeometryCheck:

@@ -12,6 +12,7 @@ from bids_app.formats.images import read_series
 from bids_app.geometry.weights import has_signal
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.structures.geometry import load_geometry
+from bids_app.inputs.structures.series import load_series
 from bids_app.inputs.structures.volumes import Projector, build_projector
 from bids_app.settings import SurfaceSettings
 from bids_app.workflows.interfaces.base import (
@@ -26,12 +27,12 @@ from bids_app.workflows.interfaces.base import (
 def read_series_file(path: str, structure: str) -> np.ndarray:
     """Time x location, from a CIFTI or GIFTI file, or from what one of these steps wrote."""
     if path.endswith(".npz"):
-        return read_arrays(Path(path))["series"]
+        return read_arrays(Path(path), [structure])[structure]
     return read_series(Path(path), structure)
 
 
-def _write_series(folder: Path, series: np.ndarray) -> dict[str, Any]:
-    write_arrays(folder / "series.npz", {"series": series})
+def _write_series(folder: Path, series: dict[str, np.ndarray]) -> dict[str, Any]:
+    write_arrays(folder / "series.npz", series)
     return {"series_file": folder / "series.npz"}
 
 
@@ -104,7 +105,7 @@ class VolumeToSurface(Step):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         projector = Projector.load(Path(self.inputs.ribbon_file))
-        return _write_series(folder, projector.read(Path(self.inputs.bold_file)))
+        return _write_series(folder, {projector.hemi: projector.read(Path(self.inputs.bold_file))})
 
 
 class _ResampleInputSpec(StepInputSpec):
@@ -121,5 +122,5 @@ class Resample(Step):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         geometry = read_geometry(self.inputs.structure_file)
-        series = read_series_file(self.inputs.series_file, geometry.structure.name)
-        return _write_series(folder, geometry.to_fit(series, has_signal(series)))
+        series = load_series(self.inputs.series_file, geometry.structure)
+        return _write_series(folder, {geometry.hemi: geometry.to_fit(series, has_signal(series))})
