@@ -29,7 +29,7 @@ class Effect:
     def __init__(
         self, estimate: Estimate, structure: Structure, scaled: bool, structures: int
     ) -> None:
-        assert isinstance(estimate.effect, excursions.Effect)
+        assert isinstance(estimate.effect, excursions.ContrastPosterior)
         self._estimate, self._posterior = estimate, estimate.effect
         self._structure, self._scaled, self._structures = structure, scaled, structures
 

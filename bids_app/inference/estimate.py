@@ -11,7 +11,7 @@ import pandas as pd
 from bids_app.geometry.atlas import Atlas
 from bids_app.geometry.structure import Structure
 from bids_app.glm.contrasts import Contrast
-from bids_app.inference.excursions import Effect
+from bids_app.inference.excursions import ContrastPosterior
 from bids_app.inference.nulls import RegionTest
 from bids_app.inference.parcels import parcel_table
 from bids_app.inference.regions import join_regions, keep_significant, region_table
@@ -44,7 +44,7 @@ class Estimate:
 
     contrast: Contrast
     method: str  # bayesian, classical or a group model
-    effect: Effect | TTest | None
+    effect: ContrastPosterior | TTest | None
     summary: dict[str, Any]
     term: str | None = None  # a contrast of a group's design; None for the plain mean
     make_test: Callable[[], RegionTest] | None = None
@@ -76,7 +76,7 @@ class Estimate:
         tables = {}
         if not isinstance(self.effect, TTest):
             tables["regions"] = _regions(structure.output, maps, activation, atlas)
-        if atlas and parcels and isinstance(self.effect, Effect):
+        if atlas and parcels and isinstance(self.effect, ContrastPosterior):
             names = (level.name for level in activation.levels)
             active = dict(zip(names, maps["active"], strict=True))
             tables["parcels"] = parcel_table(structure, atlas, self.effect, active)

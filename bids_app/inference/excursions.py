@@ -13,7 +13,7 @@ from bids_app.spatial.lanes import WIDTH
 from bids_app.threads import by_rows
 
 
-class Effect:
+class ContrastPosterior:
     """A ``mean`` for each vertex, and draws of the ``deviations`` from it (V x draws, float32).
 
     The second half of the draws are the antithetic partners of the first. Maps are NaN outside
@@ -105,10 +105,13 @@ class Effect:
         return _count_together(order, margin, np.float32(sign), self.deviations) / self.draws
 
 
-class Mixture(Effect):
+Effect = ContrastPosterior
+
+
+class Mixture(ContrastPosterior):
     """The average of several effects' means, probabilities and excursion functions."""
 
-    def __init__(self, parts: Sequence[Effect]) -> None:
+    def __init__(self, parts: Sequence[ContrastPosterior]) -> None:
         mean = np.mean([part._mean for part in parts], axis=0)
         super().__init__(mean, parts[0].deviations, parts[0].mask)
         self._parts, self.draws = parts, sum(part.draws for part in parts)

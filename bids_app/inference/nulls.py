@@ -4,7 +4,7 @@ A prior that is nowhere zero cannot say that nothing is there. So this test leav
 It starts from the unsmoothed estimate, and its smoother depends on the residuals alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,17 +29,51 @@ _SAMPLE = 5000  # pairs of neighbours
 
 
 @dataclass(frozen=True, eq=False)
+class NullFields:
+    """The values above ``THRESHOLD`` in ``count`` z maps of noise alone.
+
+    They are about a thousandth of all, and are enough to find the regions within any mask.
+    """
+
+    fields: np.ndarray  # for each value, the number of its map
+    locations: np.ndarray  # and its place among the structure's V locations
+    z: np.ndarray
+    count: int
+
+    @classmethod
+    def join(cls, parts: Sequence["NullFields"]) -> "NullFields":
+        """The maps of all the parts, numbered in turn."""
+        starts = np.cumsum([0, *(part.count for part in parts)])
+        return cls(
+            np.concatenate([part.fields + at for part, at in zip(parts, starts, strict=False)]),
+            np.concatenate([part.locations for part in parts]),
+            np.concatenate([part.z for part in parts]),
+            int(starts[-1]),
+        )
+
+    def within(self, mask: np.ndarray) -> "NullFields":
+        """The same maps, with only their values in the mask (V, true or false)."""
+        kept = mask[self.locations]
+        return NullFields(self.fields[kept], self.locations[kept], self.z[kept], self.count)
+
+
+@dataclass(frozen=True, eq=False)
 class RegionTest:
-    """A z map (V, NaN where not fitted), and the heaviest region's mass in each null field."""
+    """A z map (V, NaN where it is not tested), and maps of noise to compare its regions with."""
 
     structure: Structure
     z: np.ndarray
-    null: np.ndarray
+    null: NullFields
     statistic: np.ndarray | None = None  # F, for a test of several rows
 
     @property
     def in_regions(self) -> np.ndarray:
         return self.z > THRESHOLD
+
+    def within(self, mask: np.ndarray) -> "RegionTest":
+        """The test of only these locations (V, true or false). Regions end at the mask's edge."""
+        z = np.where(mask, self.z, np.nan)
+        return RegionTest(self.structure, z, self.null.within(mask), self.statistic)
 
     def p(self, sign: int, tests: int) -> np.ndarray:
         """At each location the family-wise p of its region, or 1 outside any.
@@ -48,10 +82,20 @@ class RegionTest:
         """
         inside = np.flatnonzero(sign * self.z > THRESHOLD)
         regions, masses = _masses(self.structure, 0 * inside, inside, sign * self.z[inside])
-        as_heavy = len(self.null) - np.searchsorted(np.sort(self.null), masses)
+        null = self._heaviest
+        as_heavy = len(null) - np.searchsorted(null, masses)
         p = np.where(np.isnan(self.z), np.nan, 1)
-        p[inside] = (1 - (1 - (1 + as_heavy) / (1 + len(self.null))) ** tests)[regions]
+        p[inside] = (1 - (1 - (1 + as_heavy) / (1 + len(null))) ** tests)[regions]
         return p
+
+    @cached_property
+    def _heaviest(self) -> np.ndarray:
+        null = self.null
+        if isinstance(null, np.ndarray):
+            return np.sort(null)
+        return np.sort(
+            heaviest_regions(self.structure, null.fields, null.locations, null.z, null.count)
+        )
 
 
 class Noise:
@@ -71,13 +115,14 @@ class Noise:
         fwhm: float | None = None,
     ) -> None:
         self._structure, self._mask, self._dof = structure, mask, dof
+        self._locations = np.flatnonzero(mask)
         self._seed = random.integers(2**63)  # so that a null does not depend on those made before
         self.fwhm = _missing_smoothness(maps, structure, mask) if fwhm is None else fwhm
         self._smooth = Diffusion(structure, mask, self.fwhm)
         smoothed = self._smooth(maps.astype(np.float32))
         self._sd = np.maximum(np.linalg.norm(smoothed, axis=1), np.finfo(np.float32).tiny)
         self._maps = smoothed / self._sd[:, None]
-        self._f_nulls: dict[int, np.ndarray] = {}
+        self._f_nulls: dict[int, NullFields] = {}
 
     def t_test(self, estimate: np.ndarray) -> RegionTest:
         """Whether an estimate, at the locations of the mask, differs from zero."""
@@ -97,8 +142,8 @@ class Noise:
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._mask, spread(values, self._mask), np.nan)
 
-    def _null(self, rows: int, heaviest: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """What ``heaviest`` finds in the null fields, given some as rows x fields x locations.
+    def _null(self, rows: int, high: Callable[[np.ndarray], NullFields]) -> NullFields:
+        """What ``high`` finds in the null fields, given some as rows x fields x locations.
 
         One direction among the residuals plays the estimate, and the others its error. So, as in
         the real map, the variance is estimated anew at each location: the cosine c between that
@@ -109,38 +154,34 @@ class Noise:
         white /= np.sqrt(self._dof * white**2 @ power / power.sum())[..., None]
         step, single = max(1, _AT_ONCE // len(self._maps)), white.astype(np.float32)
         some = (single[:, start : start + step] for start in range(0, NULL_FIELDS, step))
-        return np.concatenate(each(lambda own: heaviest(own @ self._maps.T), some, len(self._maps)))
+        return NullFields.join(each(lambda own: high(own @ self._maps.T), some, len(self._maps)))
 
     @cached_property
-    def _t_null(self) -> np.ndarray:
+    def _t_null(self) -> NullFields:
         dof = self._dof - 1
         least = stdtrit(dof, ndtr(THRESHOLD))
         least = np.float32(least / np.sqrt(dof + least**2))
 
-        def heaviest(rows: np.ndarray) -> np.ndarray:
+        def high(rows: np.ndarray) -> NullFields:
             cosines = rows[0]
             fields, places = np.divmod(np.flatnonzero(np.abs(cosines) > least), cosines.shape[1])
             found = cosines[fields, places].astype(float)
             z = t_to_z(np.abs(found) * np.sqrt(dof / np.maximum(1 - found**2, 1e-7)), dof)
-            return self._heaviest(2 * fields + (found < 0), places, z, 2 * len(cosines))
+            return NullFields(
+                2 * fields + (found < 0), self._locations[places], z, 2 * len(cosines)
+            )
 
-        return self._null(1, heaviest)
+        return self._null(1, high)
 
-    def _f_null(self, rows: int) -> np.ndarray:
-        def heaviest(cosines: np.ndarray) -> np.ndarray:
+    def _f_null(self, rows: int) -> NullFields:
+        def high(cosines: np.ndarray) -> NullFields:
             # Wallace's transformation of t to z², which costs a logarithm.
             squares = (1.5 - self._dof) * np.log(np.maximum(1 - cosines**2, 1e-7)).sum(axis=0)
             fields, places = np.nonzero(squares > chdtri(rows, ndtr(-THRESHOLD)))
             z = _chi_to_z(squares[fields, places].astype(float), rows)
-            return self._heaviest(fields, places, z, len(squares))
+            return NullFields(fields, self._locations[places], z, len(squares))
 
-        return self._null(rows, heaviest)
-
-    def _heaviest(
-        self, fields: np.ndarray, places: np.ndarray, z: np.ndarray, count: int
-    ) -> np.ndarray:
-        locations = np.flatnonzero(self._mask)[places]
-        return heaviest_regions(self._structure, fields, locations, z, count)
+        return self._null(rows, high)
 
 
 def _missing_smoothness(maps: np.ndarray, structure: Structure, mask: np.ndarray) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_app.glm.contrasts import check_present, parse_contrast
-from bids_app.inference.excursions import Effect
+from bids_app.inference.excursions import ContrastPosterior
 from bids_app.spatial.draws import Draws, draw, hyperparameter_values
 from bids_app.spatial.model import SpatialFit
 from bids_app.spatial.prior import Domain
@@ -18,13 +18,13 @@ class Posterior:
     mask: np.ndarray
     draws: Draws
 
-    def contrast(self, expression: str) -> Effect:
+    def contrast(self, expression: str) -> ContrastPosterior:
         return self.combine(parse_contrast(expression, self.fields))
 
-    def combine(self, weights: np.ndarray) -> Effect:
+    def combine(self, weights: np.ndarray) -> ContrastPosterior:
         weights = np.asarray(weights, float)
         check_present(weights, self.fields, self.present)
-        return Effect(*self.draws.combine(weights[self.present]), self.mask)
+        return ContrastPosterior(*self.draws.combine(weights[self.present]), self.mask)
 
     def summary(self) -> dict[str, float]:
         return self.draws.summary()

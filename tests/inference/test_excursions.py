@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bids_app.errors import UsageError
-from bids_app.inference.excursions import Effect, Mixture
+from bids_app.inference.excursions import ContrastPosterior, Mixture
 from bids_app.settings import ActivationSettings
 
 seeds, thresholds = st.integers(0, 10_000), st.floats(0, 2)
@@ -14,7 +14,7 @@ def random_effect(seed):
     random = np.random.default_rng(seed)
     half = random.standard_normal((40, 100)) * random.uniform(0.2, 1, (40, 1))
     deviations = np.hstack([half, -half]).astype(np.float32)
-    return Effect(2 * random.standard_normal(40), deviations, random.random(40) > 0.2)
+    return ContrastPosterior(2 * random.standard_normal(40), deviations, random.random(40) > 0.2)
 
 
 @given(seeds, thresholds, st.sampled_from(["positive", "negative"]), st.floats(0.005, 0.5))
@@ -51,7 +51,7 @@ def test_both_directions_give_positive_maps_then_negative_ones_at_half_alpha(see
 
 def test_a_mixture_averages_its_parts():
     one = random_effect(0)
-    other = Effect(np.nan_to_num(one.mean) + 1, one.deviations, one.mask)
+    other = ContrastPosterior(np.nan_to_num(one.mean) + 1, one.deviations, one.mask)
     mixed = Mixture([one, other])
     np.testing.assert_allclose(mixed.mean, one.mean + 0.5)
     np.testing.assert_allclose(mixed.sd**2, one.sd**2 + 0.25)

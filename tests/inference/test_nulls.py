@@ -16,7 +16,14 @@ from benchmarks.studies import ball, blocks, patches, simulate
 from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.structure import Structure
 from bids_app.glm.residuals import unit_rows
-from bids_app.inference.nulls import SMOOTHNESS_MM, THRESHOLD, Noise, RegionTest, heaviest_regions
+from bids_app.inference.nulls import (
+    SMOOTHNESS_MM,
+    THRESHOLD,
+    Noise,
+    NullFields,
+    RegionTest,
+    heaviest_regions,
+)
 from bids_app.settings import NoiseSettings
 from tests.brains import sheet, voxel_box
 
@@ -42,8 +49,9 @@ def test_the_heaviest_region_of_each_field_is_the_one_that_scipy_finds(seed):
 
 def test_a_regions_p_is_its_rank_among_the_nulls_corrected_for_the_family():
     z = np.zeros(BOX.size)
-    z[0], z[-1], z[50] = THRESHOLD + 11.9, np.nan, -THRESHOLD - 1
-    test = RegionTest(BOX, z, np.arange(1.0, 100))  # four of them are above 8 x 11.9
+    z[0], z[-1], z[50] = THRESHOLD + 11.9, np.nan, -THRESHOLD - 0.99
+    null = NullFields(np.arange(99), np.full(99, 7), THRESHOLD + np.arange(0.99, 99) / 8, 99)
+    test = RegionTest(BOX, z, null)  # four of them are above 8 x 11.9
     np.testing.assert_allclose(test.p(1, 1)[[0, 1, 50, -1]], [0.05, 1, 1, np.nan])
     assert test.p(1, 3)[0] == pytest.approx(1 - 0.95**3)
     assert test.p(-1, 1)[50] == pytest.approx(0.93)
