@@ -34,8 +34,6 @@ def _load_once():
     from bids_validator import BIDSValidator
 
     import bids_app.cli.levels
-    import bids_app.reports.group
-    import bids_app.reports.participant
     from bids_app.geometry.resampling import coarse_sphere
     from bids_app.inputs.discovery.layout import entity_keys
 
@@ -47,16 +45,30 @@ def _load_once():
     # Each of these takes most of a second the first time that a process needs it.
     BIDSValidator.is_bids("/sub-01/func/sub-01_task-a_events.tsv")
     entity_keys()
+
+
+@cache
+def _load_reports_once():
+    import bids_app.reports.group
+    import bids_app.reports.participant
+
     templates = bids_app.reports.page._environment()
     for name in templates.list_templates(["html"]):
         templates.get_template(name)
 
 
 class Command:
-    """A running command, in a process group of its own."""
+    """A running command, in a process group of its own.
 
-    def __init__(self, *words, entry=main):
+    Reports cost as much as the fits. So ``surfbayes`` draws them only with ``reports=True`` or
+    with --reports-only. The other commands always do.
+    """
+
+    def __init__(self, *words, entry=main, reports=False):
         _load_once()
+        self._reports = reports or entry is not main or "--reports-only" in words
+        if self._reports:
+            _load_reports_once()
         self._output = tempfile.TemporaryFile("w+", buffering=1, encoding="utf-8")  # noqa: SIM115
         self.pid = os.fork()
         if not self.pid:
@@ -70,6 +82,8 @@ class Command:
             signal.signal(signal.SIGINT, signal.default_int_handler)
             sys.stdout = sys.stderr = self._output
             logging.getLogger().handlers = []
+            if not self._reports:
+                sys.modules["bids_app.cli.levels"]._draw_reports = lambda *_: []
             code = entry(words)
         except BaseException:
             traceback.print_exc()
@@ -88,13 +102,13 @@ class Command:
             return Outcome(code, output.read())
 
 
-def attempt(*words, entry=main):
-    return Command(*words, entry=entry).wait()
+def attempt(*words, entry=main, reports=False):
+    return Command(*words, entry=entry, reports=reports).wait()
 
 
-def succeed(*words, entry=main):
+def succeed(*words, entry=main, reports=False):
     """Run the command to a clean end, and return what it said."""
-    outcome = attempt(*words, entry=entry)
+    outcome = attempt(*words, entry=entry, reports=reports)
     assert outcome.code == 0, outcome.text
     assert "no new report" not in outcome.text, outcome.text
     return outcome.text

@@ -24,6 +24,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever needs a whole run on real data is slow."""
+    for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        names = {*item.fixturenames, *(value for value in parameters if isinstance(value, str))}
+        if names & {"msc_output", "forrest_output"}:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def no_network(monkeypatch):
     resolve = socket.getaddrinfo
@@ -83,7 +93,7 @@ def demo_output(made_once):
 def _participant_level(dataset, *options):
     from tests.commands import succeed
 
-    return lambda out: succeed(dataset, out, "participant", *options)
+    return lambda out: succeed(dataset, out, "participant", *options, reports=True)
 
 
 @pytest.fixture(scope="session")

@@ -39,6 +39,7 @@ def test_each_fmriprep_layout_gives_back_a_planted_activation(tmp_path, real_dat
     assert_recovered(result, "move", truth)
 
 
+@pytest.mark.slow
 def test_an_hcp_tree_gives_back_a_planted_activation_in_all_seven_tasks(tmp_path, real_data):
     truth = planted.hcp_tree(tmp_path / "hcp", real_data / "hcp-task-text", CONDITIONS, SMALL)
     results = {result.names.task: result for result in fit(tmp_path / "hcp", "--draws", "200")}

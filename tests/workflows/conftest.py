@@ -12,7 +12,7 @@ def finished(made_once):
 
     def fill(folder):
         write_study(folder / "bids", hemispheres="LR", runs=(1, 2))
-        succeed(folder / "bids", folder / "out", "participant", *QUICK)
+        succeed(folder / "bids", folder / "out", "participant", *QUICK, reports=True)
 
     return made_once("participant", fill)
 

@@ -183,7 +183,7 @@ def test_a_participant_who_fails_leaves_no_maps_and_does_not_stop_the_next(tmp_p
     bids, out = write_study(tmp_path / "bids", 2, hemispheres="LR"), tmp_path / "out"
     centred = np.random.default_rng(0).normal(size=(120, study.VERTICES)).astype(np.float32)
     write_gifti(one(bids, "sub-01*hemi-R*bold.func.gii"), centred, "R")
-    outcome = attempt(bids, out, "participant", *QUICK)
+    outcome = attempt(bids, out, "participant", *QUICK, reports=True)
     outcome.fails(65, "sub-01_task-motor_hemi-R", "--no-scaling", "No new results for sub-01")
     assert not list(out.glob("sub-01*"))
     assert (out / "sub-02.html").exists()
@@ -192,7 +192,7 @@ def test_a_participant_who_fails_leaves_no_maps_and_does_not_stop_the_next(tmp_p
 
 def test_a_report_that_fails_costs_no_result(copy, monkeypatch):
     monkeypatch.setattr("bids_app.reports.participant.write_participant_report", lambda *_: 1 / 0)
-    outcome = attempt(*copy, "participant", *QUICK, "--threshold", 0.7)
+    outcome = attempt(*copy, "participant", *QUICK, "--threshold", 0.7, reports=True)
     outcome.fails(0, "sub-01 has no new report")
     assert values(copy[1], "hemi-L*lefthand_stat-active").shape == (1, study.VERTICES)
     assert not (copy[1] / "sub-01.html").exists()
