@@ -63,6 +63,7 @@ workflows:
       - image:
           filters: *branches-and-tags
       - publish:
+          context: dockerhub # holds the credentials that scripts/publish-image reads
           requires: [lint-and-test, image]
           filters:
             branches:
