@@ -20,10 +20,11 @@ from bids_app.design.transformations import Variable, column_variable
 from bids_app.design.variables import Variables
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.formats.limits import check_fields
+from bids_app.formats.spelling import check_spelling
 from bids_app.formats.tables import Table
 from bids_app.glm.contrasts import Contrast
 from bids_app.inputs.analysis import Analysis
-from bids_app.inputs.discovery.scans import describe_runs
+from bids_app.inputs.discovery.scans import describe_runs, run_entities
 
 
 def _table(path: Path, rows: Sequence[dict[str, str]]) -> Table:
@@ -32,8 +33,31 @@ def _table(path: Path, rows: Sequence[dict[str, str]]) -> Table:
     return Table(path, columns, cells, tuple(range(1, len(rows) + 1)), "\t")
 
 
-def _node_matrix(node: Node, runs: Sequence[dict[str, str]], path: Path) -> pd.DataFrame:
+def _cells_of(rows: Sequence[Table]) -> dict[str, str]:
+    """A run's values by column. Its own row of scans.tsv overrides that of its session."""
+    return {
+        name: cell for row in rows for name, (cell,) in zip(row.columns, row.cells, strict=True)
+    }
+
+
+def _check_levels(node: Node, variables: Variables, rows: Sequence[Table], path: Path) -> None:
+    """Refuse a level that the tables, or they and the model at ``path``, spell in two ways."""
+    for column in variables.words:
+        found = [(row.categories(column)[0], row.path) for row in rows if row.has(column)]
+        named = [name.removeprefix(f"{column}.") for c in node.contrasts for name in c.fields]
+        found += [(level, path) for level in (*named, *variables.lacking(column))]
+        levels = [(level, source) for level, source in found if level]
+        check_spelling(levels, column, variables.replaced)
+
+
+def _node_matrix(
+    node: Node, analysis: Analysis, described: Sequence[Sequence[Table]], path: Path
+) -> pd.DataFrame:
     """The node's X, one row a run. Its index numbers the node's inputs: runs, or sessions."""
+    runs = [
+        _cells_of(rows) | run_entities(analysis, run)
+        for rows, run in zip(described, analysis.runs, strict=True)
+    ]
     keys = [run.get("session") if node.takes_sessions else i for i, run in enumerate(runs)]
     inputs = list(dict.fromkeys(keys))
     table = _table(path, [runs[keys.index(key)] for key in inputs])
@@ -64,6 +88,7 @@ def _node_matrix(node: Node, runs: Sequence[dict[str, str]], path: Path) -> pd.D
             )
         else:
             columns[name] = variables[name].rows["amplitude"].astype(float)
+    _check_levels(node, variables, [row for own in described for row in own], path)
     return pd.DataFrame(columns).iloc[[inputs.index(key) for key in keys]]
 
 
@@ -157,11 +182,12 @@ def compare_runs(design: Design, model: StatsModel, root: Path | None) -> Design
     """The design with the contrasts of the model's nodes that compare runs or sessions."""
     if not (nodes := [node for node in model.later if node.compares_runs]):
         return design
-    runs, sources = describe_runs(design.analysis, root)
+    described = describe_runs(design.analysis, root)
+    sources = tuple(dict.fromkeys(row.path for rows in described for row in rows))
     matrices = []
     for node in nodes:
         try:
-            matrices.append(_node_matrix(node, runs, model.path))
+            matrices.append(_node_matrix(node, design.analysis, described, model.path))
         except SurfbayesError as error:
             raise DataError(f"{model.path}, node {node.name!r}: {error}") from error
     cells, warnings = _cells(design.analysis, matrices), list(design.warnings)

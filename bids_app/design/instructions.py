@@ -5,6 +5,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -90,6 +91,14 @@ _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
 }
+_KINDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text in quotes",
+    list: "a list in square brackets",
+    dict: "an object in braces",
+}
 _LONGEST_QUERY = 2000
 
 
@@ -142,6 +151,25 @@ def _fits(value: object, expected: Any) -> bool:
     if isinstance(value, float) and not math.isfinite(value):
         return False
     return isinstance(value, expected) and isinstance(value, bool) == (expected is bool)
+
+
+def _unquoted(value: object, expected: Any) -> Any:
+    """A flag or a number that was typed in quotes, as published models have "True"."""
+    if isinstance(value, str) and expected is bool:
+        return {"true": True, "false": False}.get(value.strip().casefold(), value)
+    if isinstance(value, str) and expected in (int, _NUMBER):
+        with suppress(ValueError):
+            number = float(value)
+            return int(number) if number.is_integer() else number
+    return value
+
+
+def _wanted(expected: Any) -> str:
+    """What an argument takes, in words."""
+    kinds = expected if isinstance(expected, tuple) else (expected,)
+    if isinstance(kinds[0], str):
+        return f"one of {', '.join(kinds)}"
+    return " or ".join(_KINDS[kind] for kind in kinds if not (kind is int and float in kinds))
 
 
 def response_arguments(model: str) -> dict[str, Any]:
@@ -199,12 +227,13 @@ def _instructions(raw: object, where: str) -> list[Instruction]:
 def _checked(name: str, given: dict[str, Any], where: str) -> dict[str, Any]:
     allowed = _ARGUMENTS[name] | _COMMON
     arguments: dict[str, Any] = {}
-    for key, value in given.items():
-        if value is None:
+    for key, typed in given.items():
+        if typed is None:
             continue
+        value = _unquoted(typed, allowed[key])
         is_flag = allowed[key] is bool and value in (0, 1)
         if not (is_flag or _fits(value, allowed[key])):
-            raise refuse(where, f"{key} cannot be {value!r}.")
+            raise refuse(where, f"{key} cannot be {value!r}. Write {_wanted(allowed[key])}.")
         arguments[key] = checked_names(value, where) if allowed[key] is _NAMES else value
     if name == "Convolve" and "Model" in arguments:
         arguments |= response_arguments(arguments["Model"])

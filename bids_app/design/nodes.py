@@ -116,9 +116,7 @@ def read_node(raw: object, source: str) -> Node:
         instructions += (step,)
         both = [n for n in (*x, *step.inputs) if is_among(n, x) and is_among(n, step.inputs)]
         x += tuple(f"{name}_{kind}" for name in dict.fromkeys(both) for kind in step.derivatives)
-    # The levels of these are not known until the data are.
-    has_levels = "Formula" in model or (level != "run" and {"session", "contrast"} & set(x))
-    contrasts, each, each_test = _contrasts(given, ("*",) if has_levels else x, where)
+    contrasts, each, each_test = _contrasts(given, _columns(x, level, model), where)
     options = checked_object(model.get("Options", {}), _OPTIONS, f"{where}, Options")
     node = Node(
         level=level,
@@ -136,6 +134,15 @@ def read_node(raw: object, source: str) -> Node:
     if level != "run" and any(step.name == "Convolve" for step in instructions):
         raise refuse(where, "only a Run node can convolve.")
     return node
+
+
+def _columns(x: tuple[str, ...], level: str, model: dict[str, Any]) -> tuple[str, ...]:
+    """Patterns of the names that a contrast may use. Levels are not known until the data are."""
+    if "Formula" in model or (level != "run" and {"session", "task", "contrast"} & set(x)):
+        return ("*",)
+    if level in ("session", "subject"):
+        return (*x, *(f"{name}.*" for name in x if name.isidentifier()))
+    return x
 
 
 def _sum_of_names(formula: str, where: str) -> tuple[str, ...]:

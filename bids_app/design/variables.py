@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,9 @@ class Variables:
         self.first_levels: dict[str, str] = {}
         # Names taken for a level that this run lacks, each with its column and level.
         self.presumed: dict[str, tuple[str, str]] = {}
+        # The levels of each column that was used as text, and those that Replace steps name.
+        self.words: dict[str, set[str]] = {}
+        self.replaced: set[str] = set()
 
     def _key(self, name: str) -> str:
         return name if name in self._held else self._spelling.get(current_name(name), name)
@@ -68,8 +72,11 @@ class Variables:
         key = self._key(name)
         if key in self._held:
             held = self._held[key]
-            self._held[key] = variable = held if isinstance(held, Variable) else held()
-            return variable
+            if not isinstance(held, Variable):
+                self._held[key] = held = held()
+                if held.is_text:
+                    self.words[key] = set(held.categories)
+            return held
         for prefix, (column, blank) in self._factors.items():
             if name.startswith(prefix) and name not in self.levels:
                 # The derivative of a level that this run lacks is lacking with it.
@@ -79,6 +86,11 @@ class Variables:
                 return blank
         names = [name for name in self._held if "_comp_cor_" not in name]
         raise DataError(f"There is no variable {name!r}. {suggestion(name, names)}")
+
+    def lacking(self, column: str) -> list[str]:
+        """The levels of a column that the model names, and that it does not have here."""
+        levels = (level for own, level in self.presumed.values() if own == column)
+        return [level.removeprefix(f"{column}[").removesuffix("]") for level in levels]
 
     def expand(self, patterns: Sequence[str]) -> list[str]:
         names = []
@@ -162,6 +174,7 @@ class Variables:
                 labels = variable.categories
                 return {output: replace(kept, labels=labels[chosen[labels.index]])}
             case "Replace":
+                self.replaced.update(map(str, chain(*arguments["Replace"].items())))
                 return {output: replace_values(variable, arguments)}
             case "Copy" | "Rename" | "DropNA":
                 return {output: variable}
@@ -249,6 +262,7 @@ class Variables:
             self.first_levels[name], options["RefLevel"] = first, names.get_loc(first)
         made = with_pybids("Factor", [pd.Series(codes, levels.index)], **options)
         self.levels.update(prefix + level for level in names)
+        self.words.setdefault(name, set()).update(names)
         return {prefix + names[int(key[3:])]: variable.holding(own) for key, own in made.items()}
 
     def _split(self, name: str, variable: Variable, by: Sequence[str]) -> dict[str, Variable]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from bids_app.errors import DataError, suggestion
 from bids_app.formats.limits import check_table_shape
+from bids_app.formats.spelling import check_spelling
 from bids_app.formats.text import UNREADABLE, read_text
 
 # "none" and "null" are not here: they are common names of conditions and groups.
@@ -107,6 +108,12 @@ class Table:
         codes = {text: _WHOLE.fullmatch(text) for text in names if text is not None}
         whole: dict[str | None, str] = {text: code[1] for text, code in codes.items() if code}
         return [whole.get(text) for text in names] if len(whole) == len(codes) else names
+
+    def levels(self, name: str) -> list[str | None]:
+        """As ``categories``, but one level in two spellings, such as M and m, is an error."""
+        levels = self.categories(name)
+        check_spelling(((level, self.path) for level in levels if level), name)
+        return levels
 
     def numeric_share(self, name: str) -> float:
         """The share of a column's values that are numbers; 1 if it has no values."""

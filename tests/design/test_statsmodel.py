@@ -130,6 +130,20 @@ def test_transformations_give_what_arithmetic_by_hand_gives(tree, steps, amplitu
     np.testing.assert_allclose(run.fields["v"], expected, atol=1e-9)
 
 
+def test_flags_and_numbers_in_quotes_mean_what_they_say(tree):
+    def made(threshold, yes, no):
+        steps = [
+            step("Threshold", "gain", Threshold=threshold, Binarize=no),
+            step("Convolve", "gain", Derivative=yes, Dispersion=no),
+        ]
+        return design(tree, steps, [1, "gain*"]).runs[0]
+
+    quoted, plain = made("35", "True", "false"), made(35, True, False)
+    assert quoted.events["amplitude"].tolist() == [40, 50, 90]
+    assert list(quoted.nuisance.filter(like="gain")) == ["gain_derivative"]
+    pd.testing.assert_frame_equal(quoted.nuisance, plain.nuisance)
+
+
 def test_response_times_can_be_assigned_as_durations(tree):
     assign = step("Assign", "rt", Target="trial_type.go", TargetAttr="duration")
     events = design(tree, [FACTOR, assign, CONVOLVE]).runs[0].events
@@ -258,7 +272,7 @@ def test_a_node_that_cannot_be_honoured_is_refused(tree, run, message):
     [
         ([step("Smooth", "gain")], "gain", UsageError, "cannot honour 'Smooth'"),
         ([step("Demean", "gain", Dense=True)], "gain", DataError, "as a dense series"),
-        ([step("Scale", "gain", Demean="no")], "gain", UsageError, "Demean cannot be 'no'"),
+        ([step("Scale", "gain", Demean="no")], "gain", UsageError, "'no'. Write true or false"),
         ([step("Convolve", "gain", Model="fir")], "gain", UsageError, "spm or glover"),
         ([step("Lag", "gain", Shift=[1, 2])], "gain", UsageError, "one value for each Input"),
         ([], "gain", DataError, "not convolved"),
