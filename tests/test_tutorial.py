@@ -30,7 +30,7 @@ def blocks(page, language):
 def test_the_tutorial_ends_with_a_figure_a_table_and_a_methods_paragraph(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, *words in filter(None, map(shlex.split, blocks("tutorial.md", "sh").splitlines())):
-        succeed(*words, entry=COMMANDS[name])
+        succeed(*words, entry=COMMANDS[name], reports=True)
     Path("tutorial.py").write_text(blocks("tutorial.md", "python"), encoding="utf-8")
     names = runpy.run_path("tutorial.py")
     pyplot.close(names["figure"])
