@@ -28,7 +28,6 @@ TOLERANCE = 1e-2  # of each draw, relative: far below the Monte Carlo error of a
 # Stopping early makes a standard deviation too small, most of all at peaks. At 0.06 that reaches
 # 10% on real runs, and at this value it stays within the Monte Carlo error.
 _POLISHED_TOLERANCE = 2e-2
-_MOST_VALUES = 64  # of the hyperparameters; the pairs of draws take them in turn
 # The Gaussian says nothing true about log values further out than this standard deviation.
 _WIDEST = 1.0
 
@@ -98,14 +97,15 @@ def hyperparameter_values(posterior: Gaussian, settings: ModelSettings) -> np.nd
 
     They lie one standard deviation out on every axis, in a Hadamard design and its mirror image.
     That has the Gaussian's first three moments exactly, which so few random values would not.
+    The pairs of draws take the values in turn.
     """
     if settings.integration == "mode":
         return posterior.mean[:, None]
     axes = posterior.mean.size
-    rows = int(np.clip(2 ** np.ceil(np.log2(axes)), WIDTH // 2, _MOST_VALUES // 2))
-    signs = hadamard(rows)[:, np.arange(axes) % rows]
-    curvatures, turn = np.linalg.eigh(posterior.precision)
-    offsets = signs @ (turn / np.sqrt(curvatures.clip(_WIDEST**-2))) @ turn.T
+    rows = max(2 ** int(np.ceil(np.log2(axes))), WIDTH // 2)  # each axis needs its own column
+    signs = hadamard(rows)[:, :axes]
+    curvatures, directions = np.linalg.eigh(posterior.precision)
+    offsets = signs @ (directions / np.sqrt(curvatures.clip(_WIDEST**-2))) @ directions.T
     offsets = np.stack([offsets, -offsets], axis=1).reshape(2 * rows, -1, 2)
     return posterior.mean[:, None] + offsets.transpose(1, 0, 2)
 

@@ -13,6 +13,8 @@ from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.structure import Structure
 from bids_app.inference.posterior import draw_posterior
 from bids_app.settings import ModelSettings
+from bids_app.spatial.draws import hyperparameter_values
+from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.model import fit_spatial
 from tests.dense import Dense, log_hyperprior, mixture, relative_error
 from tests.small_fits import DESIGN, MESH, evidence, fields, small_fit
@@ -81,6 +83,18 @@ def test_the_seed_and_the_stream_alone_decide_the_draws():
     np.testing.assert_array_equal(deviations(), deviations())
     for change in ({"streams": ("other",)}, {"settings": replace(fit.settings, seed=1)}):
         assert abs(np.corrcoef(deviations(), deviations(**change))[0, 1]) < 0.06
+
+
+@pytest.mark.parametrize("count", [1, 6, 16, 17, 24, 40])
+def test_the_values_to_integrate_over_have_the_gaussians_first_three_moments(count):
+    random = np.random.default_rng(count)
+    root = random.normal(size=(2 * count, 4 * count))
+    posterior = Gaussian(random.normal(size=(count, 2)), root @ root.T + 2 * np.eye(2 * count))
+    values = hyperparameter_values(posterior, ModelSettings())
+    offsets = (values - posterior.mean[:, None]).transpose(1, 0, 2).reshape(-1, 2 * count)
+    np.testing.assert_allclose(offsets.mean(axis=0), 0, atol=1e-12)
+    np.testing.assert_allclose(np.cov(offsets.T, bias=True), posterior.covariance, atol=1e-12)
+    np.testing.assert_allclose((offsets**2).T @ offsets, 0, atol=1e-12)
 
 
 def test_contrasts_are_linear():
