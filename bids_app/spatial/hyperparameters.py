@@ -17,9 +17,6 @@ from bids_app.spatial.spectrum import Spectrum, spectral_mode
 log = logging.getLogger(__name__)
 
 MOST_STEPS = 60
-# Where a search ends depends on its path, by a few hundredths of a posterior standard deviation.
-# One this small is quick anyway, so it keeps the first release's start and tolerance, and its maps.
-_FEW_UNKNOWNS = 1000
 _FIRST_STEP, _LONGEST_STEP = 0.5, 1.0
 # Solves need only be accurate beside the last step, and at the end beside the tolerance.
 _SHARE_OF_STEP, _SOLVE_ERROR = 0.05, 0.6
@@ -55,12 +52,10 @@ def find_mode(
     """The Laplace approximation, for datasets that each have their own fields under one prior."""
     scores = [Score(domain, data, seed) for data in datasets]
     theta, low, high = _start_and_bounds(domain, datasets)
-    is_small = datasets[0].score.size <= _FEW_UNKNOWNS
-    if not is_small:
-        spectra = [Spectrum.of(domain, data, seed) for data in datasets]
-        theta = spectral_mode(spectra, prior, theta, low, high)
+    spectra = [Spectrum.of(domain, data, seed) for data in datasets]
+    theta = spectral_mode(spectra, prior, theta, low, high)
     # The last step is taken too, and leaves an error that is small beside the probes' own.
-    tolerance = (0.5 if is_small else 1.5) / np.sqrt(scores[0].probes)
+    tolerance = 1.5 / np.sqrt(scores[0].probes)
     reach, last = np.full(len(theta), _FIRST_STEP), np.zeros_like(theta)
     steps, converged, previous, informed_at = 0, False, last, theta
     corrections = np.tile(np.eye(2), (len(theta), 1, 1))

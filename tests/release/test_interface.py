@@ -1,4 +1,4 @@
-"""A program written against the release keeps working."""
+"""A program written against a release keeps working."""
 
 import pytest
 
@@ -36,7 +36,7 @@ def test_the_hyperparameter_table_keeps_its_columns(pinned):
 def written(tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
     for level in ("participant", "group"):
-        succeed(write_inputs(folder / "bids"), folder / "out", level, *OPTIONS)
+        succeed(write_inputs(folder / "bids"), folder / "out", level, *OPTIONS, reports=True)
     return describe.outputs(folder / "out")
 
 

@@ -1,4 +1,4 @@
-"""What users stored with the release opens, whole."""
+"""What users stored with release 0.1 opens, whole."""
 
 import numpy as np
 import pytest
@@ -58,7 +58,11 @@ def test_the_participant_level_adds_a_contrast_to_a_stored_folder(released):
     # The release had only this prior.
     options = (*OPTIONS, *NEW_CONTRAST, "--participant-label", "01", "--prior", "stationary")
     succeed(bids, released / "out", "participant", *options)
-    assert_same(values(folder, f"{WHERE}_contrast-both_stat-effect"), np.mean(hands, axis=0))
+    # Another version fits again, and that need only agree to 0.15 posterior standard deviations.
+    now, variance = (
+        values(folder, f"{WHERE}_contrast-both_stat-{s}") for s in ("effect", "variance")
+    )
+    assert np.sqrt(np.mean((now - np.mean(hands, axis=0)) ** 2 / variance)) < 0.15
 
 
 @pytest.mark.parametrize(("level", "page"), [("participant", "sub-01"), ("group", "group")])
