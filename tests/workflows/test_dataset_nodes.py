@@ -29,7 +29,7 @@ def test_each_node_and_each_of_its_groups_gets_maps_of_its_own(tmp_path):
     model = linked_model(tmp_path / "model.json", steps, [1, LEFT, RIGHT], nodes, edges)
     options = *QUICK, "--model", model, "--classical", "--classical-fwhm", 0
     succeed(bids, out, "participant", *options, "--session-label", "pre")
-    succeed(bids, out, "group", *options, "--group-model", "joint")
+    succeed(bids, out, "group", *options, "--group-model", "joint", reports=True)
 
     (result,) = find_results(out, None)
     made = {(maps.contrast, maps.term) for maps in result.maps if maps.method == "joint"}

@@ -30,7 +30,7 @@ def fitted(tmp_path_factory):
     folders = study.write_study(folder / "bids", PARTICIPANTS, sizes=size), folder / "out"
     succeed(*folders, "participant", *QUICK, *PRE, "--classical")
     succeed(*folders, "participant", *QUICK, "--participant-label", "01", "02", "--classical")
-    succeed(*folders, "group", *QUICK, *PRE, "--classical")
+    succeed(*folders, "group", *QUICK, *PRE, "--classical", reports=True)
     return folder
 
 
