@@ -1,9 +1,6 @@
-"""The group's design, from participants.tsv and a formula or a Stats Model's Dataset nodes."""
+"""The group's design, from the dataset's tables and a formula or a Stats Model's Dataset nodes."""
 
-import re
-import unicodedata
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,27 +9,57 @@ import numpy as np
 import pandas as pd
 
 from bids_app.design.contrasts import check_labels
+from bids_app.design.covariates import (
+    Covariates,
+    check_complete,
+    has_column,
+    known_covariates,
+    participant_covariates,
+    participants_table,
+    session_covariates,
+    sessions_tables,
+)
 from bids_app.design.formulas import (
     INTERCEPT,
     FormulaDesign,
-    GroupDesign,
     check_matrix,
-    describe_design,
-    formula_design,
-    mean_design,
+    fixed_columns,
     plain_mean,
+    split_random_terms,
+)
+from bids_app.design.group_designs import (
+    GroupDesign,
+    formula_design,
+    is_person,
+    mean_design,
     side_by_side,
+    with_relatives_warning,
 )
 from bids_app.design.nodes import INTERCEPT as CONSTANT
 from bids_app.design.nodes import Node
 from bids_app.design.statsmodel import StatsModel
 from bids_app.design.transformations import Variable, column_variable
 from bids_app.design.variables import Variables
-from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError, suggestion
-from bids_app.formats.tables import Table, name_lines, read_table
+from bids_app.errors import DataError, SurfbayesError, UsageError, suggestion
+from bids_app.formats.tables import fold, read_table
+from bids_app.group.dependence import INDEPENDENT
 from bids_app.settings import GroupSettings
 
-_ID = "participant_id"
+
+def has_session_rows(bids_dir: Path, formula: str | None) -> bool:
+    """Whether the formula's rows are sessions: it names something that only sessions have."""
+    if not formula:
+        return False
+    fixed, clusters = split_random_terms(formula)
+    for column in (*fixed_columns(fixed), *clusters):
+        if column in clusters and is_person(column):
+            return True
+        if not has_column([bids_dir / "participants.tsv"], column) and (
+            fold(column) in ("session", "session_id")
+            or has_column(sessions_tables(bids_dir), column)
+        ):
+            return True
+    return False
 
 
 def group_design(
@@ -40,8 +67,12 @@ def group_design(
     participants: Sequence[str],
     group: GroupSettings,
     model: StatsModel | None = None,
+    sessions: Mapping[str, Sequence[str]] | None = None,
 ) -> GroupDesign:
-    """One row for each of ``participants`` (labels with no prefix), in their order."""
+    """One row for each of ``participants``, in their order; or one for each of their ``sessions``.
+
+    Labels have no prefix.
+    """
     nodes = model.datasets if model else ()
     names, path = [f"sub-{label}" for label in participants], Path(bids_dir) / "participants.tsv"
     if model and nodes and (group.formula or group.contrasts or group.f_contrasts):
@@ -49,97 +80,51 @@ def group_design(
             f"--group-formula, --group-contrast and --group-f-contrast cannot be given with "
             f"{model.path}, whose Dataset node is the group's design. Use one or the other."
         )
+    people = pd.Series(names, names)
     if nodes:
         design = _from_nodes(nodes, path, names)
+        design = design.with_equal_variances() if group.variance == "equal" else design
     elif group.formula:
         check_labels(name for name, _ in (*group.contrasts, *group.f_contrasts))
-        is_mean = group.formula.strip("~ ") == "1"
-        table = Table(path, (), (), (), "\t") if is_mean else _rows_of(path, names)
+        covariates, notes = _covariates(path, participants, sessions, group.formula)
         design = formula_design(
-            group.formula,
-            group.contrasts,
-            names,
-            partial(_covariate, table, names),
-            group.f_contrasts,
+            group.formula, covariates, group.contrasts, group.f_contrasts, group.variance
         )
+        design, people = replace(design, notes=(*design.notes, *notes)), covariates.people
     elif group.contrasts or group.f_contrasts:
         option = "--group-contrast" if group.contrasts else "--group-f-contrast"
         raise UsageError(f"{option} needs --group-formula, such as '1 + group + age'.")
     else:
         design = mean_design(names)
     check_labels(name for name in (*design.terms, *design.f_terms) if name is not None)
-    return design
+    return with_relatives_warning(design, known_covariates(path, people))
 
 
-def _row_of(name: str, labels: Sequence[str]) -> list[int]:
-    label = name.removeprefix("sub-")
-    rows = [row for row, other in enumerate(labels) if other == label]
-    if not rows and label.isdigit():
-        # A spreadsheet turns 01 into 1.
-        rows = [row for row, other in enumerate(labels) if other == (label.lstrip("0") or "0")]
-    return rows
-
-
-def _rows_of(path: Path, names: Sequence[str]) -> Table:
-    if not path.exists() and not path.is_symlink():
-        raise MissingInputError(
-            f"The group's design needs {path}, which does not exist. Write it, with a {_ID} "
-            "column and one column for each covariate."
-        )
-    table = read_table(path)
-    labels = [_without_prefix(label or "") for label in table.categories(_ID)]
-    rows = {name: _row_of(name, labels) for name in names}
-    claims = Counter(row for own in rows.values() for row in own)
-    if absent := [name for name, own in rows.items() if not own or claims[own[0]] > 1]:
-        raise DataError(
-            f"{path} has no row for {', '.join(absent)}. Add one, or choose the group with "
-            "--participant-label."
-        )
-    for name, own in rows.items():
-        if len({tuple(column[row] for column in table.cells) for row in own}) > 1:
-            lines = name_lines(table.lines[row] for row in own)
-            raise DataError(f"{path}, {lines}: {name} has rows that differ. Keep one.")
-    return table.take([own[0] for own in rows.values()])
-
-
-def _without_prefix(label: str) -> str:
-    return label[4:] if label.casefold().startswith("sub-") else label
-
-
-def _complete(values: pd.Series, column: str, path: Path) -> pd.Series:
-    if values.isna().any():
-        raise DataError(
-            f"{path} has no {column} for {', '.join(values.index[values.isna()])}. Fill it in, or "
-            "choose the group with --participant-label."
-        )
-    return values
-
-
-def _check_spelling(table: Table, column: str) -> None:
-    """Refuse levels such as M and m, which would silently be two groups."""
-    spellings: dict[str, str] = {}
-    for level in filter(None, table.categories(column)):
-        plain = re.sub(r"[ _]|[.,;]+$", "", unicodedata.normalize("NFKC", level).casefold())
-        if (other := spellings.setdefault(plain, level)) != level:
-            raise DataError(f"{table.path} has both {other!r} and {level!r} in {column}. Use one.")
-
-
-def _covariate(table: Table, names: Sequence[str], column: str, as_categories: bool) -> pd.Series:
-    if not table.has(column):
-        raise UsageError(
-            f"The group formula names {column!r}, which is not a column of {table.path}. "
-            + suggestion(column, table.columns)
-        )
-    # One age of "89+" must not turn all ages into categories.
-    if not as_categories and table.numeric_share(column) > 0:
-        try:
-            values = pd.Series(table.numbers(column), list(names))
-        except DataError as error:
-            raise DataError(f"{error} If the column has categories, write C({column}).") from error
+def _covariates(
+    path: Path,
+    participants: Sequence[str],
+    sessions: Mapping[str, Sequence[str]] | None,
+    formula: str,
+) -> tuple[Covariates, list[str]]:
+    """What the formula needs, and a note on each column that both kinds of table have."""
+    fixed, clusters = split_random_terms(formula)
+    columns = [*fixed_columns(fixed), *(name for name in clusters if not is_person(name))]
+    names = [f"sub-{label}" for label in participants]
+    if sessions:
+        visits = [(who, session) for who in participants for session in sessions[who]]
+        covariates = session_covariates(path.parent, visits, columns)
+        choice = "Each session's own is used."
+    elif columns:
+        covariates = participant_covariates(path, names)
+        choice = "The first is used. For each session's own, add (1|participant_id) to the formula."
     else:
-        _check_spelling(table, column)
-        values = pd.Series(table.categories(column), list(names), dtype=object)
-    return _complete(values, column, table.path)
+        return Covariates(pd.Series(names, names), [], str(path)), []
+    tables = sessions_tables(path.parent)
+    return covariates, [
+        f"{column} is in participants.tsv and in a sessions.tsv. {choice}"
+        for column in columns
+        if has_column([path], column) and has_column(tables, column)
+    ]
 
 
 def _from_nodes(nodes: Sequence[Node], path: Path, names: Sequence[str]) -> GroupDesign:
@@ -171,9 +156,7 @@ def _absent(node: Node, names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _levels(path: Path, names: Sequence[str], column: str) -> pd.Series:
-    table = _rows_of(path, names)
-    _check_spelling(table, column)
-    return pd.Series(table.categories(column), list(names), dtype=object)
+    return pd.Series(participants_table(path, names).levels(column), list(names), dtype=object)
 
 
 def _passing(node: Node, path: Path, names: Sequence[str]) -> list[str]:
@@ -188,7 +171,7 @@ def _passing(node: Node, path: Path, names: Sequence[str]) -> list[str]:
             for value in sorted(values - known):
                 choices = suggestion(value, sorted(map(str, known)))
                 raise DataError(f"Nobody in {path} has the {key} {value!r}. {choices}")
-            _complete(levels[passing], key, path)
+            check_complete(levels[passing], key, path)
             passing = [name for name in passing if levels[name] in values]
     if not passing:
         raise DataError("The Filters on the way to it let no participant of this group pass.")
@@ -196,7 +179,7 @@ def _passing(node: Node, path: Path, names: Sequence[str]) -> list[str]:
 
 
 def _subgroups(node: Node, path: Path, names: Sequence[str]) -> dict[tuple[str, ...], list[str]]:
-    columns = {key: _complete(_levels(path, names, key), key, path) for key in node.split_by}
+    columns = {key: check_complete(_levels(path, names, key), key, path) for key in node.split_by}
     groups: dict[tuple[str, ...], list[str]] = {}
     for name in names:
         levels = tuple(f"{key} {column[name]}" for key, column in columns.items())
@@ -208,12 +191,14 @@ def _node_matrix(node: Node, path: Path, names: Sequence[str]) -> pd.DataFrame:
     """The node's columns exactly as it defines them: nothing is centred for it."""
     if not (node.formula or node.instructions) and node.x == (CONSTANT,):
         return mean_design(names).matrix
-    table = _rows_of(path, names)
+    table = participants_table(path, names)
 
     def read(column: str) -> Variable:
-        _check_spelling(table, column)
+        table.levels(column)  # refuses two spellings of one level
         variable = column_variable(table, column, np.arange(len(names)), 0, "participants")
-        _complete(variable.categories.reindex(variable.rows.index).set_axis(names), column, path)
+        check_complete(
+            variable.categories.reindex(variable.rows.index).set_axis(names), column, path
+        )
         return variable
 
     variables = Variables({column: partial(read, column) for column in table.columns})
@@ -227,8 +212,8 @@ def _node_matrix(node: Node, path: Path, names: Sequence[str]) -> pd.DataFrame:
             variable.check_numeric(name)
         if as_categories or variable.is_text:
             levels = variable.categories.reindex(variable.rows.index)
-            return _complete(levels.set_axis(names), name, path)
-        return _complete(variable.rows["amplitude"].set_axis(names), name, path).astype(float)
+            return check_complete(levels.set_axis(names), name, path)
+        return check_complete(variable.rows["amplitude"].set_axis(names), name, path).astype(float)
 
     if node.formula:
         matrix = FormulaDesign(node.formula, names, covariate, centre=False).matrix
@@ -274,6 +259,11 @@ def _from_node(node: Node, path: Path, names: Sequence[str]) -> GroupDesign:
         is_mean = name.casefold() == "intercept" and mean is not None and np.allclose(weights, mean)
         terms[None if is_mean else name] = weights
     notes = [f"Nothing is centred for the model's node {node.name!r} unless it does so itself."]
-    return describe_design(
-        matrix, terms, node.formula, notes=notes if matrix.shape[1] > 1 else (), f_terms=f_terms
+    return GroupDesign(
+        matrix,
+        terms,
+        f_terms,
+        INDEPENDENT.with_groups_of(matrix),
+        node.formula,
+        notes=tuple(notes) if matrix.shape[1] > 1 else (),
     )

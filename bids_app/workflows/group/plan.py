@@ -18,7 +18,7 @@ from bids_app.derivatives.record import (
 )
 from bids_app.derivatives.results import Result, earlier_result
 from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts, scale_warnings
-from bids_app.design.formulas import GroupDesign
+from bids_app.design.group_designs import GroupDesign
 from bids_app.design.participants import group_design
 from bids_app.errors import DataError
 from bids_app.geometry.structure import SUBCORTEX
@@ -223,11 +223,11 @@ def _planned_record(
         participants=[f"sub-{label}" for label in cohort.results],
         models={model: GROUP_MODELS[model] for model in models},
         paired=request.group.paired,
-        formula=design.description["Formula"],
+        formula=design.formula,
         design=DesignRecord(
             columns=list(design.matrix.columns),
             rows=design.matrix.to_numpy(float).tolist(),
-            centred=design.description["Centred"],
+            centred=design.centres,
             regressions=len(design.regressions),
         ),
         terms={name: weights.tolist() for name, weights in design.terms.items() if name},

@@ -12,7 +12,7 @@ from nipype.interfaces.base import traits
 
 from bids_app.derivatives.fits import load_stored, stored_record
 from bids_app.derivatives.surfaces import noise_arrays, read_geometry, surface_arrays
-from bids_app.design.formulas import GroupDesign
+from bids_app.design.group_designs import GroupDesign
 from bids_app.formats.arrays import write_arrays
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.weights import restrict
