@@ -65,6 +65,28 @@ def test_hcp_participants_are_found_and_run_in_the_image(cluster, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("data", "options", "people"),
+    [
+        ("hcp", [], ["HCD0001", "HCD0002"]),
+        ("hcp", ["--participant-label", "HCD0001_V1_MR/", "HCD0001_V2_MR"], ["HCD0001"]),
+        ("hcp/HCD0002_V1_MR", [], ["HCD0002"]),
+    ],
+)
+def test_the_visits_of_a_lifespan_participant_are_one_task(
+    cluster, tmp_path, data, options, people
+):
+    for name in ("HCD0001_V1_MR", "HCD0001_V2_MR", "HCD0002_V1_MR", "HCD0003_V1_MR.old"):
+        (tmp_path / "hcp" / name / "MNINonLinear").mkdir(parents=True)
+    assert submit(cluster, tmp_path, *options, data=data).returncode == 0
+    assert f"--array=0-{len(people) - 1}" in cluster.commands[0]
+    for task, person in enumerate(people):
+        assert parsed(on_a_node(cluster, tmp_path, 0, task)).participant_label == [person]
+    assert parsed(on_a_node(cluster, tmp_path, 1)).participant_label == (
+        people if options else None
+    )
+
+
+@pytest.mark.parametrize(
     ("given", "left_out"),
     [
         ("-C big-cpu --mem-bind=local --time-min=5", set()),
