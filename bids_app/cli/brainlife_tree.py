@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,13 @@ _SERIES = {
     "right": ("R", "bold.func.gii"),
     "bold": ("", "desc-preproc_bold.nii.gz"),
 }
-_SURFACES = {"midthickness_left": "L", "midthickness_right": "R"}
+_KINDS = ("midthickness", "white", "pial")
+# Each key that names a surface, or a folder of them, with its kind and its hemisphere.
+_SURFACES = {
+    f"{kind}_{side}": (kind, side[0].upper())
+    for kind in (*_KINDS, "surfaces")
+    for side in ("left", "right")
+}
 INPUT_KEYS = (*_SERIES, "events", "regressors", *_SURFACES, "space")
 
 # Each entity, in BIDS order, and its names in brainlife's metadata.
@@ -39,6 +45,7 @@ _PREPARED = Path("derivatives", "brainlife")
 class _Input:
     path: Path
     meta: Mapping[str, Any]
+    spaces: frozenset[str] = frozenset()  # those that its entry names
 
     @property
     def entities(self) -> dict[str, str]:
@@ -75,6 +82,7 @@ def _inputs(config: Mapping[str, Any], key: str) -> list[_Input]:
     try:
         entries = [one for one in config.get("_inputs", []) if key in one.get("keys", ())]
         metas = [dict(one.get("meta") or {}) for one in entries]
+        spaces = list(map(_spaces_named, entries))
         files = [Path(path).absolute() for path in paths]
     except (AttributeError, TypeError, ValueError) as error:
         raise UsageError(
@@ -85,7 +93,15 @@ def _inputs(config: Mapping[str, Any], key: str) -> list[_Input]:
             f"config.json has {len(files)} files under {key}, but {len(metas)} entries of _inputs "
             "list that key. Give each file one entry, as in config.json.sample."
         )
-    return [_Input(file, meta) for file, meta in zip(files, metas, strict=False)]
+    return [_Input(*own) for own in zip(files, metas, spaces, strict=False)]
+
+
+def _spaces_named(entry: Mapping[str, Any]) -> frozenset[str]:
+    """brainlife's fMRIPrep app gives the space in meta or beside it, and as a tag."""
+    tags = [*(entry.get("tags") or ()), *(entry.get("datatype_tags") or ())]
+    names = [tag.removeprefix("space-") for tag in tags if tag.startswith("space-")]
+    names += [entry.get("space"), (entry.get("meta") or {}).get("space")]
+    return frozenset(str(name).partition(":")[0] for name in names if name)
 
 
 def _partner(series: _Input, others: Sequence[_Input], key: str) -> _Input:
@@ -102,9 +118,13 @@ def _partner(series: _Input, others: Sequence[_Input], key: str) -> _Input:
 def _space(series: _Input, key: str, chosen: object) -> str:
     """The entities that name the series' mesh or grid."""
     density = series.meta.get("grayordinates") or series.meta.get("density")
-    space = chosen or ("fsLR" if key == "cifti" else series.meta.get("space"))
-    if not space:
-        raise DataError(f"{series.path} has no space in its metadata. Set the parameter space.")
+    spaces = [chosen] if chosen else ["fsLR"] if key == "cifti" else sorted(series.spaces)
+    if len(spaces) != 1:
+        found = f"the spaces {' and '.join(map(str, spaces))}" if spaces else "no space"
+        raise DataError(
+            f"{series.path} has {found} in its metadata and tags. Set the parameter space."
+        )
+    (space,) = spaces
     name = f"space-{_label(str(space).partition(':')[0])}"
     return f"{name}_den-{_label(density)}" if density and key == "cifti" else name
 
@@ -114,7 +134,9 @@ def _sidecars(series: _Input, events: _Input) -> tuple[dict[str, Any], dict[str,
     known = {**series.meta, **events.meta}
     raw = {key: known[key] for key in _ACQUISITION if key in known}
     # fMRIPrep corrects slice timing whenever it can, and its brainlife app drops the record of it.
-    derived: dict[str, Any] = {"SliceTimingCorrected": "SliceTiming" in raw}
+    derived: dict[str, Any] = {}
+    if "StartTime" not in series.meta:
+        derived["SliceTimingCorrected"] = "SliceTiming" in raw
     for key in ("RepetitionTime", "StartTime", "SliceTimingCorrected"):
         if key in series.meta:
             derived[key] = series.meta[key]
@@ -156,11 +178,10 @@ class _Tree:
         # brainlife names an optional file whether or not it exists.
         if tables := [one for one in _inputs(config, "regressors") if one.path.exists()]:
             self._add_confounds(run, _partner(series, tables, "regressors"))
-        mesh = "" if space == "space-fsnative" else f"_{space}"
-        for surface_key, side in _SURFACES.items():
-            if surfaces := [one for one in _inputs(config, surface_key) if one.path.exists()]:
-                name = f"{parts['sub']}_hemi-{side}{mesh}_midthickness.surf.gii"
-                self.link(_PREPARED / parts["sub"] / "anat" / name, _anatomy(series, surfaces))
+        for surface_key, (named, side) in _SURFACES.items():
+            for kind, found in _surfaces(_inputs(config, surface_key), named).items():
+                name = f"{parts['sub']}_hemi-{side}{_mesh(kind, space, series)}_{kind}.surf.gii"
+                self.link(_PREPARED / parts["sub"] / "anat" / name, _anatomy(series, found))
 
     def _add_confounds(self, run: Path, table: _Input) -> None:
         name = Path(f"{_PREPARED / run}_desc-confounds_timeseries.tsv")
@@ -187,6 +208,34 @@ class _Tree:
             raise write_error(folder, error) from error
         for name, content in (descriptions | self.sidecars).items():
             write_bytes(folder / name, json_bytes(content))
+
+
+def _surfaces(inputs: Sequence[_Input], named: str) -> dict[str, list[_Input]]:
+    """By kind, the files that a key names, or those in the folder that stands in their place.
+
+    brainlife's fMRIPrep app leaves white.gii and pial.gii in a folder, and no midthickness.
+    """
+    found: dict[str, list[_Input]] = {}
+    for one in inputs:
+        if named in _KINDS and one.path.is_file():
+            paths = {named: one.path}
+        else:
+            folder = one.path if one.path.is_dir() else one.path.parent
+            paths = {kind: folder / f"{kind}.gii" for kind in _KINDS}
+        for kind, path in paths.items():
+            if path.is_file():
+                found.setdefault(kind, []).append(replace(one, path=path))
+    return found
+
+
+def _mesh(kind: str, space: str, series: _Input) -> str:
+    """A surface's space entity. White and pial are on the native mesh, whatever their tags say."""
+    if kind != "midthickness" and space == "space-T1w":
+        raise DataError(
+            f"{series.path} cannot be sampled between brainlife's white and pial surfaces, which "
+            "lie in FreeSurfer's coordinates. Give surface series, or a volume in an MNI152 space."
+        )
+    return f"_{space}" if kind == "midthickness" and space != "space-fsnative" else ""
 
 
 def _anatomy(series: _Input, surfaces: Sequence[_Input]) -> _Input:

@@ -9,6 +9,8 @@ from bids_app.cli import brainlife, simulate
 from bids_app.cli.brainlife_tree import rebuild_tree
 from bids_app.cli.parser import build_parser
 from bids_app.errors import DataError, MissingInputError, UsageError
+from bids_app.geometry.mesh import Mesh
+from bids_app.inputs.anatomy.surfaces import choose_surfaces
 from bids_app.inputs.discovery.find import find_analyses
 from bids_app.settings import DataSettings
 from tests import brains, study
@@ -206,19 +208,55 @@ def test_slice_times_reach_the_tree_and_a_start_time_overrides_them(
     ("keys", "space", "kind"),
     [(["left", "right"], "fsaverage5", "gifti"), (["bold"], "MNI152NLin6Asym", "volume")],
 )
-def test_surface_data_and_volumes_are_found_in_the_tree(config, tmp_path, keys, space, kind):
+@pytest.mark.parametrize("place", ["meta", "space", "tags", "datatype_tags"])
+def test_surface_data_and_volumes_are_found_in_the_tree(config, tmp_path, keys, space, kind, place):
     files = {key: tmp_path / f"{key}.{'gii' if kind == 'gifti' else 'nii.gz'}" for key in keys}
     for key, path in files.items():
         if kind == "gifti":
             brains.write_gifti(path, brains.noise(simulate.VOLUMES, 20), key[0].upper())
         else:
             brains.write_volume(path, np.ones((4, 4, 4, simulate.VOLUMES), "f4"), np.eye(4))
-    meta = {"subject": "a", "session": "1", "task": "t", "space": space, "RepetitionTime": 2}
+    meta = {"subject": "a", "session": "1", "task": "t", "RepetitionTime": 2}
+    named = {"meta": meta | {"space": space}, "space": space}.get(place, ["a", f"space-{space}"])
     single = {key: path.name for key, path in files.items()} | {
         "events": config["events"][0],
         "regressors": "named/but/absent.tsv",
-        "_inputs": [{"keys": [*keys, "events", "regressors"], "meta": meta}],
+        "_inputs": [{"keys": [*keys, "events", "regressors"], "meta": meta} | {place: named}],
     }
     analysis = analysis_of(single, tmp_path)
     assert (analysis.kind, analysis.space, analysis.session) == (kind, space, "1")
     assert set(analysis.runs[0].series) == {"L", "R"}
+
+
+@pytest.fixture
+def native(config, tmp_path):
+    """What brainlife's fMRIPrep app leaves: series on the native mesh, with white and pial."""
+    mesh = study.cortex("L")
+    (tmp_path / "left").mkdir()
+    for kind, size in (("white", 0.9), ("pial", 1.1)):
+        scaled = Mesh(mesh.vertices * size, mesh.faces)
+        brains.write_mesh(tmp_path / f"left/{kind}.gii", scaled, "L")
+    brains.write_gifti(tmp_path / "bold.gii", brains.noise(simulate.VOLUMES, study.VERTICES), "L")
+    meta = {"subject": "a", "task": "t", "RepetitionTime": 2}
+    entry = {"keys": ["left", "events"], "meta": meta, "tags": ["space-fsnative"]}
+    return {"left": "bold.gii", "events": config["events"][0], "_inputs": [entry]}
+
+
+@pytest.mark.parametrize(
+    "surfaces",
+    [
+        {"surfaces_left": "left"},
+        {"white_left": "left/white.gii", "pial_left": "left/pial.gii"},
+        {"midthickness_left": "left/named-but-absent.gii"},
+    ],
+)
+def test_white_and_pial_surfaces_give_the_midthickness(native, tmp_path, surfaces):
+    native["_inputs"][0]["keys"] += surfaces
+    found = choose_surfaces(analysis_of(native | surfaces, tmp_path), "L")
+    np.testing.assert_allclose(found.output_mesh().vertices, study.cortex("L").vertices, atol=1e-4)
+
+
+def test_a_tag_and_metadata_that_name_two_spaces_are_refused(native, tmp_path):
+    native["_inputs"][0]["space"] = "fsaverage5"
+    with pytest.raises(DataError, match="fsaverage5 and fsnative"):
+        rebuild_tree(native, tmp_path / "tree")
