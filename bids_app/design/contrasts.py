@@ -13,6 +13,7 @@ from bids_app.glm.regressors import event_peak
 from bids_app.settings import HRFS
 
 _LONGEST_LABEL = 100  # a whole file name may have 255 characters
+_MUCH = 1.25  # a weight that is this many times more or less than was typed gets a warning
 
 
 def file_label(name: str) -> str:
@@ -116,12 +117,30 @@ def on_common_scale(contrast: Contrast, peaks: Mapping[str, float]) -> Contrast:
     return replace(contrast, rows=tuple(rows))
 
 
+def _is_much_changed(typed: Mapping[str, float], used: Mapping[str, float]) -> bool:
+    return any(not 1 / _MUCH < used[name] / weight < _MUCH for name, weight in typed.items())
+
+
+def _rounded_sum(row: Mapping[str, float]) -> str:
+    return " + ".join(f"{w:.3g} * {name}" for name, w in row.items()).replace("+ -", "- ")
+
+
 def scale_warnings(contrasts: Iterable[Contrast], peaks: Mapping[str, float]) -> list[str]:
-    """A warning for each contrast that ``on_common_scale`` cannot bring to one scale."""
-    return [
-        f"The contrast {contrast.name!r} mixes impulses with events that last. They have no common "
-        "scale, so it compares the heights of their peaks, which other programs do not. To compare "
-        "responses per second, give the impulses their durations."
-        for contrast in contrasts
-        if any(_mixes_impulses(row, peaks) for row in contrast.rows)
-    ]
+    """A warning for each contrast that ``on_common_scale`` cannot scale, or changes by much."""
+    warnings = []
+    for contrast in contrasts:
+        if any(_mixes_impulses(row, peaks) for row in contrast.rows):
+            warnings.append(
+                f"The contrast {contrast.name!r} mixes impulses with events that last. They have "
+                "no common scale, so it compares the heights of their peaks, which other programs "
+                "do not. To compare responses per second, give the impulses their durations."
+            )
+        rows = zip(contrast.rows, on_common_scale(contrast, peaks).rows, strict=True)
+        if changed := [used for typed, used in rows if _is_much_changed(typed, used)]:
+            warnings.append(
+                f"The contrast {contrast.name!r} is computed as "
+                f"{'; '.join(map(_rounded_sum, changed))}, in the conditions' own effects. Their "
+                "events differ in duration, and it compares responses per second of event, so "
+                "the shorter ones weigh more than was typed."
+            )
+    return warnings

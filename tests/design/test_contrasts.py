@@ -1,14 +1,17 @@
 """F contrasts, the scale of contrasts, shifted responses and conditions that are barely there."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from nilearn.glm import OLSModel
 from nilearn.glm.first_level import compute_regressor
 
-from bids_app.design.contrasts import on_common_scale, resolve_contrasts
+from bids_app.design.contrasts import on_common_scale, resolve_contrasts, scale_warnings
 from bids_app.design.participants import group_design
 from bids_app.errors import UsageError
+from bids_app.glm.regressors import event_peak
 from bids_app.settings import GroupSettings
 from tests.trees import EVENTS, Tree, said, write
 
@@ -87,6 +90,16 @@ def test_an_impulse_against_a_block_is_warned_of_and_left_as_it_is(tmp_path, hrf
     design = Tree(tmp_path).add(events=trials(0, 4)).design(contrasts=(("d", "a - b"),), hrf=hrf)
     assert sum("no common scale" in warning for warning in design.warnings) == 1
     assert on_common_scale(design.contrasts[-1], design.peaks) == design.contrasts[-1]
+
+
+def test_weights_that_differ_much_from_those_typed_are_given_in_a_warning():
+    peaks = {"block": event_peak(20), "brief": event_peak(0.1), "near": event_peak(0.11)}
+    asked = [("mean", "(block + brief) / 2"), ("d", "brief - near"), ("one", "2 * block")]
+    (warning,) = scale_warnings(resolve_contrasts(asked, list(peaks)), peaks)
+    used = re.search(r"'mean' is computed as (\S+) \* block \+ (\S+) \* brief,", warning)
+    per_second = np.array([1 / peaks["block"], 1 / peaks["brief"]]) / 2
+    expected = per_second * (peaks["block"] + peaks["brief"]) / 2
+    np.testing.assert_allclose(list(map(float, used.groups())), expected, rtol=0.005)
 
 
 def test_a_shifted_design_is_that_of_later_onsets(tmp_path):
