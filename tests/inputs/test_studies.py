@@ -1,8 +1,16 @@
 """Sessions, aborted runs, cut series and other things that real studies hold."""
 
+import re
+import shlex
+import shutil
+import subprocess
+import zipfile
+
 import pytest
 
-from bids_app.errors import DataError, MissingInputError
+from bids_app.errors import DataError, MissingInputError, ValidationError
+from bids_app.inputs.discovery.find import find_analyses
+from bids_app.settings import DataSettings
 from tests.trees import CIFTI, Tree, motion, said, write, write_series
 
 FSAVERAGE5 = [f"hemi-{hemi}_space-fsaverage5_bold.func.gii" for hemi in "LR"]
@@ -117,7 +125,13 @@ def test_an_aborted_run_is_left_out_with_a_warning(tree, volumes, has_events):
         ("20.0.1", "resampled CIFTI series wrongly"),
         ("1.5.8", "knows the outputs of 20.2 to 25.2"),
         ("26.0.0rc1", "knows the outputs of"),
-        ("20.2.7", None),
+        ("20.1.3", "can misplace series in a standard space"),
+        ("20.2.0", "can misplace series in a standard space"),
+        ("20.2.1", "can misplace series in a standard space"),
+        ("25.1.0", "copies the voxels at the edge of the scan"),
+        ("25.1.4", "copies the voxels at the edge of the scan"),
+        ("20.2.2", None),
+        ("25.0.0", None),
         ("25.2.5", None),
     ],
 )
@@ -130,3 +144,60 @@ def test_raw_images_are_not_said_to_be_passed_over(tree):
     write(tree.raw("sub-01_task-a_part-phase_bold.nii.gz"), "unread")
     with pytest.raises(MissingInputError, match=r"no preprocessed series.*--derivatives"):
         tree.find()
+
+
+def pack(tree, name, kind="zip"):
+    """Move fMRIPrep's output into an archive, with its own folder at the top."""
+    archive = shutil.make_archive(tree.root / name, kind, tree.prep.parent, tree.prep.name)
+    shutil.rmtree(tree.prep)
+    return archive
+
+
+def follow(advice):
+    words = shlex.split(re.search("`(.*)`", str(advice))[1])
+    if words[0] == "unzip":  # which not every machine has
+        with zipfile.ZipFile(words[2]) as archive:
+            archive.extractall(words[4])
+    else:
+        subprocess.run(words, check=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("derivatives/my babs/sub-01_fmriprep-24-1-1", "zip"),
+        ("derivatives/a/b/c/sub-01_ses-1_fmriprep", "zip"),
+        ("derivatives/everybody", "gztar"),
+    ],
+)
+def test_an_archive_is_named_with_advice_that_works(tree, name, kind):
+    archive = pack(tree.add(), name, kind)
+    if kind == "zip":
+        write(tree.root / "derivatives/my babs/sub-01_anat-24-1-1.zip")
+    with pytest.raises(MissingInputError, match=re.escape(f"{archive} is an archive")) as caught:
+        tree.find()
+    follow(caught.value)
+    assert tree.analysis().name == "sub-01_task-a"
+
+
+def test_an_archive_is_named_wherever_it_was_looked_for(tree, tmp_path):
+    archive = pack(tree.add(), "elsewhere/sub-01_fmriprep")
+    for given in (tmp_path / "elsewhere", tmp_path / "elsewhere/sub-01_fmriprep.zip"):
+        with pytest.raises(MissingInputError, match=re.escape(f"{archive} is an archive")):
+            tree.find(derivatives=(given,))
+    with pytest.raises(ValidationError, match=re.escape(f"{archive} is an archive")):
+        find_analyses(tmp_path / "elsewhere", DataSettings())
+
+
+def test_a_participant_who_is_still_packed_is_named_among_the_others(tree):
+    archive = pack(tree.add("sub-011_task-a"), "derivatives/x/sub-011_fmriprep")
+    write(tree.root / "derivatives/x/sub-01_fmriprep.zip")
+    assert said(tree.add().find().warnings, "sub-011", archive)
+
+
+def test_a_derivative_that_lies_too_deep_is_named(tree):
+    deep = tree.add().root / "derivatives/a/b/fmriprep"
+    shutil.move(tree.prep, deep)
+    with pytest.raises(MissingInputError, match=re.escape(f"Give --derivatives {deep}")):
+        tree.find()
+    assert tree.analysis(derivatives=(deep,)).name == "sub-01_task-a"

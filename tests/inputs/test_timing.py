@@ -3,6 +3,7 @@ import pytest
 from nilearn.glm.first_level import compute_regressor
 
 from bids_app.errors import DataError
+from tests.inputs.test_studies import FSAVERAGE5
 from tests.trees import CIFTI, VOLUMES, Tree, said, write, write_series
 
 SLICES = {"SliceTiming": [0, 0.6, 0.2, 0.4]}
@@ -52,6 +53,55 @@ def test_the_repetition_time_is_the_sidecars_then_the_raw_one_then_the_headers(
 def test_timing_that_is_absurd_or_contradictory_is_refused(tmp_path, own, raw, header, message):
     with pytest.raises(DataError, match=message):
         timed(tmp_path, own, raw, header).analysis()
+
+
+EVERY_TWO = {"VolumeTiming": list(range(0, 160, 2))}
+
+
+@pytest.mark.parametrize(
+    ("own", "raw", "keys"),
+    [
+        ({"RepetitionTime": 2.5} | EVERY_TWO, None, "RepetitionTime and VolumeTiming"),
+        ({"RepetitionTime": 2, "VolumeTiming": [0, 2, 7]}, None, "RepetitionTime and VolumeTiming"),
+        (None, {"RepetitionTime": 2.5} | EVERY_TWO, "RepetitionTime and VolumeTiming"),
+        ({"SliceTimingCorrected": False, "StartTime": 0.4}, None, "StartTime and SliceTimingCorr"),
+        ({"DelayTime": 1.5}, SLICES, "SliceTiming in .*task-a_bold.json and DelayTime in .*91k"),
+        (None, EVERY_TWO | SLICES | {"AcquisitionDuration": 0.3}, "SliceTiming and Acquisition"),
+        (None, EVERY_TWO | {"DelayTime": 1, "AcquisitionDuration": 2}, "DelayTime and Acquisition"),
+    ],
+)
+def test_keys_that_contradict_each_other_are_both_named(tmp_path, own, raw, keys):
+    with pytest.raises(DataError, match=f"{keys}.*bold.json contradict each other"):
+        timed(tmp_path, own, raw).analysis()
+
+
+@pytest.mark.parametrize(
+    ("own", "start"),
+    [
+        (EVERY_TWO | {"DelayTime": 1.2, "AcquisitionDuration": 0.8} | SLICES, 0.3),
+        ({"SliceTimingCorrected": False, "StartTime": 0}, 0),
+        ({"SliceTimingCorrected": False, "StartTime": 1}, 1),
+    ],
+)
+def test_keys_that_say_the_same_twice_are_taken(tmp_path, own, start):
+    (run,) = timed(tmp_path, own | {"RepetitionTime": 2}).analysis().runs
+    assert (run.tr, run.start_time) == (2, start)
+
+
+@pytest.mark.parametrize(
+    ("series", "others", "key"),
+    [
+        ([CIFTI], ["space-T1w_desc-preproc_bold", "space-MNI_desc-preproc_bold"], "StartTime"),
+        ([CIFTI], ["space-fsLR_den-91k_bold", "space-fsLR_den-91k_bold.dtseries"], "StartTime"),
+        (FSAVERAGE5, [name.split(".")[0] for name in FSAVERAGE5], "RepetitionTime"),
+    ],
+)
+def test_sidecars_of_one_run_with_equal_claims_must_agree(tmp_path, series, others, key):
+    tree = Tree(tmp_path).add(forms=series)
+    for name, value in zip(others, (2, 1), strict=True):
+        write(tree.func(f"sub-01_task-a_{name}.json"), {"RepetitionTime": 2} | {key: value})
+    with pytest.raises(DataError, match=rf"json gives a {key} of . s, but .*json gives . s"):
+        tree.analysis()
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,21 @@ from bids_app.inputs.discovery.layout import BidsFile, Dataset, parse_name
 
 _OLDEST, _NEWEST = (20, 2), (25, 2)
 _WRONG_CIFTI = ((20, 0, 0), (20, 0, 1), (20, 0, 2))
+_MISPLACED = (
+    "which can misplace series in a standard space, and so the subcortex of a CIFTI. Check them "
+    "against the template, or run fMRIPrep 20.2.2 or later."
+)
+_EXTRAPOLATED = (
+    "which copies the voxels at the edge of the scan into the space beyond it. Whatever was not "
+    "scanned, such as the lower cerebellum, then has plausible series and can seem active. Check "
+    "that the scan covers the brain, or run fMRIPrep 25.2 or later."
+)
+# The first and the last version with each fault.
+_FAULTS = (
+    ((20, 1, 0), (20, 1, 3), _MISPLACED),
+    ((20, 2, 0), (20, 2, 1), _MISPLACED),
+    ((25, 1, 0), (25, 1, 4), _EXTRAPOLATED),
+)
 _FEWEST_VOLUMES = 30
 _IMAGES = (".nii", ".nii.gz", ".gii", ".mgh", ".mgz", ".BRIK", ".BRIK.gz")
 _NOT_SERIES = ("mask", "boldref", "sbref", "dseg", "stat-", "xfm", "T2starmap", ".dscalar.")
@@ -30,19 +45,22 @@ def aborted_warning(name: str, volumes: int, longest: int) -> str:
 def version_warnings(form: Form) -> list[str]:
     """Warn of an fMRIPrep whose series are wrong, or whose conventions are not known."""
     version = form.dataset.fmriprep_version
-    if not version or _OLDEST <= version[:2] <= _NEWEST:
+    if not version:
         return []
     made = f"{form.dataset.root} was made by fMRIPrep {'.'.join(map(str, version))}"
+    warnings = [f"{made}, {fault}" for first, last, fault in _FAULTS if first <= version <= last]
     if version in _WRONG_CIFTI and form.kind == "cifti":
-        return [
+        warnings.append(
             f"{made}, which resampled CIFTI series wrongly (fixed in 20.0.3). Run a newer "
             "fMRIPrep, or choose other series with --space."
-        ]
-    known = " to ".join(".".join(map(str, end)) for end in (_OLDEST, _NEWEST))
-    return [
-        f"{made}, and surfbayes knows the outputs of {known}. Check the timing and the surfaces "
-        "in the report."
-    ]
+        )
+    elif not _OLDEST <= version[:2] <= _NEWEST:
+        known = " to ".join(".".join(map(str, end)) for end in (_OLDEST, _NEWEST))
+        warnings.append(
+            f"{made}, and surfbayes knows the outputs of {known}. Check the timing and the "
+            "surfaces in the report."
+        )
+    return warnings
 
 
 def _length(file: BidsFile) -> int | None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from fnmatch import fnmatch
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, ValidationError
@@ -22,10 +22,11 @@ from bids_app.inputs.discovery.forms import (
     list_forms,
     run_key,
 )
-from bids_app.inputs.discovery.layout import BidsFile, Dataset, datasets_under
+from bids_app.inputs.discovery.layout import BidsFile, Dataset, datasets_under, list_folder
 from bids_app.inputs.discovery.runs import RunFinder, agree, label_keys
 from bids_app.inputs.discovery.selection import Selection
 from bids_app.inputs.discovery.spaces import Study
+from bids_app.inputs.discovery.unread import UnreadOutput, is_archive, unpack_advice
 from bids_app.settings import DataSettings
 
 _PLACEHOLDER_BYTES = 512
@@ -34,12 +35,18 @@ _SKIP = "or go on without the check with --skip-bids-validation."
 _Series = tuple[Dataset, BidsFile]
 
 
+def _packed(root: Path) -> str | None:
+    """Advice for a folder that holds archives and no participant, as a download of HCP does."""
+    archives = list(filter(is_archive, list_folder(root)))
+    return unpack_advice(archives[0], root) if archives and not Dataset(root).participants else None
+
+
 def _check_description(root: Path) -> None:
     path = root / "dataset_description.json"
     if not path.exists():
+        remedy = _packed(root) or f"Give the folder that has one, {_SKIP}"
         raise ValidationError(
-            f"{root} is not a BIDS dataset: it has no dataset_description.json. Give the folder "
-            f"that has one, {_SKIP}"
+            f"{root} is not a BIDS dataset: it has no dataset_description.json. {remedy}"
         )
     try:
         description = read_json(path)
@@ -54,7 +61,10 @@ def _derivatives(root: Path, given: Sequence[Path]) -> list[Dataset]:
     for folder in given:
         if not (datasets := datasets_under(folder.resolve())):
             cause = "holds no participant's folder" if folder.is_dir() else "is not a folder"
-            raise MissingInputError(f"--derivatives {folder} {cause}. Give fMRIPrep's output.")
+            remedy = UnreadOutput([folder]).of_anybody() or "Give fMRIPrep's output."
+            if is_archive(folder):
+                remedy = f"{unpack_advice(folder, folder.parent)} Then give the folder."
+            raise MissingInputError(f"--derivatives {folder} {cause}. {remedy}")
         found += datasets
     # BIDS_DIR may itself be the derivative.
     return found or [*datasets_under(root / "derivatives"), Dataset(root)]
@@ -70,6 +80,7 @@ class BidsTree:
             _check_description(root)
         self.validate, self.selection = data.validate, selection
         self.derivatives = _derivatives(root, data.derivatives)
+        self._searched = data.derivatives or (root / "derivatives",)
         self.study = Study(self.derivatives, selection)
         self.pool_sessions, self.has_model = data.pool_sessions, has_model
         own = next((found for found in self.derivatives if found.root == root), Dataset(root))
@@ -85,11 +96,18 @@ class BidsTree:
         datasets = (self.raw[0], *self.derivatives)
         return sorted({label for dataset in datasets for label in dataset.participants})
 
+    @cached_property
+    def _unread(self) -> UnreadOutput:
+        return UnreadOutput(self._searched)
+
     def passed_over(self, participants: Sequence[str]) -> str | None:
-        return checks.passed_over(self.derivatives, participants)
+        return checks.passed_over(self.derivatives, participants) or self._unread.of(participants)
 
     def nothing_found(self, participants: Sequence[str]) -> str:
-        if cause := self.passed_over(participants):
+        cause = self.passed_over(participants) or _packed(self.raw[0].root)
+        if not cause and all(dataset is self.raw[0] for dataset in self.derivatives):
+            cause = self._unread.of_anybody()
+        if cause:
             return f"There is no series that surfbayes reads. {cause}"
         places = [d.root for d in self.derivatives if d is not self.raw[0]]
         where = ", ".join(map(str, places or [self.raw[0].root / "derivatives"]))

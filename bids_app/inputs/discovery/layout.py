@@ -22,7 +22,7 @@ from bids_app.formats.text import read_json
 _SESSION = re.compile(r"ses-[^_.]+")
 _NAME = re.compile(r"([a-z]+-[A-Za-z0-9+]+_)*[A-Za-z0-9]+(\.[A-Za-z0-9]+)+")
 _INDICES = ("run", "echo", "res", "chunk")
-_DEEPEST_DERIVATIVE = 2
+DEEPEST_DERIVATIVE = 2
 
 
 @cache
@@ -222,7 +222,7 @@ def most_specific(files: list[BidsFile]) -> Path | None:
     return files[-1].path if files else None
 
 
-def datasets_under(folder: Path, depth: int = _DEEPEST_DERIVATIVE) -> list[Dataset]:
+def datasets_under(folder: Path, depth: int = DEEPEST_DERIVATIVE) -> list[Dataset]:
     """The folder if it holds participants; else those beneath it that do, fMRIPrep's first."""
     dataset = Dataset(folder)
     if dataset.participants:

@@ -89,17 +89,24 @@ class RunFinder:
             )
             if found.fetched or "RepetitionTime" not in stated
         ]
+        siblings = [
+            other
+            for other in dataset.files(file.entities["sub"])
+            if other.suffix == "bold"
+            and other.extension.endswith(".json")
+            and other.without(_OF_THE_FORM) == file.without(_OF_THE_FORM)
+            and other.fetched
+        ]
+        # Each hemisphere has a sidecar, and some versions of fMRIPrep gave a CIFTI two.
+        timing.check_alike(
+            other.path for other in siblings if other.without(["hemi"]) == file.without(["hemi"])
+        )
         if "StartTime" not in stated:
             # Timing is the same in every space, but not every space has always had a sidecar.
-            siblings = [
-                other.path
-                for other in dataset.files(file.entities["sub"])
-                if (other.suffix, other.extension) == ("bold", ".json")
-                and other.get("desc") in (None, "preproc")
-                and other.without(_OF_THE_FORM) == file.without(_OF_THE_FORM)
-                and other.fetched
-            ]
-            own = [path for path in siblings if "StartTime" in read_json(path)][:1] + own
+            paths = [other.path for other in siblings if other.get("desc") in (None, "preproc")]
+            timed = [path for path in paths if "StartTime" in read_json(path)]
+            timing.check_alike(timed)
+            own = timed[:1] + own
         return own, raw
 
     def events(

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import combinations, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,8 @@ from bids_app.formats.text import read_json
 
 _SHORTEST_TR, _LONGEST_TR = 0.02, 30.0
 _SAME_TR = 2e-3  # relative; headers hold single precision, and sidecars are often rounded
+_SAME_TIME = 0.02  # seconds
+_DURATIONS = ("FrameAcquisitionDuration", "AcquisitionDuration")
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,34 @@ class Metadata:
             raise DataError(f"{path} gives {key} as {value!r}. Give it as a number of seconds.")
         return numbers
 
+    def number(self, key: str) -> float:
+        value, path = self.entries[key]
+        if len(set(numbers := self.numbers(key))) > 1:
+            raise DataError(f"{path} gives {key} as {value!r}. Give it as one number of seconds.")
+        return numbers[0]
+
+    def contradiction(self, key: str, other: str, problem: str) -> DataError:
+        """The error for two keys that cannot both be right."""
+        first, second = self.source(key), self.source(other)
+        where = "" if first == second else f" in {first}"
+        return DataError(
+            f"{key}{where} and {other} in {second} contradict each other: {problem}. Correct or "
+            "remove the one that is wrong."
+        )
+
+
+def check_alike(sidecars: Iterable[Path]) -> None:
+    """Refuse sidecars of one run that differ in its timing, if none has the better claim."""
+    stated = [Metadata.from_files([path]) for path in sidecars]
+    for key in ("RepetitionTime", "StartTime"):
+        for one, other in pairwise(own for own in stated if key in own):
+            first, second = one.number(key), other.number(key)
+            if not math.isclose(first, second, rel_tol=_SAME_TR, abs_tol=1e-3):
+                raise DataError(
+                    f"{one.source(key)} gives a {key} of {first:g} s, but {other.source(key)} "
+                    f"gives {second:g} s for the same run. Correct the one that is wrong."
+                )
+
 
 def check_tr(tr: float, source: Path) -> float:
     if not _SHORTEST_TR <= tr <= _LONGEST_TR:
@@ -59,7 +91,12 @@ def check_tr(tr: float, source: Path) -> float:
 def _stated_tr(metadata: Metadata) -> tuple[float, Path] | None:
     if "RepetitionTime" in metadata:
         source = metadata.source("RepetitionTime")
-        return check_tr(metadata.numbers("RepetitionTime")[0], source), source
+        tr = check_tr(metadata.number("RepetitionTime"), source)
+        steps = np.diff(metadata.numbers("VolumeTiming") if "VolumeTiming" in metadata else [])
+        if (others := steps[np.abs(steps - tr) > _SAME_TR * tr]).size:
+            problem = f"volumes are {tr:g} s apart by one, and {others[0]:g} s by the other"
+            raise metadata.contradiction("RepetitionTime", "VolumeTiming", problem)
+        return tr, source
     if "VolumeTiming" not in metadata:
         return None
     source, steps = metadata.source("VolumeTiming"), np.diff(metadata.numbers("VolumeTiming"))
@@ -120,13 +157,15 @@ def start_time(
     both = Metadata(raw.entries | own.entries)
     first_volume = both.numbers("VolumeTiming")[0] if "VolumeTiming" in both else 0.0
     if "StartTime" in own:
-        start = own.numbers("StartTime")[0]
+        start = own.number("StartTime")
         if not 0 <= start <= tr:
             raise DataError(
                 f"{own.source('StartTime')} gives a StartTime of {start:g}, which is not within "
                 f"the first volume (0 to {tr:g} s). Give it in seconds."
             )
+        _check_corrected(own, both, start, tr)
         return first_volume + start
+    _check_acquisition(both, tr)
     presumed = unrecorded_correction and "SliceTiming" in raw and "SliceTimingCorrected" not in own
     is_corrected = presumed or own.is_true("SliceTimingCorrected")
     try:
@@ -149,12 +188,43 @@ def start_time(
     return first_volume + start
 
 
+def _check_corrected(own: Metadata, both: Metadata, start: float, tr: float) -> None:
+    """Refuse a reference slice in a series that is said to have none.
+
+    A StartTime of 0, or one for a whole task, is the user's choice of the time to model.
+    """
+    is_uncorrected = "SliceTimingCorrected" in own and not own.is_true("SliceTimingCorrected")
+    is_choice = start == 0 or not own.source("StartTime").name.startswith("sub-")
+    if is_uncorrected and not is_choice and abs(start - _middle(both, tr)) > _SAME_TIME:
+        problem = f"one has all slices brought to {start:g} s, and the other has them left alone"
+        raise own.contradiction("StartTime", "SliceTimingCorrected", problem)
+
+
+def _acquisition_keys(metadata: Metadata) -> list[str]:
+    """The keys that say when in a volume's time its slices were taken, the most exact first."""
+    # Beside RepetitionTime, converters write the whole scan's length as AcquisitionDuration.
+    durations = _DURATIONS if "VolumeTiming" in metadata else ()
+    return [key for key in ("SliceTiming", "DelayTime", *durations) if key in metadata]
+
+
+def _check_acquisition(metadata: Metadata, tr: float) -> None:
+    """Refuse keys that disagree on when a volume's acquisition ends."""
+    ends = {}
+    for key in _acquisition_keys(metadata):
+        with suppress(DataError):  # _middle reports a value that is wrong by itself
+            if 0 <= (latest := max(metadata.numbers(key))) <= tr:
+                ends[key] = tr - latest if key == "DelayTime" else latest
+    for (key, end), (other, other_end) in combinations(ends.items(), 2):
+        # The last slice begins some time before the end.
+        excess = end - other_end if key == "SliceTiming" else abs(end - other_end)
+        if excess > _SAME_TIME:
+            problem = f"a volume is acquired until {end:g} s by one, {other_end:g} s by the other"
+            raise metadata.contradiction(key, other, problem)
+
+
 def _middle(metadata: Metadata, tr: float) -> float:
     """Seconds from the start of a volume to the middle of its acquisition."""
-    for key in ("SliceTiming", "DelayTime", "FrameAcquisitionDuration", "AcquisitionDuration"):
-        # Beside RepetitionTime, converters write the whole scan's length as AcquisitionDuration.
-        if key not in metadata or (key.endswith("Duration") and "VolumeTiming" not in metadata):
-            continue
+    for key in _acquisition_keys(metadata):
         times = metadata.numbers(key)
         if not 0 <= min(times) <= max(times) <= tr:
             raise DataError(
