@@ -6,9 +6,8 @@ Only the standard library is imported here, so that the command line starts at o
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Literal
 
 from bids_app.errors import UsageError
 
@@ -79,7 +78,8 @@ class DesignSettings:
     high_pass: float | None = None  # seconds
     dummy_scans: int | None = None
     fd_threshold: float | None = None  # mm
-    hrf_shift: float | Literal["auto"] = 0.0  # seconds
+    hrf_shift: float | str = 0.0  # seconds, or auto
+    keep_wild_volumes: bool = False
 
     def __post_init__(self) -> None:
         if self.hrf is not None:
@@ -92,8 +92,15 @@ class DesignSettings:
             check_integer("--dummy-scans", self.dummy_scans, 0)
         if self.fd_threshold is not None:
             check_not_negative("--fd-threshold", self.fd_threshold)
-        if self.hrf_shift != "auto" and not math.isfinite(self.hrf_shift):
+        if self.hrf_shift != "auto" and not (
+            isinstance(self.hrf_shift, Real) and math.isfinite(self.hrf_shift)
+        ):
             raise UsageError(f"--hrf-shift must be seconds or auto; got {self.hrf_shift!r}.")
+
+    @property
+    def given_shift(self) -> float:
+        """In seconds. It is 0 where the series are to choose."""
+        return 0.0 if isinstance(self.hrf_shift, str) else float(self.hrf_shift)
 
 
 @dataclass(frozen=True)

@@ -1,32 +1,28 @@
 """Fitting one participant's arrays, and opening a stored fit."""
 
-import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bids_app.api.effects import Effect
-from bids_app.api.mesh import only_part
+from bids_app.api.runs import draft_runs, run_seed
 from bids_app.derivatives import store
 from bids_app.derivatives.record import FitRecord
 from bids_app.design.contrasts import on_common_scale, scale_warnings
+from bids_app.design.settle import Sample, SettleSettings, sampled_locations, settle_design
 from bids_app.errors import DataError, UsageError
-from bids_app.formats import limits
 from bids_app.geometry.fem import check_triangles
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import Structure
-from bids_app.glm.checks import check_design
 from bids_app.glm.contrasts import Contrast, parse_contrast
-from bids_app.glm.evidence import RunEvidence, reduce_run, usable_mask
-from bids_app.glm.unsteady import unsteady_volumes
+from bids_app.glm.evidence import check_mask, reduce_run
 from bids_app.inference.participant import Estimator
-from bids_app.settings import ModelSettings, NoiseSettings
+from bids_app.settings import DesignSettings, ModelSettings, NoiseSettings
 from bids_app.spatial.model import SpatialFit, fit_spatial
 from bids_app.threads import all_granted
 
@@ -67,7 +63,7 @@ class Fit:
 
 
 def contrast_of(expression: str, fields: Sequence[str], peaks: Mapping[str, float]) -> Contrast:
-    """The expression's weights. Where the command built the design, they are on one scale."""
+    """The expression's weights. Where the design was made of events, they are on one scale."""
     weights = zip(fields, parse_contrast(expression, fields).tolist(), strict=True)
     contrast = Contrast(expression, expression, ({name: w for name, w in weights if w},))
     if not set(contrast.fields) <= set(peaks):
@@ -95,6 +91,12 @@ def fit_glm(
     seed: int = 0,
     prior: str | None = None,
     tr: float | None = None,
+    *,
+    hrf: str = "spm",
+    high_pass: float | None = 128.0,
+    hrf_shift: float | str = 0.0,
+    start_time: float = 0.0,
+    keep_wild_volumes: bool = False,
 ) -> Fit:
     """Fit the spatial Bayesian GLM to one participant's runs on one mesh.
 
@@ -102,14 +104,16 @@ def fit_glm(
     ----------
     bold : array, or a list with one for each run
         T x V, unsmoothed. One part of a nilearn surface image, which is V x T, serves too.
-        Unsteady first volumes are found and left out, with a warning.
+        Unsteady first volumes and wild volumes are found and left out, with a warning.
     design : DataFrame, or a list with one for each run
-        T x K regressors of interest, already convolved. Each named column gets a map, which is
-        the effect per unit of that column. A run may lack some of the columns.
+        BIDS events, with ``onset``, ``duration`` and ``trial_type``, which are modelled as the
+        command does and need ``tr``. Or T x K regressors of interest, already convolved: each
+        named column gets a map of the effect per unit of that column. A run may lack some of the
+        conditions or columns.
     mesh : Mesh
         The V vertices, in mm.
     nuisance : DataFrame or array, or a list with one for each run, optional
-        T x P confounds and drift terms. None are added for you.
+        T x P confounds. With regressors as the design, give the drift terms here too.
     mask : array, optional
         V values, true for the vertices to fit. Those without a usable series are left out anyway.
     intercept : bool
@@ -134,8 +138,19 @@ def fit_glm(
         Whether the prior's variance follows the signal. By default it does, unless
         ``uncertainty`` is ``"independent"``.
     tr : float, optional
-        The repetition time in seconds. It sets the band of frequencies that the noise of the
+        The repetition time in seconds. It also sets the band of frequencies that the noise of the
         draws is taken from.
+    hrf : "spm" or "glover"
+        For events: the response function.
+    high_pass : float or None
+        For events: the longest period that is kept, in seconds. 0 gives linear and quadratic
+        drift, and None no drift terms.
+    hrf_shift : float or "auto"
+        For events: how many seconds later the response comes, as with ``--hrf-shift``.
+    start_time : float
+        For events: when the first volume was taken, in seconds, as in fMRIPrep's ``StartTime``.
+    keep_wild_volumes : bool
+        Fit volumes that are missing or far from the rest of their run, too.
 
     Returns
     -------
@@ -149,7 +164,7 @@ def fit_glm(
 
     Examples
     --------
-    >>> fit = fit_glm([run1, run2], [design1, design2], Mesh("lh.midthickness"), tr=2.0)
+    >>> fit = fit_glm([run1, run2], [events1, events2], Mesh("lh.midthickness"), tr=2.0)
     >>> fit.contrast("face - house").regions(threshold=0.5)
     """
     noise = NoiseSettings(scale, ar_order, noise_model)
@@ -158,17 +173,51 @@ def fit_glm(
         raise UsageError(f"mesh must be a Mesh(vertices, faces); got {type(mesh).__name__}.")
     if tr is not None and not (isinstance(tr, int | float | np.number) and 0 < tr < _LONGEST_TR):
         raise UsageError(f"tr must be the repetition time in seconds; got {tr!r}.")
-    runs = _runs(bold, design, nuisance, mesh.n_vertices)
+    if not (isinstance(start_time, int | float | np.number) and np.isfinite(start_time)):
+        raise UsageError(f"start_time must be a number of seconds; got {start_time!r}.")
+    modelling = DesignSettings(hrf=hrf, high_pass=high_pass, hrf_shift=hrf_shift)
+    runs = draft_runs(bold, design, nuisance, mesh.n_vertices, tr, start_time, modelling)
     check_triangles(mesh)
-    inside = None if mask is None else np.asarray(mask)
-    if inside is not None and np.isin(inside, (0, 1)).all():
-        inside = inside.astype(bool)
-    structure = Structure(mesh)
-    reduced = [_reduce(*run, structure, noise, inside, intercept, tr) for run in runs]
-    streams = [_stream(run[0], own.mask) for run, own in zip(runs, reduced, strict=True)]
-    if len(set(streams)) < len(streams):
+    structure, inside = Structure(mesh), _mask(mask, mesh.n_vertices)
+    (chosen,) = sampled_locations([inside])
+    settled = settle_design(
+        [Sample([series[:, chosen] for series in runs.series], structure.points[chosen])],
+        runs.drafts,
+        runs.names,
+        runs.peaks,
+        SettleSettings(scale, intercept, find_wild=not keep_wild_volumes, hrf_shift=hrf_shift),
+    )
+    for warning in (*runs.warnings, *settled.warnings):
+        log.warning("%s", warning)
+    reduced = [
+        reduce_run(
+            series,
+            run.fields,
+            structure,
+            noise,
+            nuisance=run.nuisance,
+            mask=inside,
+            keep=run.keep,
+            intercept=intercept,
+            tr=tr,
+        )
+        for series, run in zip(runs.series, settled.runs, strict=True)
+    ]
+    seeds = [run_seed(series, own.mask) for series, own in zip(runs.series, reduced, strict=True)]
+    if len(set(seeds)) < len(seeds):
         raise DataError("bold has the same run twice. Give each run once.")
-    return Fit(fit_spatial(reduced, structure, settings, streams), FitRecord())
+    fit = fit_spatial(reduced, structure, settings, seeds)
+    return Fit(fit, FitRecord(regressor_peaks=settled.peaks))
+
+
+def _mask(mask: ArrayLike | None, vertices: int) -> np.ndarray:
+    if mask is None:
+        return np.ones(vertices, bool)
+    inside = np.asarray(mask)
+    if np.isin(inside, (0, 1)).all():
+        inside = inside.astype(bool)
+    check_mask(inside, vertices)
+    return inside
 
 
 def load_fit(path: str | PathLike[str]) -> Fit:
@@ -196,81 +245,3 @@ def load_fit(path: str | PathLike[str]) -> Fit:
     >>> fit.contrast("rh - lh").mean
     """
     return Fit(store.load_fit(Path(path)), store.read_record(Path(path)))
-
-
-def _runs(
-    bold: Any, design: Any, nuisance: Any, vertices: int
-) -> list[tuple[np.ndarray, pd.DataFrame, pd.DataFrame | None]]:
-    """Each run's series, its design with the columns of all, and its nuisance terms."""
-    if not isinstance(design, list | tuple):
-        bold, design, nuisance = [bold], [design], [nuisance]
-    nuisance = [None] * len(design) if nuisance is None else nuisance
-    for name, own in (("bold", bold), ("nuisance", nuisance)):
-        if not isinstance(own, list | tuple) or len(own) != len(design) or not design:
-            raise UsageError(f"{name} must be a list with an item for each design DataFrame.")
-    for own in design:
-        if not isinstance(own, pd.DataFrame) or own.empty:
-            raise UsageError(
-                "design must be a pandas DataFrame with a named column for each field."
-            )
-        if own.columns.map(str).has_duplicates:
-            raise DataError("The design has two columns of the same name. Give each its own.")
-    columns = list(dict.fromkeys(name for own in design for name in own.columns))
-    limits.check_fields(len(columns), "The design")
-    return [
-        (
-            _series(series, len(own), vertices),
-            own.reindex(columns=columns, fill_value=0.0),
-            None if terms is None else pd.DataFrame(terms),
-        )
-        for series, own, terms in zip(bold, design, nuisance, strict=True)
-    ]
-
-
-def _series(bold: Any, volumes: int, vertices: int) -> np.ndarray:
-    if parts := getattr(getattr(bold, "data", None), "parts", None):  # a nilearn SurfaceImage
-        bold = only_part(parts, "bold").T
-    series = np.asarray(bold)
-    if series.shape == (vertices, volumes) and vertices != volumes:
-        series = series.T
-    if series.shape != (volumes, vertices) or series.dtype.kind not in "fiu":
-        raise DataError(
-            f"bold must be numbers, time x vertex: {volumes} x {vertices} for this design and "
-            f"mesh; got shape {series.shape} of {series.dtype}."
-        )
-    limits.check_series(volumes, vertices, "bold")
-    return series
-
-
-def _reduce(
-    series: np.ndarray,
-    design: pd.DataFrame,
-    nuisance: pd.DataFrame | None,
-    structure: Structure,
-    noise: NoiseSettings,
-    mask: np.ndarray | None,
-    intercept: bool,
-    tr: float | None,
-) -> RunEvidence:
-    regressors = check_design(design, nuisance, intercept=intercept)
-    mask, keep = usable_mask(series, mask, noise.scale, regressors.keep), regressors.keep.copy()
-    keep[unsteady_volumes(series, mask, regressors, tr)] = False
-    if not keep.all():
-        log.warning("The first %d volumes are unsteady, and are left out.", np.sum(~keep))
-    return reduce_run(
-        series,
-        design,
-        structure,
-        noise,
-        nuisance=nuisance,
-        mask=mask,
-        keep=keep,
-        intercept=intercept,
-        tr=tr,
-    )
-
-
-def _stream(series: np.ndarray, mask: np.ndarray) -> str:
-    """Tells participants apart, whose draws must be independent, but not a change of units."""
-    sample = series[:, np.flatnonzero(mask)[:8]]
-    return hashlib.sha256((sample[1:] > sample[:-1]).tobytes()).hexdigest()[:16]

@@ -186,6 +186,11 @@ def _design_options(add: _Add) -> None:
         type=float,
         metavar="MM",
     )
+    add(
+        "--keep-wild-volumes",
+        "fit volumes that are missing or far from the rest of their run, too",
+        action="store_true",
+    )
     add("--no-scaling", "keep the data's units, not percent signal change", action="store_true")
 
 

@@ -1,37 +1,92 @@
-"""A run's regressors as plain arrays, for the steps that fit it, and what was checked first."""
+"""An analysis's settled design, stored as plain arrays, and what is published of it."""
 
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 import pandas as pd
 
-from bids_app.derivatives.record import Checks
-from bids_app.errors import DataError
+from bids_app.derivatives.fingerprint import check_fingerprint
+from bids_app.derivatives.publish import Publication
+from bids_app.derivatives.record import Checks, ParticipantRecord, from_plain, to_plain
+from bids_app.derivatives.tables import inert
+from bids_app.design.records import RunDesign
+from bids_app.design.settle import SettledDesign
 from bids_app.formats import bundles
-from bids_app.formats.arrays import RUN_AGAIN, read_arrays, write_arrays
+from bids_app.formats.arrays import read_arrays, write_arrays
+
+_TIMING = ["onset", "duration", "amplitude"]
 
 
-def save_design(
-    path: Path, fields: pd.DataFrame, nuisance: pd.DataFrame, keep: np.ndarray, tr: float
-) -> None:
-    values = {"keep": keep, "tr": tr}
-    for name, table in (("design", fields), ("nuisance", nuisance)):
-        values |= {name: table.to_numpy(float), f"{name}_columns": list(table.columns)}
+def save_design(path: Path, design: SettledDesign, fingerprint: str) -> None:
+    """``fingerprint`` is that of all that the design was settled from."""
+    checks = Checks(fingerprint, design.unsteady, design.timing, design.warnings, design.wild)
+    values: dict[str, Any] = {"checks": to_plain(checks), "peaks": design.peaks, "runs": []}
+    for number, run in enumerate(design.runs):
+        arrays = {
+            "fields": run.fields.to_numpy(float),
+            "nuisance": run.nuisance.to_numpy(float),
+            "keep": run.keep,
+            "times": run.times,
+            "events": run.events[_TIMING].to_numpy(float),
+        }
+        values |= {f"run{number}_{name}": array for name, array in arrays.items()}
+        values["runs"].append(
+            {
+                "fields": list(run.fields),
+                "nuisance": list(run.nuisance),
+                "conditions": list(run.events["condition"]),
+                "tr": run.tr,
+                "shift": run.shift,
+                "unsampled": run.unsampled,
+            }
+        )
     write_arrays(path, bundles.pack(values))
 
 
-def load_design(path: Path) -> dict[str, Any]:
-    """``design``, ``nuisance``, ``keep`` and ``tr``, as ``reduce_run`` takes them."""
-    values = bundles.unpack(read_arrays(path))
-    for name in ("design", "nuisance"):
-        values[name] = pd.DataFrame(values[name], columns=values.pop(f"{name}_columns"))
-    return values
+def load_design(path: Path) -> SettledDesign:
+    """The design as it was fitted. Its runs have their events, but no motion or responses."""
+    values, runs = bundles.unpack(read_arrays(path)), []
+    for number, facts in enumerate(values["runs"]):
+        events = pd.DataFrame(values[f"run{number}_events"], columns=_TIMING)
+        run = RunDesign(
+            fields=pd.DataFrame(values[f"run{number}_fields"], columns=facts["fields"]),
+            nuisance=pd.DataFrame(values[f"run{number}_nuisance"], columns=facts["nuisance"]),
+            keep=values[f"run{number}_keep"],
+            times=values[f"run{number}_times"],
+            tr=facts["tr"],
+            events=events.assign(condition=facts["conditions"]),
+            shift=facts["shift"],
+            unsampled=tuple(facts["unsampled"]),
+        )
+        runs.append(run)
+    checks = from_plain(values["checks"], Checks)
+    return SettledDesign(
+        tuple(runs), values["peaks"], checks.unsteady, checks.wild, checks.timing, checks.warnings
+    )
 
 
 def read_checks(path: Path) -> Checks:
-    try:
-        return msgspec.json.decode(path.read_bytes(), type=Checks)
-    except (OSError, msgspec.DecodeError) as error:
-        raise DataError(f"Cannot read {path}: {error}. {RUN_AGAIN}") from error
+    """What the series showed, from a stored design."""
+    return from_plain(bundles.unpack(read_arrays(path, [bundles.RECORD]))["checks"], Checks)
+
+
+def add_design(files: Publication, record: ParticipantRecord, path: Path, expected: str) -> None:
+    """Publish a stored design with its tables and checks, and bring the record into line with it.
+
+    ``expected`` is the fingerprint that it must have.
+    """
+    design, checks = load_design(path), read_checks(path)
+    check_fingerprint(path, checks.fingerprint, expected)
+    files.add_file(str(record.design), path)
+    files.add_json(record.names.file("checks.json"), to_plain(checks))
+    record.timing = design.timing
+    record.regressors["HRFShift"] = design.shift
+    for number, (entry, run) in enumerate(zip(record.runs, design.runs, strict=True)):
+        entry.unsteady, entry.wild = design.unsteady[number], design.wild[number]
+        entry.censored, entry.nuisance = np.flatnonzero(~run.keep).tolist(), list(run.nuisance)
+        record.regressors["Runs"][number]["VolumesUsed"] = int(run.keep.sum())
+        table = pd.concat([run.fields, run.nuisance], axis=1)
+        header = [inert(name) for name in table.columns]
+        text = table.to_csv(sep="\t", index=False, float_format="%.8g", header=header)
+        files.add(entry.design, text.encode())

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from msgspec import Struct, to_builtins
 
-from bids_app.errors import MissingInputError
+from bids_app.errors import MissingInputError, TemporaryError
 from bids_app.version import __version__
 
 _READ_WHOLE = 2**22  # bytes
@@ -40,6 +40,25 @@ def file_state(path: Path, known: Mapping[str, str] | None = None) -> str:
         return _stamp(path)
     except OSError as error:
         raise MissingInputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def check_unchanged(states: Mapping[str, str], known: Mapping[str, str]) -> None:
+    """Refuse to go on unless each file is still in the state that ``file_state`` gave."""
+    for name, state in states.items():
+        if not Path(name).exists() or file_state(Path(name), known) != state:
+            raise TemporaryError(
+                f"{name} has changed since the job was planned, so nothing is published. "
+                "Run it again."
+            )
+
+
+def check_fingerprint(path: Path, found: str, expected: str) -> None:
+    """Refuse a stored result that is not the one which this job planned to build on."""
+    if found != expected:
+        raise TemporaryError(
+            f"Another job, with other settings, has just replaced {path}. Give each its own "
+            "OUTPUT_DIR, and run again."
+        )
 
 
 def large_contents(states: Mapping[str, str]) -> dict[str, str]:

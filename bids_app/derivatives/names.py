@@ -36,6 +36,11 @@ class Names:
         return self.file("analysis.json")
 
     @property
+    def replaced_record(self) -> str:
+        """Where the record lies while a job replaces its files, and after a kill at that time."""
+        return f".replaced-{self.record}"
+
+    @property
     def report(self) -> str:
         """The report, at the top of OUTPUT_DIR, that shows this analysis."""
         return "group.html" if self.participant is None else f"sub-{self.participant}.html"

@@ -7,7 +7,7 @@ from pathlib import Path
 from bids_app.derivatives.fingerprint import file_state
 from bids_app.derivatives.names import Names
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord
-from bids_app.derivatives.results import read_result, record_paths
+from bids_app.derivatives.results import Result, earlier_result, read_result, record_paths
 from bids_app.errors import SurfbayesError
 from bids_app.formats.atomic import write_text
 
@@ -16,12 +16,44 @@ def mark_outdated(output_dir: Path, names: Names) -> None:
     """Leave a note beside an analysis's results, if it has any. Publishing removes it."""
     folder = output_dir / names.folder
     if (folder / names.record).exists():
-        level = "group" if names.participant is None else "participant"
+        earlier = earlier_result(output_dir, names)
+        remedy = "Run the group level again."
+        if names.participant is not None:
+            remedy = renewal(earlier) if earlier else "Run the participant level again."
         write_text(
             folder / names.outdated,
             f"The results of {names.prefix} are out of date: what they were made from has changed, "
-            f"and no job has finished since. Run the {level} level again.\n",
+            f"and no job has finished since. {remedy}\n",
         )
+
+
+def renewal(result: Result[ParticipantRecord]) -> str:
+    """How to renew a participant's results, or remove them. Other options give other results."""
+    record = result.record
+    pooled = " --pool-sessions" if record.settings.pool_sessions else ""
+    return (
+        f"Run the participant level again with --participant-label {record.participant} --space "
+        f"{record.input.space}{pooled}. Or, to do without these results, delete "
+        f"{record.names.folder / record.names.record} and the files that it lists."
+    )
+
+
+def mark_alternatives(output_dir: Path, record: ParticipantRecord, bids_dir: Path) -> list[str]:
+    """Mark the same runs' results in other spaces, or pooled otherwise, if their sources changed.
+
+    No job with this one's options will ever replace those. Returns a warning for each.
+    """
+    warnings = []
+    for path in record_paths(output_dir, record.participant):
+        with suppress(SurfbayesError):
+            result = read_result(path)
+            other = result.record
+            sessions = {other.session, record.session}
+            is_alternative = other.task == record.task and (None in sessions or len(sessions) == 1)
+            if is_alternative and other.names != record.names and changed_sources(other, bids_dir):
+                mark_with_groups(output_dir, other.names)
+                warnings.append(str(result.outdated))
+    return warnings
 
 
 def mark_groups(output_dir: Path, member: ParticipantRecord) -> None:

@@ -1,6 +1,6 @@
 """One structure's maps and tables, on their way to the step that writes those of all."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -30,11 +30,18 @@ def save_outputs(path: Path, structure: str, run: str, outputs: Iterable[Outputs
     write_arrays(path, bundles.pack(values))
 
 
-def load_outputs(paths: Sequence[Path]) -> Iterator[tuple[str, dict[str, Outputs]]]:
-    """For each contrast and method in turn, the run and the outputs of every structure."""
+def load_outputs(
+    paths: Sequence[Path], only: Collection[str] | None = None
+) -> Iterator[tuple[str, dict[str, Outputs]]]:
+    """For each contrast and method in turn, the run and the outputs of every structure.
+
+    With ``only``, the other structures are passed over.
+    """
     found: dict[tuple[str, ...], dict[str, tuple[Path, dict[str, Any]]]] = {}
     for path in paths:
         header = bundles.unpack(read_arrays(path, [bundles.RECORD]))
+        if only is not None and header["structure"] not in only:
+            continue
         for entry in header["sets"]:
             key = header["run"], entry["contrast"]["name"], entry["method"], entry["term"]
             found.setdefault(key, {})[header["structure"]] = path, entry

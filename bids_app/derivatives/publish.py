@@ -75,7 +75,10 @@ class Publication:
         listing = self._folder / f".replacing-{Path(self.names.record).stem}"
         ours = {*self._listed(listing), *self._staged, self.names.outdated}
         write_bytes(listing, json_bytes(sorted(ours)))
-        (self._folder / self.names.record).unlink(missing_ok=True)
+        # And the old record tells it what had been asked for.
+        replaced = self._folder / self.names.replaced_record
+        with suppress(FileNotFoundError):
+            (self._folder / self.names.record).replace(replaced)
         try:
             for name, path in self._staged.items():
                 path.replace(self._folder / name)
@@ -84,6 +87,7 @@ class Publication:
         except BaseException:
             self._remove(ours - self._kept)
             raise
+        replaced.unlink(missing_ok=True)
         listing.unlink()
 
     def _listed(self, listing: Path) -> set[str]:

@@ -4,12 +4,13 @@ A field's key in the file is its name in PascalCase. What release 0.1 did not wr
 which says what that release did.
 """
 
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec import field
 
 from bids_app.derivatives.names import Names
+from bids_app.design.latency import Timing
 from bids_app.formats.text import json_bytes
 from bids_app.glm.contrasts import Contrast
 from bids_app.settings import ActivationSettings, ModelSettings
@@ -64,9 +65,10 @@ class Settings(Entry, kw_only=True):
     prior: str = "stationary"
     fwer: float = field(default=1.0, name="FWER")
     structures: str = "cortex"
-    hrf_shift: float | Literal["auto"] = field(default=0.0, name="HRFShift")
+    hrf_shift: float | str = field(default=0.0, name="HRFShift")
     pool_sessions: bool = False
     atlas: str | None = None
+    keep_wild_volumes: bool = True
 
     @property
     def model(self) -> ModelSettings:
@@ -232,26 +234,8 @@ class RunRecord(Entry):
     framewise_displacement: list[float | None] | None
     session: str | None = None
     unsteady: list[int] = []  # those of the censored volumes that the series showed to be so
-
-
-class EventResponse(Entry):
-    """A region's mean series at each lag from a condition's onsets, and the same of its fit."""
-
-    observed: list[float | None]
-    fitted: list[float | None]
-
-
-class Timing(Entry):
-    """The timing check. Shifts are in seconds, by which the response is later than the model's."""
-
-    shifts: list[float]
-    scores: list[float]  # the mean R² of the best 1% of locations
-    best: float
-    is_clear: bool  # whether the best clearly fits better than the shift that was asked for
-    applied: float  # in the fit
-    place: list[float]  # of the strongest region, in mm
-    lags: list[float]  # seconds from an onset
-    responses: dict[str, EventResponse]  # by condition, in the strongest region
+    wild: list[int] = []  # and those that were missing, or far from the rest
+    series: dict[str, str] = {}  # the file of each structure
 
 
 class Checks(Entry):
@@ -261,6 +245,7 @@ class Checks(Entry):
     unsteady: list[list[int]]  # by run
     timing: Timing | None
     warnings: list[str]
+    wild: list[list[int]] = []  # by run
 
 
 class CommonMesh(Entry):
@@ -289,6 +274,7 @@ class ParticipantRecord(Record, kw_only=True):
     runs_left_out: list[str] = []  # that an earlier fit had
     common: CommonMesh | None
     timing: Timing | None = None
+    design: str | None = None  # the file of the settled design
 
     @property
     def for_group(self) -> CommonMesh:

@@ -51,6 +51,7 @@ class RunTable:
     keep: np.ndarray  # false where a volume was censored
     displacement: np.ndarray | None  # framewise, in mm
     unsteady: list[int]  # those of the censored volumes that the series showed to be so
+    wild: list[int]  # and those that were missing, or far from the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +144,14 @@ class Result(Generic[_Record]):
         design, nuisance = table.iloc[:, : len(fields)], table.iloc[:, len(fields) :]
         displacement = None if moved is None else np.array(moved, float)
         return RunTable(
-            run.label, run.repetition_time, design, nuisance, keep, displacement, run.unsteady
+            run.label,
+            run.repetition_time,
+            design,
+            nuisance,
+            keep,
+            displacement,
+            run.unsteady,
+            run.wild,
         )
 
 
@@ -175,10 +183,17 @@ def _list_region_tables(record: Record) -> None:
             maps.tables["regions"] = record.names.file("regions.tsv", maps.run, "", **entities)
 
 
-def earlier_result(output_dir: Path, names: Names) -> Result[Any] | None:
-    """What OUTPUT_DIR holds of an analysis, if that can be read."""
-    with suppress(SurfbayesError):
-        return read_result(output_dir / names.folder / names.record)
+def earlier_result(
+    output_dir: Path, names: Names, *, or_replaced: bool = False
+) -> Result[Any] | None:
+    """What OUTPUT_DIR holds of an analysis, if that can be read.
+
+    With ``or_replaced``, the record that a killed job was replacing serves too. It says what had
+    been asked for, but its files may be gone.
+    """
+    for name in (names.record, names.replaced_record) if or_replaced else (names.record,):
+        with suppress(SurfbayesError):
+            return read_result(output_dir / names.folder / name)
     return None
 
 

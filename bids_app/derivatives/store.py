@@ -97,6 +97,11 @@ def read_record(path: Path) -> FitRecord:
         return from_plain(header["record"], FitRecord)
 
 
+def stored_draws(path: Path) -> int:
+    with _opened(path, _FIT) as (header, _):
+        return int(header["settings"]["draws"])
+
+
 def save_evidence(path: Path, run: RunEvidence) -> None:
     _write(path, _EVIDENCE, {"fields": run.fields, "run": _facts(run)}, _arrays(run, ""))
 

@@ -100,7 +100,12 @@ def read_ev_files(run: Run, warnings: list[str]) -> pd.DataFrame:
 
 def read_conditions(run: Run, task: str, warnings: list[str]) -> pd.DataFrame:
     """A BIDS table's events, by ``trial_type``."""
-    timed = time_rows(read_table(run.events[0]), run, warnings)
+    return conditions_of(read_table(run.events[0]), run, task, warnings)
+
+
+def conditions_of(table: Table, run: Run, task: str, warnings: list[str]) -> pd.DataFrame:
+    """The events of a table that has been read. With no ``trial_type``, all are named ``task``."""
+    timed = time_rows(table, run, warnings)
     table = timed.table
     if table.has("modulation") or table.has("amplitude"):
         warnings.append(
@@ -119,10 +124,14 @@ def read_conditions(run: Run, task: str, warnings: list[str]) -> pd.DataFrame:
     return events[~unnamed].reset_index(drop=True)
 
 
+def events_source(run: Run) -> Path:
+    """The run's table of events, or the folder of its EV files."""
+    return run.events[0] if len(run.events) == 1 else run.events[0].parent
+
+
 def review_events(events: pd.DataFrame, run: Run) -> list[str]:
     """Refuse a run with no events, and warn of timing that is valid but seldom meant."""
-    source = run.events[0] if len(run.events) == 1 else run.events[0].parent
-    end = _end(run)
+    source, end = events_source(run), _end(run)
     if events.empty:
         raise DataError(
             f"{source} has no event to model within the run of {end:g} s. Check that onsets are "

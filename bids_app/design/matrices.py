@@ -1,4 +1,4 @@
-"""The design matrices of one analysis."""
+"""The draft design of one analysis, from its tables and the options."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bids_app.design.conditions import condition_peaks, draft_run, review_durations, review_runs
 from bids_app.design.confounds import DEFAULT_CONFOUNDS, Confounds, is_cosine
-from bids_app.design.events import review_events
+from bids_app.design.events import events_source, review_events
 from bids_app.design.records import Design, RunDesign
 from bids_app.design.responses import Response
 from bids_app.design.statsmodel import StatsModel
@@ -17,13 +18,12 @@ from bids_app.design.terms import RunTerms, terms_from_model, terms_from_options
 from bids_app.errors import DataError, MissingInputError, UsageError
 from bids_app.formats.limits import check_fields
 from bids_app.glm import regressors as model_terms
-from bids_app.glm.checks import Regressors, check_design
 from bids_app.inputs.analysis import Analysis, Run
 from bids_app.settings import DesignSettings
+from bids_app.wording import counted
 
 _MUCH_CENSORED = 0.25
 _FEWEST_RESIDUALS = 25  # of a short run beside a whole one: enough for its own noise model
-_MUCH_INFLATED = 25.0  # the other columns then explain 96% of a field's variance
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def _open_confounds(analysis: Analysis, run: Run, settings: DesignSettings) -> C
 
 
 def read_run(analysis: Analysis, run: Run, options: DesignOptions) -> ReadRun:
-    settings, name = options.settings, _name(analysis, run)
+    settings, name = options.settings, run_name(analysis, run)
     confounds = _open_confounds(analysis, run, settings)
     notes, warnings = confounds.notes, confounds.warnings
     flagged = confounds.dummy_scans()
@@ -108,7 +108,8 @@ def read_run(analysis: Analysis, run: Run, options: DesignOptions) -> ReadRun:
         )
     if dummies < flagged:
         warnings.append(
-            f"{name} has {flagged} volumes flagged as unsteady, but --dummy-scans is {dummies}."
+            f"{name} has {counted(flagged, 'volume')} flagged as unsteady, but --dummy-scans is "
+            f"{dummies}."
         )
     if options.model:
         terms = terms_from_model(analysis, run, confounds, keep, options.model)
@@ -119,7 +120,8 @@ def read_run(analysis: Analysis, run: Run, options: DesignOptions) -> ReadRun:
     return ReadRun(run, terms, keep, dummies, confounds.motion(), sources, notes, warnings)
 
 
-def _name(analysis: Analysis, run: Run) -> str:
+def run_name(analysis: Analysis, run: Run) -> str:
+    """Such as ``sub-01_task-motor_run-1``."""
     return f"{analysis.name}_{run.label}" if run.label else analysis.name
 
 
@@ -142,73 +144,25 @@ def _drift(read: ReadRun, times: np.ndarray, options: DesignOptions) -> pd.DataF
     return pd.DataFrame(index=range(len(times)))
 
 
-def _run_design(
-    read: ReadRun, label: str, peaks: dict[str, float], options: DesignOptions
-) -> RunDesign:
-    run, events, hrf = read.run, read.terms.events, options.hrf
+def _run_design(read: ReadRun, peaks: dict[str, float], options: DesignOptions) -> RunDesign:
+    run, terms = read.run, read.terms
     times = run.start_time + run.tr * np.arange(run.volumes)
-    responses, unsampled = {}, {}
-    for name in events["condition"].unique():
-        own = Response(events[events["condition"] == name], hrf, peaks[name])
-        if not own.is_barely_sampled(times[read.keep]):
-            responses[name] = own
-            continue
-        read.warnings.append(
-            f"The volumes that are used in {label} barely sample the response to {name!r} (first "
-            f"onset {own.events['onset'].min():g} s), so it counts as absent from that run."
-        )
-        # What little there is of it must not be taken for another condition.
-        unsampled[f"{name}_unsampled"] = own
-    derivatives = {
-        name: Response(own, hrf, derivative=order)
-        for name, (own, order) in read.terms.derivatives.items()
-    }
-    responses |= derivatives | unsampled
-    columns = {name: own.at(times) for name, own in responses.items()}
-    others = {name: columns[name] for name in (*derivatives, *unsampled)} | read.terms.confounds
-    columns |= {name: others.pop(name) for name in read.terms.tested}
-    fields = pd.DataFrame({name: columns.get(name, 0.0) for name in peaks}, range(run.volumes))
-    nuisance = pd.concat([pd.DataFrame(others, fields.index), _drift(read, times, options)], axis=1)
-    return RunDesign(fields, nuisance, read.keep, times, read.motion, events, responses)
-
-
-def _checked(design: RunDesign, name: str) -> Regressors:
-    try:
-        return check_design(design.fields, design.nuisance, keep=design.keep)
-    except DataError as error:
-        raise DataError(f"{name}: {error}") from error
-
-
-def _inflated(design: RunDesign, checked: Regressors) -> list[str]:
-    """The fields that the other columns nearly reproduce."""
-    fields = design.fields.loc[design.keep, checked.present]
-    variances = np.sum(np.linalg.inv(checked.triangle) ** 2, axis=1)
-    return list(fields.columns[variances * fields.var(ddof=0) * len(fields) > _MUCH_INFLATED])
-
-
-def _review(analysis: Analysis, runs: Sequence[RunDesign], warnings: list[str]) -> tuple[str, ...]:
-    """Check each run's design, and give the fields that some run can estimate."""
-    names = [_name(analysis, run) for run in analysis.runs]
-    checks = [_checked(run, name) for run, name in zip(runs, names, strict=True)]
-    present = pd.DataFrame([check.present for check in checks], names, runs[0].fields.columns)
-    for condition, found in present.items():
-        if not found.any():
-            warnings.append(
-                f"{condition!r} has no response in the volumes that are used, and is left out."
-            )
-        elif not found.all():
-            lacking = ", ".join(found.index[~found])
-            warnings.append(
-                f"{condition!r} does not occur in {lacking}; the other runs estimate it."
-            )
-    for run, check, name in zip(runs, checks, names, strict=True):
-        if inflated := _inflated(run, check):
-            warnings.append(
-                f"In {name}, the rest of the design nearly reproduces "
-                f"{', '.join(map(repr, inflated))}, so those effects are poorly determined, though "
-                "differences between them may not be. Rest or fixation should not be a condition."
-            )
-    return tuple(present.columns[present.any()])
+    confounds = pd.DataFrame(terms.confounds, range(run.volumes))
+    design = draft_run(
+        terms.events,
+        times,
+        run.tr,
+        read.keep,
+        peaks,
+        pd.concat([confounds, _drift(read, times, options)], axis=1),
+        hrf=options.hrf,
+        shift=options.settings.given_shift,
+        derivatives={
+            name: Response(events, options.hrf, derivative=order)
+            for name, (events, order) in terms.derivatives.items()
+        },
+    )
+    return replace(design, motion=read.motion)
 
 
 def _describe(
@@ -220,7 +174,7 @@ def _describe(
     return {
         "HRF": options.hrf,
         "HRFDerivatives": max(orders, default=0),
-        "HRFShift": 0.0,
+        "HRFShift": settings.given_shift,
         "HighPassSeconds": options.high_pass,
         "Confounds": confounds if options.model else list(settings.confounds or DEFAULT_CONFOUNDS),
         "DummyScans": settings.dummy_scans,
@@ -242,16 +196,15 @@ def _describe(
 
 
 def _peaks(reads: Sequence[ReadRun], options: DesignOptions) -> dict[str, float]:
-    events = pd.concat([read.terms.events for read in reads])
-    durations = events.groupby("condition", sort=options.model is None)["duration"].median()
-    check_fields(len(durations), reads[0].run.events[0])
-    peaks = {str(name): model_terms.event_peak(own, options.hrf) for name, own in durations.items()}
+    events = [read.terms.events for read in reads]
+    peaks = condition_peaks(events, options.hrf, sort=options.model is None)
+    check_fields(len(peaks), reads[0].run.events[0])
     return peaks | {name: 1.0 for read in reads for name in read.terms.tested}
 
 
-def _why_unusable(read: ReadRun, name: str, longest: int, options: DesignOptions) -> str | None:
+def _why_unusable(read: ReadRun, longest: int, options: DesignOptions) -> str | None:
     """Why a run that is much shorter than another, or sees no response, cannot be fitted."""
-    run = _run_design(replace(read, notes=[], warnings=[]), name, _peaks([read], options), options)
+    run = _run_design(replace(read, notes=[], warnings=[]), _peaks([read], options), options)
     if not run.fields.any(axis=None):
         return "its volumes sample no condition"
     used, columns = int(read.keep.sum()), run.fields.shape[1] + run.nuisance.shape[1] + 1
@@ -266,8 +219,8 @@ def _usable(
     """The runs without those that were aborted, unless none would be left."""
     longest, usable, left_out = max(int(read.keep.sum()) for read in reads), [], []
     for read in reads:
-        name = _name(analysis, read.run)
-        if cause := _why_unusable(read, name, longest, options):
+        name = run_name(analysis, read.run)
+        if cause := _why_unusable(read, longest, options):
             left_out.append(f"{name} is left out: {cause}.")
         else:
             usable.append(read)
@@ -300,7 +253,9 @@ def build_design(analysis: Analysis, reads: Sequence[ReadRun], options: DesignOp
     analysis = replace(analysis, runs=tuple(read.run for read in reads))
     _check_references(reads)
     peaks = _peaks(reads, options)
-    runs = [_run_design(read, _name(analysis, read.run), peaks, options) for read in reads]
+    files = [str(events_source(read.run)) for read in reads]
+    warnings += review_durations(files, [read.terms.events for read in reads])
+    runs = [_run_design(read, peaks, options) for read in reads]
     warnings += [warning for read in reads for warning in read.warnings]
     warnings += [
         f"{name!r} is in the model's X, but is zero or n/a throughout {analysis.name}; left out."
@@ -308,7 +263,8 @@ def build_design(analysis: Analysis, reads: Sequence[ReadRun], options: DesignOp
         for name in read.terms.empty
         if name not in peaks
     ]
-    fields = _review(analysis, runs, warnings)
+    fields, doubts = review_runs([run_name(analysis, run) for run in analysis.runs], runs)
+    warnings += doubts
     peaks = {name: peaks[name] for name in fields}
     description = _describe(reads, peaks, options)
     shared = {key: description[key] for key in ("HRF", "HRFDerivatives", "StatsModel")}

@@ -1,5 +1,6 @@
-"""The finished design of a run, and of an analysis."""
+"""The design of a run, and the draft of an analysis's, which its series will settle."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,37 +19,55 @@ class RunDesign:
 
     fields: pd.DataFrame  # T x K; zeros for a condition that the run lacks
     nuisance: pd.DataFrame  # with no intercept
-    keep: np.ndarray  # False for dummy scans and censored volumes
-    times: np.ndarray
-    motion: pd.DataFrame | None
-    events: pd.DataFrame
+    keep: np.ndarray  # False for the volumes that are left out
+    times: np.ndarray  # of the volumes, in seconds
+    tr: float | None  # None only for a design matrix from Python that came without one
+    events: pd.DataFrame  # onset, duration, amplitude and condition
+    motion: pd.DataFrame | None = None
     responses: dict[str, Response] = field(default_factory=dict)  # the columns made of events
     shift: float = 0.0  # seconds by which the response is later than the response function
-
-    def _remade(self, columns: pd.DataFrame, seconds: float) -> pd.DataFrame:
-        times = self.times - self.shift - seconds
-        made = {
-            name: self.responses[name].at(times) if name in self.responses else columns[name]
-            for name in columns
-        }
-        return pd.DataFrame(made, columns.index)
+    unsampled: tuple[str, ...] = ()  # the nuisance columns of conditions that it barely samples
 
     def fields_shifted(self, seconds: float) -> pd.DataFrame:
         """``fields`` (T x K) with the response ``seconds`` later than it is, on the same scale."""
-        return self._remade(self.fields, seconds)
+        times = self.times - self.shift - seconds
+        made = {
+            name: self.responses[name].at(times) if name in self.responses else column
+            for name, column in self.fields.items()
+        }
+        return pd.DataFrame(made, self.fields.index)
 
-    def without(self, volumes: list[int]) -> "RunDesign":
-        """The run with these volumes censored too."""
+    def without(self, volumes: Sequence[int]) -> "RunDesign":
+        """The run with these volumes left out too."""
         return replace(self, keep=self.keep & ~np.isin(np.arange(len(self.keep)), volumes))
 
-    def shifted(self, seconds: float) -> "RunDesign":
-        """The run with its fields, and the nuisance terms made of events, ``seconds`` later."""
+    def at_shift(self, shift: float) -> "RunDesign":
+        """The run with every column that is made of events made anew, ``shift`` seconds late.
+
+        A condition that the kept volumes then barely sample counts as absent. What little there is
+        of it becomes a nuisance term, so that it is not taken for another condition.
+        """
+        times = self.times - shift
+        fields, nuisance = self.fields.copy(), self.nuisance.drop(columns=list(self.unsampled))
+        unsampled = {}
+        for name, response in self.responses.items():
+            column = response.at(times)
+            if response.derivative:
+                table = fields if name in fields else nuisance
+                table[name] = column
+            elif name in fields and not response.is_barely_sampled(times[self.keep]):
+                fields[name] = column
+            else:
+                unsampled[f"{name}_unsampled"] = column
+                if name in fields:
+                    fields[name] = 0.0
+        nuisance = pd.concat([pd.DataFrame(unsampled, nuisance.index), nuisance], axis=1)
         return replace(
-            self,
-            fields=self.fields_shifted(seconds),
-            nuisance=self._remade(self.nuisance, seconds),
-            shift=self.shift + seconds,
+            self, fields=fields, nuisance=nuisance, shift=shift, unsampled=tuple(unsampled)
         )
+
+    def barely_samples(self, condition: str) -> bool:
+        return f"{condition}_unsampled" in self.unsampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +84,3 @@ class Design:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     contrasts: tuple[Contrast, ...] = ()
-
-    def shifted(self, seconds: float) -> "Design":
-        """The design with the response ``seconds`` later, which ``description`` records."""
-        return replace(
-            self,
-            runs=tuple(run.shifted(seconds) for run in self.runs),
-            description=self.description | {"HRFShift": self.description["HRFShift"] + seconds},
-        )

@@ -121,12 +121,16 @@ def usable_mask(
 ) -> np.ndarray:
     if mask is None:
         return usable_vertices(bold, scale=scale, keep=keep)
-    if mask.shape != bold.shape[1:] or mask.dtype != bool or not mask.any():
+    check_mask(mask, bold.shape[1])
+    return usable_vertices(bold, scale=scale, keep=keep, among=mask)
+
+
+def check_mask(mask: np.ndarray, vertices: int) -> None:
+    if mask.shape != (vertices,) or mask.dtype != bool or not mask.any():
         raise DataError(
-            f"The mask must be {bold.shape[1]} true or false values, some of them true; "
+            f"The mask must be {vertices} true or false values, some of them true; "
             f"got shape {mask.shape} of {mask.dtype}, with {np.count_nonzero(mask)} true."
         )
-    return usable_vertices(bold, scale=scale, keep=keep, among=mask)
 
 
 def least_squares(

@@ -20,7 +20,7 @@ DEFAULT_HIGH_PASS = 128.0
 RESPONSE_SECONDS = 32.0
 DERIVATIVES = ("derivative", "dispersion")
 
-_IMPULSE = 0.01  # the duration given to an event that has none
+IMPULSE_SECONDS = 0.01  # the duration given to an event that has none
 _GRID = np.linspace(0, RESPONSE_SECONDS, 6401)
 _PEAK_DELAY = 6.0
 # The undershoot's delay, the dispersion, and the undershoot's size relative to the peak.
@@ -67,7 +67,7 @@ def regressor(
     """
     starts, lengths, heights = np.broadcast_arrays(
         np.atleast_1d(np.asarray(onsets, float)),
-        np.maximum(np.asarray(durations, float), _IMPULSE),
+        np.maximum(np.asarray(durations, float), IMPULSE_SECONDS),
         np.asarray(1 if amplitudes is None else amplitudes, float),
     )
     step, when = _step_response(hrf, derivative), np.asarray(times, float)

@@ -4,7 +4,7 @@ The design is shifted, and each shift is scored by the mean R² of the locations
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -49,15 +49,15 @@ class TimingCurve:
     scores: np.ndarray
     noise: float
     locations: np.ndarray  # those behind the best score, the strongest first
-
-    @property
-    def best(self) -> float:
-        return float(SHIFTS[np.argmax(self.scores)])
+    best: float
+    # Regular blocks fit as well half a cycle off, with every sign turned. Where the series cannot
+    # tell two such shifts apart, ``best`` is the smaller, and this is the other.
+    mirror: float | None = None
 
     @property
     def is_clear(self) -> bool:
         """Whether a shift of ``LEAST_SHIFT`` or more clearly fits better than none."""
-        best, unshifted = _odds(self.scores.max()), _odds(self.scores[SHIFTS == 0][0])
+        best, unshifted = (_odds(self.scores[shift == SHIFTS][0]) for shift in (self.best, 0))
         is_real = best > _ABOVE_NOISE * _odds(self.noise)
         return bool(abs(self.best) >= LEAST_SHIFT and best > _GAIN * unshifted and is_real)
 
@@ -75,15 +75,27 @@ def _less_nuisance(values: np.ndarray, regressors: Regressors) -> np.ndarray:
 def timing_curve(runs: Sequence[TimedRun]) -> TimingCurve:
     """Score each shift on runs that have the same locations.
 
-    Only locations whose largest effect is positive count. Otherwise, regular blocks would fit as
-    well half a cycle later.
+    Only locations whose largest effect is positive count, unless a smaller shift fits those same
+    locations as well with a negative one. Then either sign counts.
     """
     explained, largest = np.mean(each(_fits, runs, runs[0].residuals.size), axis=0)
-    shares = np.where(largest > 0, explained, 0)
-    count = min(max(_FEWEST_BEST, round(_BEST_SHARE * shares.shape[1])), shares.shape[1])
+    count = min(max(_FEWEST_BEST, round(_BEST_SHARE * explained.shape[1])), explained.shape[1])
+    noise = _noise_score(runs, count / explained.shape[1])
+    rising = _curve(np.where(largest > 0, explained, 0), count, noise, np.ones(len(SHIFTS), bool))
+    falling = np.where(largest < 0, explained, 0)[:, rising.locations].mean(axis=1)
+    rivals = (np.abs(SHIFTS) < abs(rising.best)) & (falling > 0)
+    rivals &= [_GAIN * _odds(score) >= _odds(rising.scores.max()) for score in falling]
+    if not rivals.any():
+        return rising
+    return replace(_curve(explained, count, noise, rivals), mirror=rising.best)
+
+
+def _curve(shares: np.ndarray, count: int, noise: float, allowed: np.ndarray) -> TimingCurve:
+    """From each shift's R² at each location, with the best of the ``allowed`` shifts."""
     scores = np.partition(shares, -count, axis=1)[:, -count:].mean(axis=1)
-    best = np.argsort(-shares[np.argmax(scores)], kind="stable")[:count]
-    return TimingCurve(scores, _noise_score(runs, count / shares.shape[1]), best)
+    best = np.argmax(np.where(allowed, scores, -1))
+    locations = np.argsort(-shares[best], kind="stable")[:count]
+    return TimingCurve(scores, noise, locations, float(SHIFTS[best]))
 
 
 def _fits(run: TimedRun) -> np.ndarray:

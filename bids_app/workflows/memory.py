@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.formats.images import read_header
 from bids_app.geometry.structure import SUBCORTEX
-from bids_app.workflows.participant.arguments import SeriesArguments, Target
+from bids_app.workflows.participant.arguments import FittedStructure, SeriesArguments
 
 BASE_GB = 0.4  # the interpreter, the libraries and the compiled kernels
 SURFACE_GB = 0.8
@@ -50,7 +50,9 @@ class Sizes:
     draws: int
 
     @classmethod
-    def of(cls, series: SeriesArguments, record: ParticipantRecord, target: Target) -> "Sizes":
+    def of(
+        cls, series: SeriesArguments, record: ParticipantRecord, target: FittedStructure
+    ) -> "Sizes":
         header = read_header(series.analysis.series(target.structure)[0])
         locations = math.prod(header.grid.shape) if header.grid else max(header.vertices.values())
         volumes = tuple(record.runs[number].volumes for number in series.runs(target))

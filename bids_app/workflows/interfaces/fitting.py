@@ -1,5 +1,6 @@
 """The steps from a structure's series to its stored fits."""
 
+import dataclasses
 import logging
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,16 @@ from bids_app.derivatives.designs import load_design
 from bids_app.derivatives.record import FitRecord
 from bids_app.derivatives.store import load_evidence, load_fit, read_record, save_evidence, save_fit
 from bids_app.derivatives.surfaces import read_geometry
+from bids_app.design.records import RunDesign
 from bids_app.errors import DataError
 from bids_app.glm.classical import combine_runs, fit_classical_run
 from bids_app.glm.evidence import reduce_run
 from bids_app.inputs.structures.ar_maps import read_ar_map
 from bids_app.inputs.structures.geometry import Geometry
+from bids_app.inputs.structures.series import load_series
 from bids_app.settings import ModelSettings, NoiseSettings
 from bids_app.spatial.model import fit_per_run, fit_spatial
+from bids_app.wording import listed, structure_name
 from bids_app.workflows.interfaces.base import (
     Step,
     StepInputSpec,
@@ -26,7 +30,8 @@ from bids_app.workflows.interfaces.base import (
     file_port,
     files_port,
 )
-from bids_app.workflows.interfaces.series import read_series_file
+from bids_app.workflows.interfaces.maps import Maps
+from bids_app.workflows.interfaces.unfitted import noted_error, or_note
 
 logger = logging.getLogger(__name__)
 
@@ -35,11 +40,15 @@ _USUAL_LOSS, _MEDIAL_WALL = 0.02, 0.1
 
 
 def _run_arguments(
-    series_file: str, design_file: str, ar_map_file: str, geometry: Geometry
+    series_file: str, design: RunDesign, ar_map_file: str, geometry: Geometry
 ) -> dict[str, Any]:
     """What the Bayesian and the classical fit of a run both take."""
-    return load_design(Path(design_file)) | {
-        "bold": read_series_file(series_file, geometry.structure.name),
+    return {
+        "bold": load_series(series_file, geometry.structure),
+        "design": design.fields,
+        "nuisance": design.nuisance,
+        "keep": design.keep,
+        "tr": design.tr,
         "structure": geometry.structure,
         "mask": geometry.mask,
         "ar_map": read_ar_map(Path(ar_map_file), geometry) if isdefined(ar_map_file) else None,
@@ -48,7 +57,8 @@ def _run_arguments(
 
 class _RunGLMInputSpec(StepInputSpec):
     series_file = file_port("one run's series, on the structure's locations")
-    design_file = file_port("its regressors")
+    design_file = file_port("from SettleDesign")
+    run = traits.Int(mandatory=True, desc="the run's number in that design")
     structure_file = file_port("from Surfaces")
     ar_map_file = file_port("AR coefficients to use in place of estimates", mandatory=False)
     settings = traits.Instance(NoiseSettings, mandatory=True)
@@ -66,9 +76,11 @@ class RunGLM(Step):
     input_spec = _RunGLMInputSpec
     output_spec = _RunGLMOutputSpec
 
+    @or_note
     def compute(self, folder: Path) -> dict[str, Any]:
         given, geometry = self.inputs, read_geometry(self.inputs.structure_file)
-        run = _run_arguments(given.series_file, given.design_file, given.ar_map_file, geometry)
+        design = load_design(Path(given.design_file)).runs[given.run]
+        run = _run_arguments(given.series_file, design, given.ar_map_file, geometry)
         try:
             evidence = reduce_run(**run, settings=given.settings)
         except DataError as error:
@@ -94,30 +106,53 @@ class _FitInputSpec(StepInputSpec):
     record = traits.Instance(FitRecord, mandatory=True, desc="what to keep inside the fit")
 
 
-class _SpatialFitInputSpec(_FitInputSpec):
+class _FitSpatialModelInputSpec(_FitInputSpec):
     evidence_files = files_port("from RunGLM, one for each run")
     settings = traits.Instance(ModelSettings, mandatory=True)
 
 
-class _SpatialFitOutputSpec(StepOutputSpec):
+class _FitSpatialModelOutputSpec(StepOutputSpec):
     fit_file = file_port("a stored fit, which load_fit opens")
 
 
-class SpatialFit(Step):
+class FitSpatialModel(Step):
     """Find the hyperparameters of one map for each field, from all the runs together."""
 
     title = "fit"
-    input_spec = _SpatialFitInputSpec
-    output_spec = _SpatialFitOutputSpec
+    input_spec = _FitSpatialModelInputSpec
+    output_spec = _FitSpatialModelOutputSpec
 
+    @or_note
     def compute(self, folder: Path) -> dict[str, Any]:
         given = self.inputs
         runs = [load_evidence(Path(name)) for name in given.evidence_files]
         structure = read_geometry(given.structure_file).structure
         fit = fit_spatial(runs, structure, given.settings, given.streams)
         if structure.dimension == 3 and (missing := structure.mostly_missing(fit.mask)):
-            logger.warning("Less than half of the voxels have data in %s.", ", ".join(missing))
+            parts = listed(map(structure_name, missing))
+            logger.warning("Less than half of the voxels have data in the %s.", parts)
         save_fit(folder / "fit.npz", fit, replace(given.record, warnings=self.warnings()))
+        return {"fit_file": folder / "fit.npz"}
+
+
+class _SetDrawsInputSpec(StepInputSpec):
+    fit_file = file_port("a stored fit")
+    draws = traits.Int(mandatory=True)
+
+
+class SetDraws(Step):
+    """Give a stored fit another number of draws, which nothing that was fitted depends on."""
+
+    title = "number of draws"
+    input_spec = _SetDrawsInputSpec
+    output_spec = _FitSpatialModelOutputSpec
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        source = Path(self.inputs.fit_file)
+        fit = load_fit(source)
+        settings = dataclasses.replace(fit.settings, draws=self.inputs.draws)
+        fit = dataclasses.replace(fit, settings=settings)
+        save_fit(folder / "fit.npz", fit, read_record(source))
         return {"fit_file": folder / "fit.npz"}
 
 
@@ -136,6 +171,7 @@ class PerRunFits(Step):
     input_spec = _PerRunFitsInputSpec
     output_spec = _FitsOutputSpec
 
+    @or_note
     def compute(self, folder: Path) -> dict[str, Any]:
         source = Path(self.inputs.fit_file)
         whole = load_fit(source)
@@ -148,7 +184,8 @@ class PerRunFits(Step):
 
 class _ClassicalFitsInputSpec(_FitInputSpec):
     series_files = files_port("each run's series, on the structure's locations")
-    design_files = files_port("each run's regressors")
+    design_file = file_port("from SettleDesign")
+    runs = traits.List(traits.Int, mandatory=True, desc="the runs' numbers in that design")
     ar_map_file = file_port("AR coefficients to use in place of estimates", mandatory=False)
     settings = traits.List(traits.Instance(NoiseSettings), mandatory=True, desc="for each run")
     fwhm = traits.Float(mandatory=True, desc="of the smoothing, in mm")
@@ -163,16 +200,18 @@ class ClassicalFits(Step):
     input_spec = _ClassicalFitsInputSpec
     output_spec = _FitsOutputSpec
 
+    @or_note
     def compute(self, folder: Path) -> dict[str, Any]:
         given, geometry = self.inputs, read_geometry(self.inputs.structure_file)
-        files = zip(given.series_files, given.design_files, given.settings, strict=True)
+        designs = load_design(Path(given.design_file)).runs
+        files = zip(given.series_files, given.runs, given.settings, strict=True)
         runs = [
             fit_classical_run(
-                **_run_arguments(series, design, given.ar_map_file, geometry),
+                **_run_arguments(series, designs[number], given.ar_map_file, geometry),
                 settings=settings,
                 fwhm=given.fwhm,
             )
-            for series, design, settings in files
+            for series, number, settings in files
         ]
         parts = [slice(None)]
         if given.per_run:
@@ -182,3 +221,12 @@ class ClassicalFits(Step):
             fit = combine_runs(runs[part], given.streams[part], given.seed)
             save_classical(path, fit, replace(given.record, warnings=self.warnings()))
         return {"fit_files": paths}
+
+
+class StructureMaps(Maps):
+    """``Maps``, or the note of a structure that was not fitted."""
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        if noted_error(self.inputs.fit_file):
+            return {"maps_file": self.inputs.fit_file}
+        return super().compute(folder)

@@ -6,7 +6,6 @@ from typing import Any
 from nipype.interfaces.base import DynamicTraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
-from bids_app.derivatives.fingerprint import file_state
 from bids_app.derivatives.results import read_result
 from bids_app.errors import TemporaryError
 from bids_app.workflows.group.compatibility import check_stored
@@ -46,9 +45,7 @@ class BIDSInputs(Step):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         plan: ParticipantPlan = self.inputs.plan
-        for name, state in plan.record.fingerprints.sources.items():
-            if file_state(Path(name), plan.known_contents) != state:
-                raise TemporaryError(f"{name} has changed since the job was planned. Run it again.")
+        plan.check_sources()
         series = {
             f"{structure}_bold_files": plan.analysis.series(structure)
             for structure in plan.analysis.structures

@@ -1,21 +1,21 @@
 """The last step of a participant's analysis, which puts its results into OUTPUT_DIR."""
 
-from collections.abc import Sequence
+import logging
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from nipype.interfaces.base import Directory, traits
 
 from bids_app.derivatives.dataset import describe_dataset
-from bids_app.derivatives.designs import read_checks
-from bids_app.derivatives.outdated import mark_groups
+from bids_app.derivatives.designs import add_design
+from bids_app.derivatives.fingerprint import check_fingerprint
+from bids_app.derivatives.fits import noise_maps, stored_record
+from bids_app.derivatives.outdated import mark_alternatives, mark_groups
 from bids_app.derivatives.outputs import load_outputs
 from bids_app.derivatives.publish import Publication, publishing, replace_record
 from bids_app.derivatives.record import (
-    Checks,
     ParticipantRecord,
     Residuals,
     StructureRecord,
@@ -25,12 +25,10 @@ from bids_app.derivatives.record import (
 from bids_app.derivatives.results import Result, read_result
 from bids_app.derivatives.statmaps import MapWriter
 from bids_app.derivatives.store import load_fit
-from bids_app.derivatives.surfaces import noise_arrays, read_geometry
-from bids_app.derivatives.tables import inert
+from bids_app.derivatives.surfaces import read_geometry
 from bids_app.derivatives.workbench import add_spec
-from bids_app.design.records import RunDesign
 from bids_app.formats.arrays import read_arrays
-from bids_app.spatial.model import SpatialFit
+from bids_app.wording import structure_name
 from bids_app.workflows.interfaces.base import (
     Step,
     StepInputSpec,
@@ -38,9 +36,12 @@ from bids_app.workflows.interfaces.base import (
     file_port,
     files_port,
 )
+from bids_app.workflows.interfaces.unfitted import noted_error
 from bids_app.workflows.messages import unique
-from bids_app.workflows.participant.arguments import Target
+from bids_app.workflows.participant.arguments import FittedStructure
 from bids_app.workflows.participant.plan import ParticipantPlan
+
+logger = logging.getLogger(__name__)
 
 
 class ResultsOutputSpec(StepOutputSpec):
@@ -70,11 +71,11 @@ class _WriteParticipantInputSpec(_PlanInputSpec):
     structure_files = files_port("one for each of the plan's targets")
     fit_files = files_port("in the order of the plan's fit_names")
     maps_files = files_port("from Maps")
-    checks_file = file_port("from CheckRuns")
+    design_file = file_port("from SettleDesign")
 
 
 class WriteParticipant(Step):
-    """Replace an analysis's maps, tables, designs, stored fits and record, all at once."""
+    """Replace an analysis's maps, tables, design, stored fits and record, all at once."""
 
     title = "write"
     input_spec = _WriteParticipantInputSpec
@@ -84,80 +85,75 @@ class WriteParticipant(Step):
     def compute(self, folder: Path) -> dict[str, Any]:
         plan: ParticipantPlan = self.inputs.plan
         output_dir, record = Path(self.inputs.output_dir), deepcopy(plan.record)
+        fits = dict(zip(plan.fit_names, map(Path, self.inputs.fit_files), strict=True))
+        plan.check_sources()
+        _drop_unfitted(plan, record, fits)
         record.warnings = unique([*record.warnings, *self.warnings()])
         record.fingerprints.contents = plan.contents()
-        fits = dict(zip(plan.fit_names, map(Path, self.inputs.fit_files), strict=True))
         describe_dataset(output_dir, plan.request.bids_dir)
         with publishing(output_dir, record.names) as files:
-            for name, path in fits.items():
-                files.add_file(name, path)
-            files.add_file(plan.checks_file.name, Path(self.inputs.checks_file))
-            _add_runs(
-                files, record, plan.series.designs, read_checks(Path(self.inputs.checks_file))
-            )
+            add_design(files, record, Path(self.inputs.design_file), plan.series.fingerprint)
+            shown: dict[str, str] = {}
             for target, path in zip(plan.targets, self.inputs.structure_files, strict=True):
-                owner = record.for_group if target.common else record
-                self._add_target(files, target, owner.structures[target.structure], path, fits)
+                if target.structure in record.structures:
+                    _add_target(files, plan, record, target, path, fits)
+                    shown.setdefault(target.structure, path)  # its own mesh comes first
+            maps_files = [Path(name) for name in self.inputs.maps_files if not noted_error(name)]
+            outputs = load_outputs(maps_files, record.structures)
             writer = MapWriter(files, record, plan.axis_file)
-            outputs = load_outputs([Path(name) for name in self.inputs.maps_files])
             record.maps = writer.add_sets(plan.maps.contrasts, outputs)
-            own = zip(plan.targets, self.inputs.structure_files, strict=True)
-            add_spec(files, record, {t.structure: path for t, path in own if not t.common})
+            add_spec(files, record, shown)
             files.add_record(record)
+            plan.check_sources()
             mark_groups(output_dir, record)
+        _mark_alternatives(output_dir, plan)
         return result_ports(Result(output_dir / record.names.folder / record.names.record, record))
 
-    def _add_target(
-        self,
-        files: Publication,
-        target: Target,
-        entry: StructureRecord,
-        structure_file: str,
-        fits: dict[str, Path],
-    ) -> None:
-        if target.common:
-            add_structure(files, entry, structure_file)
-            return
-        fit = load_fit(fits[str(entry.fit)])
-        add_structure(files, entry, structure_file, **_noise_maps(fit, structure_file))
-        entry.model = from_plain(fit.summary(), Summary)
-        entry.runs = [
-            Residuals(
-                label, run.residual_acf.tolist(), run.neighbour_correlation, int(run.mask.sum())
-            )
-            for label, run in zip(self.inputs.plan.series.labels(target), fit.runs, strict=True)
-        ]
+
+def _drop_unfitted(plan: ParticipantPlan, record: ParticipantRecord, fits: dict[str, Path]) -> None:
+    """Take the structures that could not be fitted out of the record, unless none would be left."""
+    errors = {}
+    for target in plan.targets:
+        names = [name for method in plan.maps.fits for name in plan.fits(target, method).values()]
+        if error := noted_error(*(fits[name] for name in names)):
+            errors[target.structure] = error
+    if errors.keys() == record.structures.keys():
+        raise next(iter(errors.values()))
+    for name, error in errors.items():
+        logger.warning("The %s cannot be fitted, and has no maps. %s", structure_name(name), error)
+        del record.structures[name]
+        record.for_group.structures.pop(name, None)
 
 
-def _add_runs(
-    files: Publication, record: ParticipantRecord, designs: Sequence[RunDesign], checks: Checks
+def _add_target(
+    files: Publication,
+    plan: ParticipantPlan,
+    record: ParticipantRecord,
+    target: FittedStructure,
+    structure_file: str,
+    fits: dict[str, Path],
 ) -> None:
-    """Write each run's design as it was fitted, and record what the checks changed in it."""
-    record.timing = checks.timing
-    shift = checks.timing.applied if checks.timing else designs[0].shift
-    record.regressors = record.regressors | {"HRFShift": shift}
-    described = record.regressors["Runs"]
-    for run, about, design, unsteady in zip(
-        record.runs, described, designs, checks.unsteady, strict=True
-    ):
-        fitted = design.shifted(shift - design.shift)
-        run.unsteady, run.censored = unsteady, sorted([*run.censored, *unsteady])
-        about["VolumesUsed"] -= len(unsteady)
-        files.add(run.design, _design_table(fitted.fields, fitted.nuisance))
+    for method, expected in plan.maps.fits.items():
+        for name in plan.fits(target, method).values():
+            check_fingerprint(fits[name], stored_record(fits[name], method).fingerprint, expected)
+            files.add_file(name, fits[name])
+    if target.common:
+        add_structure(files, record.for_group.structures[target.structure], structure_file)
+        return
+    entry = record.structures[target.structure]
+    fit = load_fit(fits[str(entry.fit)])
+    noise = noise_maps(read_geometry(structure_file).structure, fit)
+    add_structure(files, entry, structure_file, **noise)
+    entry.model = from_plain(fit.summary(), Summary)
+    entry.runs = [
+        Residuals(label, run.residual_acf.tolist(), run.neighbour_correlation, int(run.mask.sum()))
+        for label, run in zip(plan.series.labels(target), fit.runs, strict=True)
+    ]
 
 
-def _design_table(fields: pd.DataFrame, nuisance: pd.DataFrame) -> bytes:
-    table = pd.concat([fields, nuisance], axis=1)
-    header = [inert(name) for name in table.columns]
-    return table.to_csv(sep="\t", index=False, float_format="%.8g", header=header).encode()
-
-
-def _noise_maps(fit: SpatialFit, structure_file: str) -> dict[str, np.ndarray]:
-    """The mask, and the runs' mean AR coefficients and variance."""
-    structure, order = read_geometry(structure_file).structure, max(r.ar.shape[1] for r in fit.runs)
-    ar = np.mean([np.pad(run.ar, ((0, 0), (0, order - run.ar.shape[1]))) for run in fit.runs], 0)
-    variance = np.where(fit.mask, np.mean([run.variance for run in fit.runs], axis=0), np.nan)
-    return noise_arrays(structure, fit.mask, ar) | {"noise_variance": structure.to_output(variance)}
+def _mark_alternatives(output_dir: Path, plan: ParticipantPlan) -> None:
+    for warning in mark_alternatives(output_dir, plan.record, plan.request.bids_dir):
+        logger.warning("%s", warning)
 
 
 class KeepResults(Step):
@@ -180,4 +176,5 @@ class KeepResults(Step):
             kept.fingerprints.contents = plan.contents()
             replace_record(output_dir, kept)
         result.file(names.outdated).unlink(missing_ok=True)
+        _mark_alternatives(output_dir, plan)
         return result_ports(result)

@@ -4,7 +4,7 @@ A stage's builder takes one of these and no other setting, and the stage's finge
 the whole. So whatever can change a fit is part of its fingerprint.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,14 @@ from bids_app.derivatives.fingerprint import fingerprint
 from bids_app.derivatives.names import Names, structure_label
 from bids_app.derivatives.record import FitRecord
 from bids_app.design.records import RunDesign
+from bids_app.design.settle import SettleSettings
 from bids_app.glm.contrasts import Contrast
 from bids_app.inputs.analysis import Analysis
 from bids_app.settings import ActivationSettings, ModelSettings, NoiseSettings, SurfaceSettings
 
 
 @dataclass(frozen=True)
-class Target:
+class FittedStructure:
     """A structure that is fitted: where its maps lie or, for fsnative, on the ``common`` mesh."""
 
     structure: str
@@ -38,28 +39,27 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class SeriesArguments:
-    """The series, their structures and their designs, and what the series may change in those."""
+    """The series, their structures and draft designs, and what the series may change in those."""
 
-    analysis: Analysis  # with no tables: those come as designs
+    analysis: Analysis  # with no tables: those come as drafts
     states: tuple[str, ...]  # of the series and the surfaces
     surface: SurfaceSettings
-    designs: tuple[RunDesign, ...]
-    scale: bool
-    find_unsteady: bool
-    find_shift: bool
+    drafts: tuple[RunDesign, ...]
+    peaks: dict[str, float]
+    settle: SettleSettings
 
     @property
     def fingerprint(self) -> str:
         return fingerprint(self)
 
-    def runs(self, target: Target) -> list[int]:
+    def runs(self, target: FittedStructure) -> list[int]:
         """The numbers of the runs that have the structure."""
         return [n for n, run in enumerate(self.analysis.runs) if target.structure in run.series]
 
-    def labels(self, target: Target) -> list[str]:
+    def labels(self, target: FittedStructure) -> list[str]:
         return [self.analysis.runs[number].label for number in self.runs(target)]
 
-    def streams(self, target: Target) -> list[str]:
+    def streams(self, target: FittedStructure) -> list[str]:
         """The names that seed each run's random numbers."""
         structure = structure_label(target.structure)
         return [f"{self.analysis.name}_{label}_{structure}" for label in self.labels(target)]
@@ -70,19 +70,28 @@ class FitArguments:
     """What both methods take."""
 
     series: SeriesArguments
-    peaks: dict[str, float]
     noise: tuple[NoiseSettings, ...]  # by run
     ar_maps: dict[str, Path]  # by structure
     ar_states: tuple[str, ...]
 
     @property
     def record(self) -> FitRecord:
-        return FitRecord(fingerprint(self), [], self.peaks, len(self.series.analysis.structures))
+        series = self.series
+        return FitRecord(self.fingerprint, [], series.peaks, len(series.analysis.structures))
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self)
 
 
 @dataclass(frozen=True, eq=False)
 class BayesianArguments(FitArguments):
     model: ModelSettings
+
+    @property
+    def fingerprint(self) -> str:
+        """The number of draws changes only the maps."""
+        return fingerprint(replace(self, model=replace(self.model, draws=ModelSettings.draws)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +105,9 @@ class MapArguments:
     fits: dict[str, str]  # the fingerprint of each method's fits
     contrasts: tuple[Contrast, ...]
     activation: ActivationSettings
-    per_run: bool
+    draws: int
+    combined: bool  # whether the runs together get maps
+    per_run: bool  # and each run alone
     atlas: dict[str, Path]  # by structure
     atlas_states: tuple[str, ...]
     parcels: bool  # whether the atlas is the user's, and gets a table

@@ -1,15 +1,17 @@
 """The graph of one participant's analysis. Whatever OUTPUT_DIR already holds is left out of it."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from nipype.pipeline.engine import Node, Workflow
 
 from bids_app.design.contrasts import on_common_scale
 from bids_app.workflows import memory
-from bids_app.workflows.interfaces.checks import CheckRuns
-from bids_app.workflows.interfaces.fitting import PerRunFits
+from bids_app.workflows.interfaces.design import SettleDesign
+from bids_app.workflows.interfaces.fitting import PerRunFits, SetDraws, StructureMaps
 from bids_app.workflows.interfaces.inputs import BIDSInputs
-from bids_app.workflows.interfaces.maps import Maps, atlas_ports
+from bids_app.workflows.interfaces.maps import atlas_ports
+from bids_app.workflows.interfaces.unfitted import nth_or_note
 from bids_app.workflows.interfaces.write_participant import KeepResults, WriteParticipant
 from bids_app.workflows.nodes import (
     Source,
@@ -17,11 +19,10 @@ from bids_app.workflows.nodes import (
     gather,
     gather_into,
     identifier,
-    nth,
     ports,
     step_node,
 )
-from bids_app.workflows.participant.arguments import Target
+from bids_app.workflows.participant.arguments import FittedStructure
 from bids_app.workflows.participant.fits import (
     about,
     init_classical_wf,
@@ -82,29 +83,31 @@ def _add_analysis(workflow: Workflow, plan: ParticipantPlan, write: Node) -> Non
         series_wfs[target], structure_wfs[target] = series_wf, structure_wf
 
     if plan.needs_series:
-        checks = step_node(CheckRuns(arguments=plan.series), "check_runs", sizes.run_gb)
+        settle = step_node(SettleDesign(arguments=plan.series), "settle_design", sizes.run_gb)
         own = [series_wf for target, series_wf in series_wfs.items() if not target.common]
-        gather_into(workflow, own, "series_files", checks, "series_files")
-        gather_into(workflow, own, "structure_file", checks, "structure_files")
-        workflow.connect(checks, "checks_file", write, "checks_file")
+        gather_into(workflow, own, "series_files", settle, "series_files")
+        gather_into(workflow, own, "structure_file", settle, "structure_files")
+        workflow.connect(settle, "design_file", write, "design_file")
         for structure_wf in structure_wfs.values():
-            workflow.connect(checks, "design_files", structure_wf, "inputnode.design_files")
+            workflow.connect(settle, "design_file", structure_wf, "inputnode.design_file")
     else:
-        write.inputs.checks_file = str(plan.checks_file)
+        write.inputs.design_file = str(plan.design_file)
     gather_into(workflow, series_wfs.values(), "structure_file", write, "structure_files")
     gather_into(workflow, structure_wfs.values(), "fit_files", write, "fit_files")
     gather_into(workflow, structure_wfs.values(), "maps_files", write, "maps_files")
 
 
-def init_structure_wf(plan: ParticipantPlan, target: Target, sizes: memory.Sizes) -> Workflow:
+def init_structure_wf(
+    plan: ParticipantPlan, target: FittedStructure, sizes: memory.Sizes
+) -> Workflow:
     """One structure of an analysis, from its series to its fits and maps.
 
     Inputs
     ------
     structure_file, series_files
         From ``init_series_wf``. Stored fits need no series.
-    design_files
-        The regressors of every run of the analysis.
+    design_file
+        From ``SettleDesign``.
 
     Outputs
     -------
@@ -114,13 +117,13 @@ def init_structure_wf(plan: ParticipantPlan, target: Target, sizes: memory.Sizes
         The maps and tables of each fit that has some.
     """
     workflow = Workflow(identifier(target.label, "wf"))
-    inputnode = ports("inputnode", "structure_file", "series_files", "design_files")
+    inputnode = ports("inputnode", "structure_file", "series_files", "design_file")
     outputnode = ports("outputnode", "fit_files", "maps_files")
     workflow.add_nodes([inputnode])
     fits = _add_fits(workflow, plan, target, sizes)
     maps: list[Source] = []
     for method, run, source in [] if target.common else _fits_to_map(plan, target, fits):
-        step = Maps(
+        step = StructureMaps(
             method=method,
             run=run,
             fit_fingerprint=plan.maps.fits[method],
@@ -141,12 +144,13 @@ def init_structure_wf(plan: ParticipantPlan, target: Target, sizes: memory.Sizes
 
 
 def _add_fits(
-    workflow: Workflow, plan: ParticipantPlan, target: Target, sizes: memory.Sizes
+    workflow: Workflow, plan: ParticipantPlan, target: FittedStructure, sizes: memory.Sizes
 ) -> dict[str, list[Source | Path]]:
     """Add what makes the fits that are not stored, and return where each method's come from."""
     names = {method: list(plan.fits(target, method).values()) for method in plan.maps.fits}
-    fits: dict[str, list[Source | Path]] = {
-        method: [plan.folder / name for name in own] for method, own in names.items()
+    fits = {
+        method: [_stored_fit(workflow, plan, name, sizes) for name in own]
+        for method, own in names.items()
     }
     whole, *alone = names["bayesian"]
     fitting = []
@@ -156,24 +160,36 @@ def _add_fits(
     if not plan.stored.issuperset(alone):
         node = step_node(PerRunFits(about=target.label), "per_run_fits", sizes.fit_gb * len(alone))
         feed(workflow, fits["bayesian"][0], node, "fit_file")
-        fits["bayesian"][1:] = [(node, ("fit_files", nth, n)) for n in range(len(alone))]
+        fits["bayesian"][1:] = [(node, ("fit_files", nth_or_note, n)) for n in range(len(alone))]
     if plan.classical and not plan.stored.issuperset(names["classical"]):
         count = len(names["classical"])
         fitting.append(init_classical_wf(plan.classical, target, sizes, per_run=count > 1))
-        fits["classical"] = [(fitting[-1], ("outputnode.fit_files", nth, n)) for n in range(count)]
+        port = "outputnode.fit_files"
+        fits["classical"] = [(fitting[-1], (port, nth_or_note, n)) for n in range(count)]
     for fit_wf in fitting:
-        for port in ("structure_file", "series_files", "design_files"):
+        for port in ("structure_file", "series_files", "design_file"):
             workflow.connect(workflow.get_node("inputnode"), port, fit_wf, f"inputnode.{port}")
     return fits
 
 
+def _stored_fit(
+    workflow: Workflow, plan: ParticipantPlan, name: str, sizes: memory.Sizes
+) -> Source | Path:
+    if name not in plan.other_draws:
+        return plan.folder / name
+    step = SetDraws(fit_file=str(plan.folder / name), draws=plan.maps.draws)
+    node = step_node(step, identifier("set_draws", name), sizes.fit_gb)
+    workflow.add_nodes([node])
+    return node, "fit_file"
+
+
 def _fits_to_map(
-    plan: ParticipantPlan, target: Target, fits: dict[str, list[Source | Path]]
-) -> list[tuple[str, str, Source | Path]]:
+    plan: ParticipantPlan, target: FittedStructure, fits: dict[str, list[Source | Path]]
+) -> Iterator[tuple[str, str, Source | Path]]:
     """The method, the run label and the source of each fit that gets maps."""
-    runs = plan.series.labels(target) if plan.maps.per_run else [""]
-    return [
-        (method, run, source)
-        for method, sources in fits.items()
-        for run, source in zip(runs, sources[-len(runs) :], strict=True)
-    ]
+    labels = plan.series.labels(target)
+    for method, (whole, *alone) in fits.items():
+        sources = {"": whole} if plan.maps.combined else {}
+        if plan.maps.per_run:
+            sources |= zip(labels, alone or [whole], strict=True)
+        yield from ((method, run, source) for run, source in sources.items())

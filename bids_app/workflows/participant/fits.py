@@ -4,24 +4,24 @@ from nipype.pipeline.engine import Workflow
 
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.workflows import memory
-from bids_app.workflows.interfaces.fitting import ClassicalFits, RunGLM, SpatialFit
+from bids_app.workflows.interfaces.fitting import ClassicalFits, FitSpatialModel, RunGLM
 from bids_app.workflows.interfaces.series import Resample, Ribbon, Surfaces, VolumeToSurface
-from bids_app.workflows.nodes import Source, chosen, gather, identifier, nth, ports, step_node
+from bids_app.workflows.nodes import Source, gather, identifier, nth, ports, step_node
 from bids_app.workflows.participant.arguments import (
     BayesianArguments,
     ClassicalArguments,
     FitArguments,
+    FittedStructure,
     SeriesArguments,
-    Target,
 )
 
 
-def about(run: str, target: Target) -> str:
+def about(run: str, target: FittedStructure) -> str:
     return ", ".join(filter(None, (run, target.label)))
 
 
 def init_series_wf(
-    arguments: SeriesArguments, target: Target, sizes: memory.Sizes, *, with_series: bool
+    arguments: SeriesArguments, target: FittedStructure, sizes: memory.Sizes, *, with_series: bool
 ) -> Workflow:
     """Build a structure, and bring each run to it. Series that lie there pass straight through.
 
@@ -88,15 +88,17 @@ def init_series_wf(
     return workflow
 
 
-def init_fit_wf(arguments: BayesianArguments, target: Target, sizes: memory.Sizes) -> Workflow:
+def init_fit_wf(
+    arguments: BayesianArguments, target: FittedStructure, sizes: memory.Sizes
+) -> Workflow:
     """Reduce each run to its evidence, and fit the spatial model to all the runs.
 
     Inputs
     ------
     series_files
         Time x location, for each run that has the structure.
-    design_files
-        The regressors of every run of the analysis.
+    design_file
+        From ``SettleDesign``.
     structure_file
         From ``Surfaces``.
 
@@ -106,12 +108,13 @@ def init_fit_wf(arguments: BayesianArguments, target: Target, sizes: memory.Size
         A stored fit, which ``load_fit`` opens.
     """
     workflow, series = Workflow("fit_wf"), arguments.series
-    inputnode = ports("inputnode", "series_files", "design_files", "structure_file")
+    inputnode = ports("inputnode", "series_files", "design_file", "structure_file")
     outputnode = ports("outputnode", "fit_file")
     evidence: list[Source] = []
     for position, number in enumerate(series.runs(target)):
         run = series.analysis.runs[number]
         step = RunGLM(
+            run=number,
             settings=arguments.noise[number],
             source=str(run.series[target.structure]),
             about=about(run.label, target),
@@ -121,12 +124,12 @@ def init_fit_wf(arguments: BayesianArguments, target: Target, sizes: memory.Size
         workflow.connect([
             (inputnode, run_glm, [
                 (("series_files", nth, position), "series_file"),
-                (("design_files", nth, number), "design_file"),
+                ("design_file", "design_file"),
                 ("structure_file", "structure_file"),
             ]),
         ])  # fmt: skip
         evidence.append((run_glm, "evidence_file"))
-    step = SpatialFit(
+    step = FitSpatialModel(
         settings=arguments.model,
         streams=series.streams(target),
         record=arguments.record,
@@ -142,7 +145,7 @@ def init_fit_wf(arguments: BayesianArguments, target: Target, sizes: memory.Size
 
 
 def init_classical_wf(
-    arguments: ClassicalArguments, target: Target, sizes: memory.Sizes, *, per_run: bool
+    arguments: ClassicalArguments, target: FittedStructure, sizes: memory.Sizes, *, per_run: bool
 ) -> Workflow:
     """Fit the classical GLM to smoothed series. The inputs are those of ``init_fit_wf``.
 
@@ -152,10 +155,11 @@ def init_classical_wf(
         The stored fit of the runs combined, then with ``per_run`` that of each.
     """
     workflow, series = Workflow("classical_wf"), arguments.series
-    inputnode = ports("inputnode", "series_files", "design_files", "structure_file")
+    inputnode = ports("inputnode", "series_files", "design_file", "structure_file")
     outputnode = ports("outputnode", "fit_files")
     step = ClassicalFits(
         settings=[arguments.noise[number] for number in series.runs(target)],
+        runs=series.runs(target),
         fwhm=arguments.fwhm,
         seed=arguments.seed,
         per_run=per_run,
@@ -168,7 +172,7 @@ def init_classical_wf(
     workflow.connect([
         (inputnode, classical_fits, [
             ("series_files", "series_files"),
-            (("design_files", chosen, series.runs(target)), "design_files"),
+            ("design_file", "design_file"),
             ("structure_file", "structure_file"),
         ]),
         (classical_fits, outputnode, [("fit_files", "fit_files")]),
@@ -176,6 +180,6 @@ def init_classical_wf(
     return workflow
 
 
-def _ar_map(arguments: FitArguments, target: Target) -> dict[str, str]:
+def _ar_map(arguments: FitArguments, target: FittedStructure) -> dict[str, str]:
     path = arguments.ar_maps.get(target.structure)
     return {"ar_map_file": str(path)} if path else {}

@@ -7,14 +7,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_app.derivatives.designs import read_checks
-from bids_app.derivatives.fingerprint import file_state, fingerprint, large_contents
+from bids_app.derivatives.fingerprint import (
+    check_unchanged,
+    file_state,
+    fingerprint,
+    large_contents,
+)
 from bids_app.derivatives.fits import stored_record
 from bids_app.derivatives.names import Names
 from bids_app.derivatives.record import Fingerprints, ParticipantRecord
 from bids_app.derivatives.results import Result, earlier_result
+from bids_app.derivatives.store import stored_draws
 from bids_app.design.contrasts import file_label
 from bids_app.design.designs import plan_designs
 from bids_app.design.records import Design
+from bids_app.design.settle import SettleSettings
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.formats.arrays import is_intact
 from bids_app.glm.checks import check_design
@@ -32,9 +39,9 @@ from bids_app.workflows.messages import unique
 from bids_app.workflows.participant.arguments import (
     BayesianArguments,
     ClassicalArguments,
+    FittedStructure,
     MapArguments,
     SeriesArguments,
-    Target,
 )
 from bids_app.workflows.participant.record import describe, planned_record
 from bids_app.workflows.request import Request
@@ -57,7 +64,8 @@ class ParticipantPlan:
     maps: MapArguments
     record: ParticipantRecord  # as far as it is known before the fit
     known_contents: dict[str, str]  # an earlier job's ``contents``
-    stored: frozenset[str] = frozenset()  # the fits and checks in OUTPUT_DIR that still hold
+    stored: frozenset[str] = frozenset()  # the fits and design in OUTPUT_DIR that still hold
+    other_draws: frozenset[str] = frozenset()  # those of the fits that have another number of draws
     is_current: bool = False  # whether all its results there do
 
     def __deepcopy__(self, memo: dict) -> "ParticipantPlan":
@@ -80,25 +88,27 @@ class ParticipantPlan:
         return self.folder / self.record.names.record
 
     @property
-    def targets(self) -> list[Target]:
+    def targets(self) -> list[FittedStructure]:
         meshes = (False, True) if self.geometry.common else (False,)
-        return [Target(name, common) for common in meshes for name in self.analysis.structures]
+        return [
+            FittedStructure(name, common) for common in meshes for name in self.analysis.structures
+        ]
 
     @property
-    def checks_file(self) -> Path:
-        return self.folder / self.record.names.file("checks.json")
+    def design_file(self) -> Path:
+        return self.folder / str(self.record.design)
 
     @property
     def needs_series(self) -> bool:
         """Whether anything is to be made that the stored fits alone cannot give."""
-        needed = {self.checks_file.name}
+        needed = {self.design_file.name}
         for target in self.targets:
             needed.add(self.fits(target, "bayesian")[""])
             if self.classical:
                 needed.update(self.fits(target, "classical").values())
         return not self.stored.issuperset(needed)
 
-    def fits(self, target: Target, method: str) -> dict[str, str]:
+    def fits(self, target: FittedStructure, method: str) -> dict[str, str]:
         """The name of each stored fit, by run: "" for the runs combined, then any single runs."""
         labels = self.series.labels(target)
         alone = labels if self.maps.per_run and len(labels) > 1 and not target.common else []
@@ -113,6 +123,12 @@ class ParticipantPlan:
     @property
     def fit_names(self) -> list[str]:
         return [name for _, name in self.all_fits()]
+
+    def check_sources(self) -> None:
+        """Refuse to go on if a file is no longer as it was when the job was planned."""
+        states = dict(self.record.fingerprints.sources)
+        states |= zip(map(str, self.maps.atlas.values()), self.maps.atlas_states, strict=True)
+        check_unchanged(states, self.known_contents)
 
     def contents(self) -> dict[str, str]:
         """What lets a later job see that a large input was copied, and not changed."""
@@ -155,15 +171,12 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
     """Check all that can be checked without reading a series."""
     analysis = with_structures(design.analysis, request.surface.structures)
     design = replace(design, analysis=analysis)
-    if (shift := request.design.hrf_shift) != "auto" and shift:
-        design = design.shifted(float(shift))
     like, geometry = axis_file(analysis), check_geometry(analysis, request.surface)
     entities = analysis.participant, analysis.session, analysis.task
     names = Names(*entities, geometry.space, geometry.density)
-    earlier: Earlier = earlier_result(request.output_dir, names)
+    earlier: Earlier = earlier_result(request.output_dir, names, or_replaced=True)
     known = earlier.record.fingerprints.contents if earlier else {}
     ar_maps = find_ar_maps(request.ar_map, geometry) if request.ar_map else {}
-    atlas = _atlas(request, analysis, geometry)
 
     series = [path for run in analysis.runs for path in run.series.values()]
     paths = dict.fromkeys([*series, *design.sources, *geometry.sources, *ar_maps.values()])
@@ -172,26 +185,35 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
         analysis=_without_tables(analysis),
         states=tuple(states[path] for path in (*series, *geometry.sources)),
         surface=replace(request.surface, structures="all"),  # the analysis has only those chosen
-        designs=design.runs,
-        scale=request.noise.scale,
-        find_unsteady=request.design.dummy_scans is None,
-        find_shift=shift == "auto",
+        drafts=design.runs,
+        peaks=design.peaks,
+        settle=SettleSettings(
+            scale=request.noise.scale,
+            find_unsteady=request.design.dummy_scans is None,
+            find_wild=not request.design.keep_wild_volumes,
+            hrf_shift=request.design.hrf_shift,
+        ),
     )
     noise = _noise_settings(design, request.noise, ar_maps)
-    shared = checked, design.peaks, noise, ar_maps, tuple(states[path] for path in ar_maps.values())
+    shared = checked, noise, ar_maps, tuple(states[path] for path in ar_maps.values())
     bayesian = BayesianArguments(*shared, request.model)
-    fits, contrasts = {"bayesian": fingerprint(bayesian)}, design.contrasts
+    fits, contrasts = {"bayesian": bayesian.fingerprint}, design.contrasts
+    combined = not request.per_run
     if earlier and earlier.record.fingerprints.fit == fits["bayesian"]:
         request, contrasts = _with_earlier_requests(request, contrasts, earlier.record)
+        combined |= any(not maps.run for maps in earlier.maps)
+    atlas = _atlas(request, analysis, geometry)
     classical = None
     if request.classical:
         classical = ClassicalArguments(*shared, request.fwhm, request.model.seed)
-        fits["classical"] = fingerprint(classical)
+        fits["classical"] = classical.fingerprint
     by_name = tuple(sorted(contrasts, key=lambda contrast: contrast.name))
     maps = MapArguments(
         fits=fits,
         contrasts=by_name,
         activation=request.activation,
+        draws=request.model.draws,
+        combined=combined,
         per_run=request.per_run,
         atlas=atlas,
         atlas_states=tuple(map(file_state, atlas.values())),
@@ -240,7 +262,14 @@ def _noise_settings(
 def _with_earlier_requests(
     request: Request, contrasts: tuple[Contrast, ...], earlier: ParticipantRecord
 ) -> tuple[Request, tuple[Contrast, ...]]:
-    """While a fit stands, a job adds to its contrasts and classical maps, and takes none away."""
+    """While a fit stands, a job adds to its maps and tables, and takes none away."""
+    if earlier.settings.per_run:
+        request = replace(request, per_run=True)
+    if (atlas := earlier.settings.atlas) and request.atlas is None:
+        if Path(atlas).exists():
+            request = replace(request, atlas=Path(atlas))
+        else:
+            logger.warning("The earlier atlas %s is gone, and its tables go too.", atlas)
     if earlier.settings.classical and not request.classical:
         request = replace(request, classical=True, classical_fwhm=earlier.settings.classical_fwhm)
     every = (*(maps.definition for maps in earlier.maps), *contrasts)
@@ -248,28 +277,28 @@ def _with_earlier_requests(
 
 
 def _with_stored_results(plan: ParticipantPlan, earlier: Earlier) -> ParticipantPlan:
-    stored, record = set(), plan.record
+    stored, other_draws, record = set(), set(), plan.record
     for method, name in plan.all_fits():
+        path = plan.folder / name
         with suppress(SurfbayesError):
-            kept = stored_record(plan.folder / name, method)
-            if kept.fingerprint == plan.maps.fits[method] and is_intact(plan.folder / name):
+            kept = stored_record(path, method)
+            if kept.fingerprint == plan.maps.fits[method] and is_intact(path):
                 stored.add(name)
                 record.warnings = unique([*record.warnings, *kept.warnings])
+                if method == "bayesian" and stored_draws(path) != plan.maps.draws:
+                    other_draws.add(name)
     with suppress(SurfbayesError):
-        checks = read_checks(plan.checks_file)
-        if checks.fingerprint == plan.series.fingerprint:
-            stored.add(plan.checks_file.name)
+        checks = read_checks(plan.design_file)
+        if checks.fingerprint == plan.series.fingerprint and is_intact(plan.design_file):
+            stored.add(plan.design_file.name)
             record.warnings = unique([*record.warnings, *checks.warnings])
+    plan = replace(plan, stored=frozenset(stored), other_draws=frozenset(other_draws))
     if earlier is None:
-        return replace(plan, stored=frozenset(stored))
+        return plan
     _note_losses(record, earlier.record)
     same_maps = earlier.record.fingerprints.maps == record.fingerprints.maps
-    is_current = (
-        same_maps
-        and stored.issuperset([*plan.fit_names, plan.checks_file.name])
-        and earlier.is_whole
-    )
-    return replace(plan, stored=frozenset(stored), is_current=is_current)
+    has_all = stored.issuperset([*plan.fit_names, plan.design_file.name]) and earlier.is_whole
+    return replace(plan, is_current=same_maps and has_all and plan.record_file.exists())
 
 
 def _note_losses(record: ParticipantRecord, earlier: ParticipantRecord) -> None:
@@ -284,10 +313,14 @@ def _note_losses(record: ParticipantRecord, earlier: ParticipantRecord) -> None:
             "fit of all, use --per-run, or another OUTPUT_DIR."
         )
     asked = {maps.contrast for maps in record.maps}
-    if lost := unique(maps.contrast for maps in earlier.maps if maps.contrast not in asked):
+    lost = unique(repr(maps.contrast) for maps in earlier.maps if maps.contrast not in asked)
+    for option in ("per_run", "classical", "atlas"):
+        if getattr(earlier.settings, option) and not getattr(record.settings, option):
+            lost.append("--" + option.replace("_", "-"))
+    if lost:
         logger.warning(
             "%s: the earlier maps of %s go with the fit that they came from. Ask for them again "
             "to have them of the new one.",
             record.names.prefix,
-            ", ".join(map(repr, lost)),
+            ", ".join(lost),
         )

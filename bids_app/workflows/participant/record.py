@@ -20,7 +20,7 @@ from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.analysis import Run
 from bids_app.inputs.structures.check import GeometryCheck
 from bids_app.workflows.messages import unique
-from bids_app.workflows.participant.arguments import FitArguments, MapArguments, Target
+from bids_app.workflows.participant.arguments import FitArguments, FittedStructure, MapArguments
 from bids_app.workflows.request import Request
 
 
@@ -37,7 +37,7 @@ def planned_record(
     analysis, common = design.analysis, None
     if geometry.common:
         shared = {
-            name: _structure(names, Target(name, True), geometry.common_vertices, request)
+            name: _structure(names, FittedStructure(name, True), geometry.common_vertices, request)
             for name in analysis.structures
         }
         common = CommonMesh(*geometry.common, shared)
@@ -54,7 +54,7 @@ def planned_record(
         notes=unique([*analysis.notes, *design.notes, *geometry.notes]),
         sources=list(fingerprints.sources),
         structures={
-            name: _structure(names, Target(name), size, request)
+            name: _structure(names, FittedStructure(name), size, request)
             for name, size in geometry.vertices.items()
         },
         maps=[MapSet.of(contrast, "bayesian") for contrast in maps.contrasts],
@@ -65,6 +65,7 @@ def planned_record(
         fingerprints=fingerprints,
         runs=[_run(names, *pair) for pair in zip(analysis.runs, design.runs, strict=True)],
         common=common,
+        design=names.file("design.npz"),
     )
 
 
@@ -84,6 +85,7 @@ def _settings(request: Request, design: Design, fit: FitArguments) -> Settings:
         noise_model=request.noise.noise_model,
         per_run=request.per_run,
         hrf_shift=request.design.hrf_shift,
+        keep_wild_volumes=request.design.keep_wild_volumes,
         pool_sessions=request.pools_sessions,
         atlas=str(request.atlas) if request.atlas else None,
         classical=request.classical,
@@ -94,7 +96,9 @@ def _settings(request: Request, design: Design, fit: FitArguments) -> Settings:
     )
 
 
-def _structure(names: Names, target: Target, size: int, request: Request) -> StructureRecord:
+def _structure(
+    names: Names, target: FittedStructure, size: int, request: Request
+) -> StructureRecord:
     classical = target.file(names, "fit.npz", method="classical")
     return StructureRecord(
         vertices=size,
@@ -116,6 +120,7 @@ def _run(names: Names, run: Run, design: RunDesign) -> RunRecord:
         censored=np.flatnonzero(~design.keep).tolist(),
         framewise_displacement=None if moved is None else moved.round(4).tolist(),
         session=run.session,
+        series={structure: str(path) for structure, path in run.series.items()},
     )
 
 
