@@ -23,6 +23,7 @@ GEOMETRIES = ("midthickness", "sphere")
 SIGNS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
 DIRECTIONS = tuple(SIGNS)
 GROUP_MODELS = ("population", "joint", "two-level", "two-level-sampled")
+GROUP_VARIANCES = ("separate", "equal")
 
 MAX_AR_ORDER = 20
 DEFAULT_FWER = 0.05
@@ -204,7 +205,9 @@ class GroupSettings:
     contrasts: tuple[tuple[str, str], ...] = ()  # name and expression
     f_contrasts: tuple[tuple[str, str], ...] = ()  # name, and expressions joined by semicolons
     paired: tuple[str, str] | None = None  # sessions: the first minus the second
+    variance: str = "separate"  # whether each group of the design has its own between people
 
     def __post_init__(self) -> None:
+        check_choice("--group-variance", self.variance, GROUP_VARIANCES)
         for model in self.models or ():
             check_choice("--group-model", model, GROUP_MODELS)

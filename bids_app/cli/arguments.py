@@ -117,6 +117,7 @@ def make_request(args: Namespace, command: str) -> Request:
             contrasts=args.group_contrast,
             f_contrasts=args.group_f_contrast,
             paired=args.paired,
+            variance=args.group_variance,
         ),
         ar_map=args.ar_map,
         atlas=args.atlas,

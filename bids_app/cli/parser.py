@@ -291,7 +291,8 @@ def _group_options(add: _Add) -> None:
     )
     add(
         "--group-formula",
-        'a design from the columns of participants.tsv, such as "1 + group + age"',
+        "a design from the columns of participants.tsv and sessions.tsv, such as "
+        '"1 + group + age", "1 + group * session" or "1 + age + (1|family)"',
         metavar="FORMULA",
     )
     add(
@@ -307,6 +308,11 @@ def _group_options(add: _Add) -> None:
         action="append",
         type=_named_expression,
         metavar="NAME=EXPRESSION;...",
+    )
+    add(
+        "--group-variance",
+        "whether each group of the design has its own variance between people (default: separate)",
+        choices=settings.GROUP_VARIANCES,
     )
     add(
         "--paired",

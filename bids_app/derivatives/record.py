@@ -287,6 +287,10 @@ class DesignRecord(Entry):
     rows: list[list[float]]
     centred: dict[str, float]
     regressions: int
+    row_names: list[str] = []  # such as sub-01_ses-2, where the rows are sessions
+    variance_groups: list[str] = []  # each row's, where they have a variance each
+    family_column: str | None = None  # that of the formula's (1|column)
+    families: list[int] = []  # each row's, numbered from 0
 
 
 class GroupFingerprints(Entry):
@@ -302,7 +306,10 @@ class GroupRecord(Record, kw_only=True):
     design: DesignRecord
     terms: dict[str, list[float]]
     f_terms: dict[str, list[list[float]]] = {}
+    # By contrast and analysis, the rows of weights that are each participant's own.
+    own_weights: dict[str, dict[str, list[dict[str, float]]]] = {}
     fingerprints: GroupFingerprints
+    quality: str | None = None  # the table with a row for each participant
 
 
 class FitRecord(Entry):
