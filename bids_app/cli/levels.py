@@ -6,6 +6,7 @@ The reports are a second run, so that a participant's page is drawn when one of 
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from bids_app.derivatives.outdated import changed_sources, mark_outdated, mark_with_groups
 from bids_app.derivatives.results import find_results, participants_in, record_paths
@@ -57,9 +58,9 @@ def _run_participants(request: Request, runner: Runner, dry_run: bool) -> list[F
     graphs = {}
     for plan in plans:
         with noting_failure(plan.analysis.name, failures):
-            graphs[plan.analysis.name] = init_participant_wf(plan)
             if not plan.is_current:
                 mark_outdated(request.output_dir, plan.record.names)
+            graphs[plan.analysis.name] = partial(init_participant_wf, plan)
     failures += runner.run(graphs)
     failed = {failure.name for failure in failures}
     done = unique(plan.analysis.participant for plan in plans if plan.analysis.name not in failed)
@@ -94,7 +95,7 @@ def _run_groups(request: Request, runner: Runner, dry_run: bool) -> list[Failure
     for plan in plans:
         if standing_result(request.output_dir, plan.record) is None:
             mark_outdated(request.output_dir, plan.record.names)
-    lost = runner.run({plan.name: init_group_wf(plan) for plan in plans})
+    lost = runner.run({plan.name: partial(init_group_wf, plan) for plan in plans})
     if len({failure.name for failure in lost}) < len(plans):
         _draw_reports([None], request, runner)
     return failures + lost
@@ -105,12 +106,13 @@ def _draw_reports(
 ) -> list[Failure]:
     """Draw each participant's report, and for None the group's."""
     graphs = {
-        f"sub-{label}" if label else "group": init_report_wf(request.output_dir, label)
+        f"sub-{label}" if label else "group": partial(init_report_wf, request.output_dir, label)
         for label in participants
     }
     failures = runner.run(graphs)
+    failed = {failure.name for failure in failures}
     for name in graphs:
-        if any(failure.name == name for failure in failures):
+        if name in failed:
             logger.warning("%s has no new report. Its maps are not affected.", name)
         else:
             logger.info("Report: %s", request.output_dir / f"{name}.html")

@@ -1,13 +1,13 @@
 """Errors on their way from a worker, perhaps on another machine, to the user."""
 
 import errno
-import json
 import logging
-import re
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from bids_app import errors
 from bids_app.errors import MissingInputError, SurfbayesError, TemporaryError
@@ -16,10 +16,9 @@ from bids_app.formats.atomic import write_error
 logger = logging.getLogger(__name__)
 
 _WRITE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
-_MARK = "surfbayes-error:"
 WORKER_DIED = (
-    "A worker was killed before it finished, most often for lack of memory. Run the same command "
-    "again, with more memory or a lower --nprocs; it goes on from the finished steps."
+    "A worker was killed before it finished, most often for lack of memory or of time. Run the "
+    "same command again, with more of them or a lower --nprocs; it goes on from the finished steps."
 )
 
 
@@ -59,31 +58,27 @@ def as_user_error(cause: BaseException) -> SurfbayesError:
         return write_error(Path(cause.filename or "a working file"), cause)
     if isinstance(cause, OSError) and cause.filename:
         return MissingInputError(f"Cannot open {cause.filename}: {cause.strerror}.")
-    return _unexpected(f"{type(cause).__name__}: {cause}")
-
-
-def _unexpected(summary: str) -> SurfbayesError:
+    summary = f"{type(cause).__name__}: {cause}".strip().rstrip(".")
     return SurfbayesError(
-        f"Unexpected {summary.strip().rstrip('.')}. The log file in OUTPUT_DIR/logs has the "
-        "details; please send it with a bug report."
+        f"Unexpected {summary}. The log file in OUTPUT_DIR/logs has the details; please send it "
+        "with a bug report."
     )
 
 
-def encode(cause: BaseException) -> str:
-    """An error as one line. nipype's plugins carry back the text of a traceback and no more."""
-    error = as_user_error(cause)
-    kind = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
-    return _MARK + json.dumps([kind.__name__, str(error)])
+@dataclass(frozen=True)
+class Outcome:
+    """What a worker sends back: a step's outputs by port, or its error."""
+
+    outputs: dict[str, Any] = field(default_factory=dict)
+    error: SurfbayesError | None = None
+    traceback: str = ""
 
 
-def decode(traceback: str) -> SurfbayesError:
-    """The error that a failed node's traceback stands for."""
-    if found := re.findall(rf"{_MARK}(\[.*\])$", traceback, re.MULTILINE):
-        kind, message = json.loads(found[-1])
-        return getattr(errors, kind)(message)
-    # The rest arose in nipype's own bookkeeping.
-    if match := re.search(r"\[Errno (\d+)\] ([^:\n]+)(?:: '(.*)')?", traceback):
-        return as_user_error(OSError(int(match[1]), match[2], match[3]))
-    if "results file does not exist" in traceback:
-        return TemporaryError(WORKER_DIED)
-    return _unexpected(traceback.strip().splitlines()[-1])
+def attempt(step: Callable[[], dict[str, Any]]) -> Outcome:
+    try:
+        return Outcome(step())
+    except Exception as cause:
+        error = as_user_error(cause)
+        # A subclass with arguments of its own could not be unpickled.
+        kind = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+        return Outcome(error=kind(str(error)), traceback=traceback.format_exc())

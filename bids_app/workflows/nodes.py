@@ -22,10 +22,7 @@ def identifier(*parts: str) -> str:
 
 
 def step_node(step: Step, name: str, mem_gb: float = BASE_GB) -> Node:
-    node = Node(step, name, mem_gb=mem_gb, n_procs=1)
-    # nipype would delete the warnings that lie beside a step's files.
-    node.config = {"execution": {"remove_unnecessary_outputs": "false"}}
-    return node
+    return Node(step, name, mem_gb=mem_gb, n_procs=1)
 
 
 def ports(name: str, *fields: str) -> Node:

@@ -1,6 +1,8 @@
 """init_surfbayes_wf under nipype's own plugins, inside a user's workflow."""
 
+import gc
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -36,6 +38,7 @@ def in_a_users_workflow(bids, folder, plugin, **options):
     """Run it in a process of its own, and return the lists that came out of its outputnode."""
 
     def script(_):
+        gc.freeze()  # MultiProc collects garbage before every node
         inner = init_surfbayes_wf(bids, folder / "out", **OPTIONS, **options)
         listing = Node(Function(function=note), "note", overwrite=True)
         listing.inputs.path = str(folder / "listed.json")
@@ -71,6 +74,16 @@ def test_the_levels_run_apart_under_linear_and_nothing_is_fitted_twice(by_comman
         [],
         second[1],
     ]
+
+
+def test_a_users_workflow_resumes_from_its_finished_steps(by_command, tmp_path):
+    options = {"levels": "participant", "participant_label": "01"}
+    in_a_users_workflow(by_command / "bids", tmp_path, "Linear", **options)
+    maps, fit = all_maps(tmp_path / "out"), one(tmp_path / "work", "SpatialFit*/fit.npz")
+    written = fit.stat().st_mtime_ns
+    shutil.rmtree(tmp_path / "out")
+    in_a_users_workflow(by_command / "bids", tmp_path, "Linear", **options)
+    assert fit.stat().st_mtime_ns == written and all_maps(tmp_path / "out") == maps
 
 
 def test_an_input_that_changes_after_the_graph_was_built_stops_it(tmp_path):

@@ -94,8 +94,11 @@ def test_a_signal_stops_the_job_and_leaves_the_old_maps_whole(
     assert not litter(copy[1]) and list(copy[1].rglob("*OUTDATED.txt"))
 
 
-def test_a_worker_that_dies_fails_its_participant_with_advice(finished, tmp_path, monkeypatch):
-    before_step(monkeypatch, "fit, hemi-L", lambda: os.kill(os.getpid(), signal.SIGKILL))
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_worker_that_dies_fails_its_participant_with_advice(
+    finished, tmp_path, monkeypatch, number
+):
+    before_step(monkeypatch, "fit, hemi-L", lambda: os.kill(os.getpid(), number))
     attempt(finished / "bids", tmp_path, "participant", *QUICK).fails(75, "lack of memory")
     assert not all_maps(tmp_path)
 

@@ -1,1 +1,1 @@
-"""How the command runs a graph: its plugins, its progress and its work directory."""
+"""How the command runs its graphs: the order of the steps, the workers and the work directory."""

@@ -1,34 +1,33 @@
-"""The nipype plugins that run a graph: ours for this machine, and nipype's own for clusters."""
+"""What --use-plugin chooses: this machine's workers, or a batch system through nipype's plugin."""
 
 import logging
-import multiprocessing
 import os
 import re
 import shlex
 import shutil
-import signal
 import subprocess
-import sys
-import threading
+import tempfile
 import time
 from contextlib import suppress
-from dataclasses import dataclass
-from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
 import yaml
-from networkx import topological_generations
+from nipype import Function, Node
 from nipype.pipeline import plugins
-from nipype.pipeline.plugins.base import DistributedPluginBase, SGELikeBatchManagerBase
 
 from bids_app.errors import MissingInputError, TemporaryError, UsageError, suggestion
-from bids_app.threads import using
-from bids_app.workflows.failures import WORKER_DIED, encode
+from bids_app.workflows.execution.workers import Workers
+from bids_app.workflows.failures import WORKER_DIED, Outcome
 from bids_app.workflows.request import Execution
 
 _LOCAL = ("MultiProc", "LegacyMultiProc", "Linear")
-_GRACE_SECONDS = 1
+_POLL_SECONDS = 2
+_CONFIG = {  # nipype's, for its plugin and the jobs
+    "job_finished_timeout": 60,  # a shared file system can be slow to show a result
+    "matplotlib_backend": "Agg",
+    "check_version": "false",
+}
 _BATCH = {  # and the command that submits a job
     "SLURM": "sbatch",
     "SGE": "qsub",
@@ -40,133 +39,6 @@ _BATCH = {  # and the command that submits a job
 # Ours would override these, or be refused beside them. --mem-bind is no request for memory.
 _SLURM_MEMORY = re.compile(r"--mem($|=|-per-)")
 _SLURM_CORES = re.compile(r"-c|--cpus-per-")
-# Forked workers share the main process's imports. Only Linux's system libraries allow that.
-_PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-
-
-def _exit_with(parent: int) -> None:
-    """A worker whose job was killed must not go on writing beside the job that replaces it."""
-    while os.getppid() == parent:
-        time.sleep(0.2)
-    os._exit(1)
-
-
-def _leave(*_: object) -> None:
-    """Unwind, so that partial files are removed. A second signal must not cut that short."""
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: None)
-    sys.exit(1)
-
-
-def _serve(connection: Connection, parent: int, share: Any) -> None:
-    """A worker's life: run each node sent to it, and send back its traceback, if any.
-
-    ``share`` holds the number of threads that it may use at the moment.
-    """
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process decides what Ctrl-C does
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, _leave)
-    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-    for name in ("nipype", None):  # the main process shows what the steps log
-        logging.getLogger(name).handlers = [logging.NullHandler()]
-    logging.getLogger("bids_app").setLevel(logging.DEBUG)
-    with suppress(EOFError, OSError), using(lambda: share.value):
-        while True:
-            node = connection.recv()
-            try:
-                node.run()
-                connection.send(None)
-            except Exception as cause:
-                connection.send(encode(cause) if isinstance(cause, OSError) else str(cause))
-
-
-class _Worker:
-    def __init__(self, share: Any) -> None:
-        self.connection, theirs = _PROCESSES.Pipe()
-        arguments = theirs, os.getpid(), share
-        self.process = _PROCESSES.Process(target=_serve, args=arguments, daemon=True)
-        self.process.start()
-        theirs.close()
-
-    def stop(self) -> None:
-        self.process.terminate()
-        self.process.join(_GRACE_SECONDS)
-        self.process.kill()
-        self.process.join()
-        self.connection.close()
-
-
-class LocalPlugin(DistributedPluginBase):
-    """Runs nodes on this machine, within its cores and memory.
-
-    nipype's MultiProc polls on a timer and waits for ever on a worker that was killed. This one
-    wakes when a worker answers or dies, and a death fails that worker's node alone. Cores that no
-    node needs go to the running ones, as threads.
-    """
-
-    poll_seconds = 0
-
-    def __init__(self, plugin_args: dict[str, Any]) -> None:
-        super().__init__(plugin_args)
-        self._idle: list[_Worker] = []
-        self._busy: dict[int, _Worker] = {}
-        self._share = _PROCESSES.RawValue("i", 1)
-
-    def _prerun_check(self, graph: Any) -> None:
-        # Graphs go in their order. Within one the structures advance together, and so end together.
-        for depth, nodes in enumerate(topological_generations(graph)):
-            for node in nodes:
-                node.rank = node.place, not node.run_without_submitting, depth
-
-    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
-        waiting_for = self.depidx.sum(axis=0).A1
-        ready = (~self.proc_done & (waiting_for == 0)).nonzero()[0]
-        for job in sorted(ready, key=lambda job: self.procs[job].rank):
-            needed = sum(self.procs[other].mem_gb for other in (*self._busy, job))
-            full = len(self._busy) >= self.plugin_args["n_procs"]
-            # A node that needs more than all the memory runs by itself.
-            if full or (self._busy and needed > self.plugin_args["memory_gb"]):
-                break
-            self._start(job)
-        if self._busy:
-            self._share.value = max(1, int(self.plugin_args["n_procs"]) // len(self._busy))
-            wait([worker.connection for worker in self._busy.values()])
-
-    def _start(self, job: int) -> None:
-        while self._idle and not self._idle[-1].process.is_alive():
-            self._idle.pop().stop()
-        self._busy[job] = self._idle.pop() if self._idle else _Worker(self._share)
-        self.proc_done[job] = self.proc_pending[job] = True
-        self.pending_tasks.append((job, job))
-        self._status_callback(self.procs[job], "start")
-        with suppress(OSError):  # a worker that has just died is found by _get_result
-            self._busy[job].connection.send(self.procs[job])
-
-    def _get_result(self, taskid: int) -> dict[str, Any] | None:
-        worker = self._busy[taskid]
-        if not worker.connection.poll():
-            return None
-        try:
-            traceback = worker.connection.recv()
-            self._idle.append(worker)
-        except (EOFError, OSError):
-            worker.stop()
-            traceback = encode(TemporaryError(WORKER_DIED))
-        del self._busy[taskid]
-        return {"result": None, "traceback": traceback}
-
-    def _clear_task(self, taskid: int) -> None:
-        """Nothing is kept of a task once its result has been read."""
-
-    def prepare(self, node: Any) -> None:
-        """The node's estimates are read when it is scheduled."""
-
-    def stop(self) -> None:
-        for worker in self._idle:
-            worker.process.kill()
-        for worker in (*self._busy.values(), *self._idle):
-            worker.stop()
-        self._busy, self._idle = {}, []
 
 
 def _sbatch_words(arguments: str, template: str) -> list[str]:
@@ -184,48 +56,79 @@ def _sbatch_words(arguments: str, template: str) -> list[str]:
     return words
 
 
-class _Batch(SGELikeBatchManagerBase):
-    """What this app adds to nipype's plugins for batch systems."""
+def _run_step(step):  # type: ignore[no-untyped-def]  # nipype runs it from its source
+    from bids_app.workflows.failures import attempt
 
-    poll_seconds = 2
+    return attempt(step.execute)
 
-    def prepare(self, node: Any) -> None:
-        """Pass the node's estimates to Slurm, unless the user's own arguments speak of them."""
-        if isinstance(self, plugins.SLURMPlugin):
-            given = _sbatch_words(self.plugin_args.get("sbatch_args") or "", self._template)
-            memory = f"--mem={round(1024 * node.mem_gb)}M"
-            cores = f"--cpus-per-task={node.n_procs}"
-            ours = [
-                option
-                for option, spellings in ((memory, _SLURM_MEMORY), (cores, _SLURM_CORES))
-                if not any(map(spellings.match, given))
-            ]
-            node.plugin_args = {"sbatch_args": " ".join(ours)}
+
+class Batch:
+    """Submits each step as a job. It has the methods of ``Workers``."""
+
+    def __init__(self, name: str, arguments: dict[str, Any]) -> None:
+        logging.getLogger("nipype").handlers = [logging.NullHandler()]
+        logging.getLogger("nipype").propagate = False
+        os.environ.setdefault("LOGNAME", "surfbayes")  # nipype names its jobs by it
+        self._is_slurm = name == "SLURM"
+        self._plugin = getattr(plugins, f"{name}Plugin")(plugin_args=arguments)
+        self._plugin._config = {"execution": _CONFIG}
+        self._jobs: dict[Any, tuple[Node, str]] = {}  # each one's step and folder, by its id
+        self._unasked: list[Any] = []  # the scheduler is asked about each job once in a round
+
+    def has_room(self, node: Node) -> bool:
+        return len(self._jobs) < self._plugin.max_jobs
+
+    def start(self, node: Node) -> None:
+        Path(node.inputs.cache_dir).mkdir(parents=True, exist_ok=True)
+        folder = tempfile.mkdtemp(prefix="job-", dir=node.inputs.cache_dir)
+        job = Node(Function(function=_run_step), node.name, base_dir=folder)
+        job.inputs.step, job.config = node.interface, self._plugin._config
+        if self._is_slurm:
+            job.plugin_args = {"sbatch_args": " ".join(self._slurm_requests(node))}
+        self._jobs[self._plugin._submit_job(job)] = node, folder
+
+    def _slurm_requests(self, node: Node) -> list[str]:
+        """The step's estimates, unless the user's own arguments speak of them."""
+        given = _sbatch_words(self._plugin._sbatch_args or "", self._plugin._template)
+        ours = {
+            f"--mem={round(1024 * node.mem_gb)}M": _SLURM_MEMORY,
+            f"--cpus-per-task={node.n_procs}": _SLURM_CORES,
+        }
+        return [
+            option for option, spellings in ours.items() if not any(map(spellings.match, given))
+        ]
+
+    def wait(self) -> tuple[Node, Outcome]:
+        """The next step to end. The scheduler's log of a job that died stays in its folder."""
+        while True:
+            while self._unasked:
+                number = self._unasked.pop()
+                if answer := self._plugin._get_result(number):
+                    node, folder = self._jobs.pop(number)
+                    if answer["traceback"]:
+                        error = TemporaryError(f"{WORKER_DIED} Its log is in {folder}.")
+                        return node, Outcome(error=error, traceback="".join(answer["traceback"]))
+                    shutil.rmtree(folder, ignore_errors=True)
+                    return node, answer["result"].outputs.out
+            time.sleep(_POLL_SECONDS)
+            self._unasked = list(self._jobs)
 
     def stop(self) -> None:
-        if self._pending and isinstance(self, plugins.SLURMPlugin):
+        if self._jobs and self._is_slurm:
             with suppress(OSError, subprocess.TimeoutExpired):
-                subprocess.run(["scancel", *map(str, self._pending)], check=False, timeout=30)
+                subprocess.run(["scancel", *map(str, self._jobs)], check=False, timeout=30)
 
 
-@dataclass(frozen=True)
-class PluginChoice:
-    """A plugin's class, and the arguments to make it with."""
-
-    bases: tuple[type, ...]
-    arguments: dict[str, Any]
-
-
-def choose_plugin(execution: Execution) -> PluginChoice:
-    """The plugin that --use-plugin names, or else the local one."""
+def choose_pool(execution: Execution) -> Workers | Batch:
+    """What runs the steps: the plugin that --use-plugin names, or else this machine's workers."""
     path = execution.plugin_file
     name, arguments = _read_plugin_file(path) if path else ("MultiProc", {})
     if name in _BATCH:
         _check_batch_system(name, execution)
-        os.environ.setdefault("LOGNAME", "surfbayes")  # nipype names its jobs by it
-        return PluginChoice((_Batch, getattr(plugins, f"{name}Plugin")), arguments)
-    local = {"n_procs": execution.nprocs, "memory_gb": execution.mem_gb} | arguments
-    return PluginChoice((LocalPlugin,), local | ({"n_procs": 1} if name == "Linear" else {}))
+        return Batch(name, arguments)
+    cores = 1 if name == "Linear" else arguments.get("n_procs", execution.nprocs)
+    cores = min(cores, arguments.get("max_jobs", cores))
+    return Workers(max(1, int(cores)), arguments.get("memory_gb", execution.mem_gb))
 
 
 def _check_batch_system(name: str, execution: Execution) -> None:

@@ -1,161 +1,140 @@
-"""Runs graphs under a nipype plugin, and tells the user how each step went."""
+"""Runs each analysis's graph, and tells the user how each step went.
+
+A graph is built only when those before it have nothing left to start, and is dropped when it ends.
+So a job costs the same for each analysis, however many it has.
+"""
 
 import gc
 import logging
-import shutil
 import time
-import uuid
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import chdir
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
 from nipype.pipeline.engine import Node, Workflow
+from nipype.pipeline.engine.utils import evaluate_connect_function, generate_expanded_graph
 
 from bids_app.errors import StorageError
-from bids_app.formats.atomic import write_error
-from bids_app.workflows.execution.plugins import choose_plugin
+from bids_app.workflows.execution.plugins import choose_pool
 from bids_app.workflows.execution.workspace import Workspace
-from bids_app.workflows.failures import Failure, decode, reported
+from bids_app.workflows.failures import Failure, Outcome, noting_failure, reported
 from bids_app.workflows.interfaces.base import Step
 from bids_app.workflows.request import Execution
 
 logger = logging.getLogger(__name__)
 
 ShowProgress = Callable[[int, int, str], None]  # steps done, steps in all, what is running
+Builders = Mapping[str, Callable[[], Workflow]]  # by the name of the analysis
+
+
+class _Graph:
+    """One analysis's steps. ``ready`` holds those that have all their inputs."""
+
+    def __init__(self, name: str, workflow: Workflow, cache_dir: Path) -> None:
+        self.name, self.failed = name, False
+        self.ready: list[Node] = []
+        self.shown: set[str] = set()
+        self._nodes = generate_expanded_graph(workflow._create_flat_graph())
+        self.steps = [node for node in self._nodes if isinstance(node.interface, Step)]
+        for node in self.steps:
+            node.inputs.cache_dir = str(cache_dir)
+        self.order = TopologicalSorter(self._nodes.pred)
+        self.order.prepare()
+        self._advance()
+
+    def finish(self, node: Node, outputs: dict[str, Any]) -> None:
+        for _, target, connections in self._nodes.out_edges(node, data="connect"):
+            for source, port in connections:
+                if isinstance(source, tuple):  # a port, a function's source and its arguments
+                    value = evaluate_connect_function(*source[1:], outputs[source[0]])
+                    target.set_input(port, value)
+                elif source in outputs:
+                    target.set_input(port, outputs[source])
+        self.order.done(node)
+        self._advance()
+
+    def _advance(self) -> None:
+        for node in self.order.get_ready():
+            if isinstance(node.interface, Step):
+                self.ready.append(node)
+            else:  # it only merges lists
+                self.finish(node, node.interface.aggregate_outputs().get_traitsfree())
 
 
 class Runner:
-    """One job's plugin and work directory."""
+    """Runs graphs on this machine or through a batch system, in one work directory."""
 
     def __init__(self, execution: Execution, output_dir: Path, show: ShowProgress) -> None:
-        self._execution, self._output_dir, self._show = execution, output_dir, show
-        self._choice = choose_plugin(execution)
+        self._pool, self._show = choose_pool(execution), show
+        self._workspace = Workspace(execution, output_dir)
 
-    def run(self, graphs: Mapping[str, Workflow]) -> list[Failure]:
+    def run(self, builders: Builders) -> list[Failure]:
         """Run each named graph as far as it will go, the first ones first."""
-        if not graphs:
+        if not builders:
             return []
-        with Workspace(self._execution, self._output_dir) as workspace:
-            watcher = _Watcher(self._show, workspace.release)
-            plugin_class = type("WatchedPlugin", (_Reporting, *self._choice.bases), {})
-            plugin = plugin_class(self._choice.arguments | {"status_callback": watcher})
-            for place, (name, graph) in enumerate(graphs.items()):
-                cache_dir = workspace.claim(name)
-                for node in map(graph.get_node, graph.list_node_names()):
-                    node.owner, node.place = name, place
-                    if isinstance(node.interface, Step):
-                        node.inputs.cache_dir = str(cache_dir)
-                        watcher.expect(node)
-                        plugin.prepare(node)
-            folder = workspace.folder / f"job-{uuid.uuid4().hex[:12]}"  # for nipype's own files
-            _run(_joined(graphs, folder, plugin.poll_seconds), plugin, watcher)
-        return watcher.failures
+        self._unbuilt, self._count = iter(builders.items()), len(builders)
+        self._graphs: list[_Graph] = []
+        self._running: dict[Node, tuple[_Graph, str, float]] = {}  # with its title and start time
+        self._tally: Counter[str] = Counter()
+        self._failures: list[Failure] = []
+        gc.freeze()  # so that collections in a worker do not copy the memory it shares
+        with self._workspace:
+            try:
+                while self._start_what_fits():
+                    titles = (title for _, title, _ in self._running.values())
+                    self._show(*self._progress(), "; ".join(titles))
+                    self._end(*self._pool.wait())
+            finally:
+                self._pool.stop()
+                self._show(0, 0, "")
+        return self._failures
 
+    def _start_what_fits(self) -> bool:
+        """Returns whether anything is running."""
+        while (graph := self._first_ready()) and self._pool.has_room(graph.ready[0]):
+            node = graph.ready.pop(0)
+            title = ", ".join(filter(None, (node.interface.title, node.inputs.about)))
+            logger.debug("%s: %s started", graph.name, title)
+            self._running[node] = graph, f"{graph.name}: {title}", time.monotonic()
+            self._pool.start(node)
+        return bool(self._running)
 
-class _Watcher:
-    """Follows the steps from the main process."""
+    def _first_ready(self) -> _Graph | None:
+        self._graphs = [one for one in self._graphs if one.order.is_active() and not one.failed]
+        for graph in self._graphs:
+            if graph.ready:
+                return graph
+        for name, build in self._unbuilt:
+            with noting_failure(name, self._failures):
+                self._graphs.append(graph := _Graph(name, build(), self._workspace.claim(name)))
+                self._tally.update(graphs=1, steps=len(graph.steps))
+                return graph
+        return None
 
-    def __init__(self, show: ShowProgress, on_success: Callable[[str], None]) -> None:
-        self.failures: list[Failure] = []
-        self._show, self._on_success, self._done = show, on_success, 0
-        self._left: Counter[str] = Counter()
-        self._started: dict[str, float] = {}
-        self._shown: set[tuple[str, str]] = set()
+    def _progress(self) -> tuple[int, int]:
+        """The steps done, and those in all if the graphs to come are like those so far."""
+        return self._tally["done"], self._tally["steps"] * self._count // self._tally["graphs"]
 
-    def expect(self, node: Node) -> None:
-        self._left[node.owner] += 1
-
-    def __call__(self, node: Node, status: str) -> None:
-        if not isinstance(node.interface, Step):
+    def _end(self, node: Node, outcome: Outcome) -> None:
+        graph, title, started = self._running.pop(node)
+        if outcome.error:
+            logger.debug("%s failed here:\n%s", title, outcome.traceback)
+            if isinstance(outcome.error, StorageError):  # every other step would meet the full disk
+                raise outcome.error
+            self._failures.append(reported(graph.name, outcome.error))
+            graph.failed = True
             return
-        title = ", ".join(filter(None, (node.interface.title, node.inputs.about)))
-        name = f"{node.owner}: {title}"
-        if status == "start":
-            self._started[name] = time.monotonic()
-            logger.debug("%s started", name)
-        else:
-            seconds = time.monotonic() - self._started.pop(name, time.monotonic())
-            if status == "end":
-                self._replay(node, name)
-                self._finish(node.owner)
-                logger.info("[%d/%d] %s (%.1f s)", self._done, self._total, name, seconds)
-        self._show(self._done, self._total, "; ".join(self._started))
-
-    @property
-    def _total(self) -> int:
-        return self._done + self._left.total()
-
-    def _finish(self, owner: str) -> None:
-        self._done += 1
-        if owner in self._left:  # else another of its steps has failed
-            self._left[owner] -= 1
-            if not self._left[owner]:
-                self._on_success(owner)
-
-    def _replay(self, node: Node, name: str) -> None:
-        for level, text in node.result.outputs.messages:
-            if level < logging.INFO or (node.owner, text) not in self._shown:
-                logger.log(level, "%s: %s", name, text)
-            self._shown.add((node.owner, text))
-
-    def failed(self, node: Node, traceback: str) -> None:
-        logger.debug("%s failed here:\n%s", node.fullname, traceback)
-        error = decode(traceback)
-        if isinstance(error, StorageError):  # every other step would meet the same full disk
-            raise error
-        del self._left[node.owner]
-        self.failures.append(reported(node.owner, error))
-
-
-class _Reporting:
-    """Sends a plugin's failures to the watcher, in place of nipype's crash files."""
-
-    procs: list[Node]
-    proc_done: Any
-
-    def __init__(self, plugin_args: dict[str, Any]) -> None:
-        super().__init__(plugin_args=plugin_args)  # type: ignore[call-arg]
-        self._watcher: _Watcher = plugin_args["status_callback"]
-
-    def _report_crash(self, node: Node, result: Any = None) -> None:
-        # The node's graph can no longer give results, so its other steps are not started.
-        self.proc_done[[other.owner == node.owner for other in self.procs]] = True
-        self._watcher.failed(node, "".join(result["traceback"]))
-
-
-def _joined(graphs: Mapping[str, Workflow], folder: Path, poll_seconds: float) -> Workflow:
-    workflow = Workflow("surfbayes", base_dir=str(folder))
-    workflow.add_nodes(list(graphs.values()))
-    workflow.config["execution"] = {
-        "poll_sleep_duration": poll_seconds,
-        "job_finished_timeout": 60,  # a shared file system can be slow to show a result
-        "local_hash_check": "false",
-        "create_report": "false",
-        "remove_unnecessary_outputs": "false",
-        "stop_on_first_crash": "false",
-        "check_version": "false",
-    }
-    return workflow
-
-
-def _run(workflow: Workflow, plugin: Any, watcher: _Watcher) -> None:
-    folder = Path(workflow.base_dir)
-    try:
-        folder.mkdir(parents=True)
-    except OSError as error:
-        raise write_error(folder, error) from error
-    logging.getLogger("nipype").handlers = [logging.NullHandler()]
-    logging.getLogger("nipype").propagate = False
-    gc.freeze()  # so that collections in a worker do not copy the memory it shares
-    try:
-        with chdir(folder):
-            workflow.run(plugin=plugin)
-    except Exception as error:
-        finished = watcher.failures and plugin.proc_done.all() and not plugin.pending_tasks
-        if isinstance(error, StorageError) or not finished:  # else nipype repeats a failure
-            raise
-    finally:
-        plugin.stop()
-        shutil.rmtree(folder, ignore_errors=True)
+        for level, text in outcome.outputs["messages"]:
+            if level < logging.INFO or text not in graph.shown:
+                logger.log(level, "%s: %s", title, text)
+            graph.shown.add(text)
+        self._tally["done"] += 1
+        logger.info("[%d/%d] %s (%.1f s)", *self._progress(), title, time.monotonic() - started)
+        failures = len(self._failures)
+        with noting_failure(graph.name, self._failures):
+            graph.finish(node, outcome.outputs)
+        graph.failed |= len(self._failures) > failures
+        if not graph.order.is_active():
+            self._workspace.release(graph.name)

@@ -34,8 +34,6 @@ class Workspace:
 
     def __exit__(self, *exception: object) -> None:
         if not self._keep and self._lock(_WHOLE, fcntl.LOCK_EX | fcntl.LOCK_NB):
-            for abandoned in self.folder.glob(f"job-{'[0-9a-f]' * 12}"):
-                shutil.rmtree(abandoned, ignore_errors=True)
             with suppress(OSError):
                 self.folder.rmdir()
         os.close(self._descriptor)

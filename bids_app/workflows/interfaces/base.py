@@ -1,8 +1,8 @@
 """What all the interfaces share: a fingerprint of their inputs, resuming, and warnings.
 
-In a user's workflow, a step writes into its node's folder and nipype's cache resumes it. That cache
-is made of pickles, and two jobs cannot share it. So the command gives each step a ``cache_dir``,
-where its files lie in a folder named by the fingerprint.
+A step's files lie in a folder that is named by the fingerprint, and a step that finds them there is
+not done again. That holds under the command and in a user's workflow alike. nipype's own cache is
+never used: it would hash a table by its repr, and two jobs cannot share it.
 """
 
 import json
@@ -26,7 +26,6 @@ from bids_app.derivatives.fingerprint import file_state, fingerprint
 from bids_app.formats.atomic import write_bytes
 from bids_app.formats.text import json_bytes
 from bids_app.threads import libraries
-from bids_app.workflows.failures import encode
 from bids_app.workflows.messages import collected_log, unique, warnings_among
 
 _FINISHED = "surfbayes-step.json"  # beside a step's files: its outputs, their sizes, its warnings
@@ -48,7 +47,7 @@ def _files(ports: dict[str, Any]) -> Iterator[Path]:
 
 class StepInputSpec(BaseInterfaceInputSpec):
     about = traits.Str(usedefault=True, desc="what the step concerns, such as 'run-1, hemi-L'")
-    cache_dir = Directory(nohash=True, desc="where to keep files, if not in the node's folder")
+    cache_dir = Directory(nohash=True, desc="where to keep files, if not beside the node's folder")
 
     def fingerprint(self) -> str:
         """A digest of every input. A file counts by its state, wherever it lies."""
@@ -59,20 +58,19 @@ class StepInputSpec(BaseInterfaceInputSpec):
         }
         return fingerprint(given)
 
-    def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, str]], str]:
-        """nipype would hash a table by its repr, which leaves out most of the values."""
-        digest = self.fingerprint()
-        return [("fingerprint", digest)], digest
-
 
 class StepOutputSpec(TraitedSpec):
     messages = traits.List(desc="the level and text of all that the step logged")
 
 
 class Step(SimpleInterface):
-    """A step of the analysis. Subclasses give ``title``, their ports and ``compute``."""
+    """A step of the analysis. Subclasses give ``title``, their ports and ``compute``.
+
+    One that reads or writes OUTPUT_DIR sets ``_always_run``, and is never resumed.
+    """
 
     title = ""
+    always_run = True  # as far as nipype knows
 
     def compute(self, folder: Path) -> dict[str, Any]:
         """Do the work, with any new files in ``folder``, and return the outputs by port."""
@@ -86,25 +84,28 @@ class Step(SimpleInterface):
                 earlier += json.loads((folder / _FINISHED).read_bytes())["warnings"]
         return unique([*earlier, *warnings_among(self._messages, self.inputs.about)])
 
+    def execute(self, cache_dir: Path | None = None) -> dict[str, Any]:
+        """Do the step, unless an earlier job has, and return its checked outputs by port."""
+        folder = Path(self.inputs.cache_dir or cache_dir, type(self).__name__)
+        if self._always_run:
+            self._results = self._computed(folder)
+        else:
+            folder = folder.with_name(f"{folder.name}-{self.inputs.fingerprint()}")
+            self._results = _resumed(folder) or self._computed(folder)
+        return self.aggregate_outputs().get_traitsfree()
+
     def _run_interface(self, runtime: Any) -> Any:
-        try:
-            if self.always_run or not isdefined(self.inputs.cache_dir):
-                self._results = self._computed(Path(runtime.cwd))
-            else:
-                name = f"{type(self).__name__}-{self.inputs.fingerprint()}"
-                folder = Path(self.inputs.cache_dir, name)
-                self._results = _resumed(folder) or self._computed(folder)
-        except Exception as cause:
-            raise RuntimeError(encode(cause)) from cause
+        self.execute(Path(runtime.cwd).parent)  # nipype empties the node's own folder
         return runtime
 
     def _computed(self, folder: Path) -> dict[str, Any]:
         # A threaded sum's rounding depends on the number of threads.
         with collected_log() as self._messages, libraries().limit(limits=1):
             outputs = json.loads(json_bytes(self.compute(folder)))
-        sizes = {str(path): path.stat().st_size for path in _files(outputs)}
-        finished = {"outputs": outputs, "sizes": sizes, "warnings": self.warnings()}
-        write_bytes(folder / _FINISHED, json_bytes(finished))
+        if not self._always_run:
+            sizes = {str(path): path.stat().st_size for path in _files(outputs)}
+            finished = {"outputs": outputs, "sizes": sizes, "warnings": self.warnings()}
+            write_bytes(folder / _FINISHED, json_bytes(finished))
         return outputs | {"messages": self._messages}
 
 
