@@ -120,6 +120,15 @@ class Cifti:
         names = np.array([model.attrib["BrainStructure"].removeprefix(_PREFIX) for model in models])
         return Lattice(voxels, affine, np.repeat(np.arange(len(models)), counts), names)
 
+    @property
+    def volume_shape(self) -> list[int]:
+        """Of the grid that the voxels lie in."""
+        volume = self.dense.find("Volume")
+        stated = "" if volume is None else volume.get("VolumeDimensions", "")
+        sizes = _integers(stated.replace(",", " "))
+        needed = self.lattice.voxels.max(axis=0) + 1
+        return (np.maximum(sizes, needed) if len(sizes) == 3 else needed).tolist()
+
     def label_names(self) -> dict[int, str] | None:
         """The names of the first map's keys, if this is a file of labels."""
         table = self.other.find("NamedMap/LabelTable")

@@ -1,5 +1,6 @@
 """Reading series, maps and meshes, whatever their format."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -14,11 +15,11 @@ from bids_app.formats.cifti import Cifti
 from bids_app.formats.files import open_image
 from bids_app.formats.gifti import Gifti, gifti_mesh, gifti_values
 from bids_app.formats.nifti import Volume, is_cifti, read_nifti_header
-from bids_app.geometry.lattice import Lattice, to_voxels
+from bids_app.geometry.lattice import Lattice, to_voxels, voxels_in_grid
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.ribbon import Grid
 from bids_app.geometry.structure import SUBCORTEX
-from bids_app.geometry.weights import has_signal
+from bids_app.geometry.weights import OUTSIDE_SCAN, has_signal, typical_level
 
 SIDES = {"L": "left", "R": "right"}
 _FREESURFER_MESH = b"\xff\xff\xfe"
@@ -110,7 +111,9 @@ def describe_cifti(path: Path) -> Cifti:
 
 
 def read_on_voxels(path: Path, lattice: Lattice) -> np.ndarray:
-    """A CIFTI file's values (time x voxel) at the places of a lattice; NaN where it has none."""
+    """A CIFTI or NIfTI file's values (time x voxel) on a lattice; NaN where it has none."""
+    if grid := read_header(path).grid:
+        return read_voxels(path, voxels_in_grid(lattice, grid))
     return to_voxels(read_series(path, SUBCORTEX), describe_cifti(path).lattice, lattice)
 
 
@@ -123,14 +126,25 @@ def read_cortex(path: Path, hemi: str) -> np.ndarray:
 
 
 def has_subcortical_signal(path: Path) -> bool:
-    """Whether any voxel of a CIFTI series varies. Some programs fill them all with zeros."""
+    """Whether any voxel of a CIFTI series varies, at a size that compares with the cortex's.
+
+    Some programs fill them all with zeros, and some scans end above them.
+    """
     with open_image(path) as file:
         image = _cifti(path, _describe(path, file))
-        rows = image.structures[SUBCORTEX].rows
-        samples = (image.read_rows(file, some).T for some in (rows[:: 1 + len(rows) // 50], rows))
-        return any(
-            (has_signal(series) & (series != series[0]).any(axis=0)).any() for series in samples
-        )
+        samples = {
+            name: own.rows[:: 1 + len(own.rows) // 50] for name, own in image.structures.items()
+        }
+        level = 0.0
+        for hemi in samples.keys() - {SUBCORTEX}:
+            sizes = np.median(np.abs(np.nan_to_num(image.read_rows(file, samples[hemi]))), axis=1)
+            level = max(level, typical_level(sizes))
+        for rows in (samples[SUBCORTEX], image.structures[SUBCORTEX].rows):
+            series = image.read_rows(file, rows)
+            sizes = np.median(np.abs(np.nan_to_num(series)), axis=1)
+            if (has_signal(series.T) & (sizes >= OUTSIDE_SCAN * level)).any():
+                return True
+    return False
 
 
 def read_labels(path: Path, structure: str) -> tuple[np.ndarray, dict[int, str]] | None:
@@ -147,16 +161,29 @@ def read_labels(path: Path, structure: str) -> tuple[np.ndarray, dict[int, str]]
     return np.nan_to_num(read_series(path, structure)[0]).astype(int), names
 
 
-def read_voxels(path: Path, voxels: np.ndarray) -> np.ndarray:
-    """The series (time x voxel, float32) of the voxels with these numbers, x counting fastest."""
+def read_grid(path: Path) -> Grid:
+    if grid := read_header(path).grid:
+        return grid
+    raise DataError(f"{path} is not a volume. Check that its name matches its content.")
+
+
+def read_frames(path: Path) -> Generator[np.ndarray, None, None]:
+    """Each volume of a NIfTI series in turn, as float32 by voxel number, x counting fastest."""
     with open_image(path) as file:
         image = _describe(path, file)
         if not isinstance(image, Volume):
             raise DataError(f"{path} is not a volume. Check that its name matches its content.")
-        limits.check_series(image.volumes, min(len(voxels), limits.MAX_VERTICES), path)
-        series = np.empty((image.volumes, len(voxels)), dtype=np.float32)
-        for time, frame in enumerate(image.frames(file, voxels)):
-            series[time] = frame
+        yield from image.frames(file)
+
+
+def read_voxels(path: Path, voxels: np.ndarray) -> np.ndarray:
+    """The series (time x voxel, float32) of the voxels with these numbers; NaN for -1."""
+    volumes = read_header(path).volumes
+    limits.check_series(volumes, min(len(voxels), limits.MAX_VERTICES), path)
+    series = np.empty((volumes, len(voxels)), dtype=np.float32)
+    for time, frame in enumerate(read_frames(path)):
+        series[time] = frame[voxels]
+    series[:, voxels < 0] = np.nan
     return series
 
 
@@ -165,7 +192,8 @@ def read_volume(path: Path) -> tuple[np.ndarray, Grid]:
     header = read_header(path)
     if header.grid is None or header.volumes != 1:
         raise DataError(f"{path} is not a single volume. Give a 3D NIfTI image.")
-    return read_voxels(path, np.arange(header.grid.n_voxels))[0], header.grid
+    (values,) = read_frames(path)
+    return values, header.grid
 
 
 def read_sided_mesh(path: Path) -> tuple[Mesh, str]:

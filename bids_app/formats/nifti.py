@@ -4,6 +4,8 @@ Headers are read without nibabel's checks, which refuse real CIFTI files over fi
 does not use.
 """
 
+import gzip
+import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -104,9 +106,24 @@ class Volume:
         tr = positive_number(float(header["pixdim"][4]) * _SECONDS.get(time, 1))
         return cls(header, Grid(shape[:3], affine), shape[3], tr if len(shape) > 4 else None)
 
-    def frames(self, file: IO[bytes], voxels: np.ndarray) -> Iterator[np.ndarray]:
-        """The chosen voxels of each volume in turn, so that the whole is never in memory."""
+    def frames(self, file: IO[bytes]) -> Iterator[np.ndarray]:
+        """Each volume in turn, by voxel number, so that the whole is never in memory."""
         file.seek(data_offset(self.header))
         for _ in range(self.volumes):
-            yield scaled(read_values(file, self.header, self.grid.n_voxels)[voxels], self.header)
+            yield scaled(read_values(file, self.header, self.grid.n_voxels), self.header)
         file.read(1)  # Reaching the end makes gzip test its checksum.
+
+
+def nifti_bytes(values: np.ndarray, grid: Grid, space: str) -> bytes:
+    """A nii.gz file of ``values``, N x the grid's voxels. One map makes a 3D image."""
+    header = Nifti1Header()
+    header.set_data_shape(grid.shape if len(values) == 1 else (*grid.shape, len(values)))
+    header.set_data_dtype(np.float32)
+    header.set_xyzt_units("mm")
+    code = "mni" if space.startswith("MNI152") else "aligned"
+    header.set_sform(grid.affine, code)
+    header.set_qform(grid.affine, code)
+    header["descrip"] = space.encode()
+    file = io.BytesIO()
+    header.write_to(file)
+    return gzip.compress(file.getvalue() + values.astype(np.float32).tobytes(), 1, mtime=0)

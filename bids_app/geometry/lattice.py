@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from bids_app.geometry.fem import Elements
+from bids_app.geometry.ribbon import Grid
 from bids_app.geometry.weights import restrict
 
 _REACH = 3  # sigmas
@@ -69,6 +70,14 @@ def to_voxels(
         return values
     numbers = match_voxels(wanted, stored)
     return np.where(numbers >= 0, values[..., numbers], missing)
+
+
+def voxels_in_grid(lattice: Lattice, grid: Grid) -> np.ndarray:
+    """For each voxel of a lattice, the number of the grid's that has its place in mm; or -1."""
+    numbers = grid.voxels(lattice.points)
+    distances = np.linalg.norm(grid.points(numbers.clip(0)) - lattice.points, axis=1)
+    same_size = np.isclose(abs(np.linalg.det(grid.affine)), lattice.voxel_volume, rtol=1e-3)
+    return np.where((distances < _SAME_PLACE) & same_size, numbers, -1)
 
 
 def links(lattice: Lattice) -> np.ndarray:

@@ -14,12 +14,13 @@ from bids_app.geometry.geodesic import dilation_operator, path_graph
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.ribbon import Grid, ribbon_weights
 from bids_app.geometry.smoothing import smoothing_operator
-from bids_app.geometry.weights import average, filled_rows, has_signal, restrict
+from bids_app.geometry.weights import filled_rows, has_signal, restrict, sound_volumes
 
 SMOOTHING_FWHM = 2.0  # mm
 _NEIGHBOURHOOD_SIGMA = 5.0  # mm
 _NOISY_DEVIATIONS = 0.5
 _NATIVE_DILATION, _TARGET_DILATION = 10.0, 30.0  # mm
+_VALUES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,21 +74,45 @@ class Chain:
         return cls(path_graph(native), native_mask, resampling, graph, target_mask, smoothing)
 
 
-def good_voxels(series: np.ndarray, sampler: Sampler) -> np.ndarray:
-    """Which voxels of a series (time x N) are not much noisier than the ribbon around them.
+@dataclass(frozen=True, eq=False)
+class VoxelNoise:
+    """Of N voxels, over a run's sound volumes. The numbers are zero where there is no signal."""
+
+    signal: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    roughness: np.ndarray  # the sd of the second differences
+
+    @classmethod
+    def of(cls, series: np.ndarray) -> "VoxelNoise":
+        """From a series, time x N. It is taken in parts, since it may fill much of the memory."""
+        signal, sound = has_signal(series), sound_volumes(series)
+        mean, sd, roughness = np.zeros((3, len(signal)))
+        step = max(1, _VALUES_AT_ONCE // len(series))
+        for start in range(0, len(signal), step):
+            own = slice(start, start + step)
+            part = series[sound, own].astype(np.float64)
+            part[:, ~signal[own]] = 0
+            mean[own], sd[own] = part.mean(axis=0), part.std(axis=0)
+            if len(part) >= 4:
+                roughness[own] = np.diff(part, 2, axis=0).std(axis=0)
+        return cls(signal, mean, sd, roughness)
+
+    def take(self, voxels: np.ndarray) -> "VoxelNoise":
+        return VoxelNoise(*(values[voxels] for values in vars(self).values()))
+
+
+def good_voxels(noise: VoxelNoise, sampler: Sampler) -> np.ndarray:
+    """Which of the sampler's voxels are not much noisier than the ribbon around them.
 
     The HCP judges by the coefficient of variation alone, which takes a strong response for noise.
     So a voxel is also kept if its second differences, which a slow response hardly enters, pass
     the same test. A series without a baseline has no such coefficient, and keeps every voxel.
     """
-    signal = has_signal(series)
-    series = np.where(signal, series, 0)
-    mean, sd = series.mean(axis=0, dtype=np.float64), series.std(axis=0, dtype=np.float64)
-    ribbon = sampler.ribbon & signal
-    if len(series) < 4 or not ribbon.any() or np.median(mean[ribbon] / sd[ribbon]) < 1:
-        return signal
-    roughness = np.diff(series, 2, axis=0).std(axis=0, dtype=np.float64)
-    return quiet_voxels(mean, sd, sampler) | quiet_voxels(mean, roughness, sampler)
+    mean, sd, ribbon = noise.mean, noise.sd, sampler.ribbon & noise.signal
+    if not noise.roughness[ribbon].any() or np.median(mean[ribbon] / sd[ribbon]) < 1:
+        return noise.signal
+    return quiet_voxels(mean, sd, sampler) | quiet_voxels(mean, noise.roughness, sampler)
 
 
 def quiet_voxels(mean: np.ndarray, sd: np.ndarray, sampler: Sampler) -> np.ndarray:
@@ -113,13 +138,13 @@ def _blurred(values: np.ndarray, sampler: Sampler) -> np.ndarray:
     return blurred.ravel()[sampler.voxels]
 
 
-def project(series: np.ndarray, sampler: Sampler, chain: Chain) -> np.ndarray:
-    """Bring the series of the sampler's voxels (time x N) to the target mesh.
+def projection(noise: VoxelNoise, sampler: Sampler, chain: Chain) -> sparse.csr_array:
+    """The V x N weights that bring one run from the sampler's voxels to the target mesh.
 
-    Dilation fills only cortex that the scan covered. The rest, and the medial wall, are NaN.
+    Dilation fills only cortex that the scan covered. The rest, and the medial wall, get no weights.
     """
-    scanned = sampler.reach @ has_signal(series) > 0
-    weights = restrict(sampler.weights, good_voxels(series, sampler))
+    scanned = sampler.reach @ noise.signal > 0
+    weights = restrict(sampler.weights, good_voxels(noise, sampler))
 
     dilation = dilation_operator(chain.native_graph, filled_rows(weights), _NATIVE_DILATION)
     weights = restrict(dilation, rows=chain.native_mask & scanned) @ weights
@@ -129,4 +154,4 @@ def project(series: np.ndarray, sampler: Sampler, chain: Chain) -> np.ndarray:
     dilation = dilation_operator(chain.target_graph, filled_rows(weights), _TARGET_DILATION)
     weights = restrict(dilation, rows=wanted) @ weights
     filled = filled_rows(weights)
-    return average(restrict(chain.smoothing, filled, filled) @ weights, series)
+    return restrict(chain.smoothing, filled, filled) @ weights

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from bids_app.geometry.mesh import Mesh
 
@@ -53,6 +54,11 @@ class Grid:
         """The fractional voxel indices of points in mm."""
         inverse = np.linalg.inv(self.affine)
         return points @ inverse[:3, :3].T + inverse[:3, 3]
+
+    def points(self, voxels: np.ndarray) -> np.ndarray:
+        """The centres, N x 3 in mm, of the voxels with these numbers."""
+        index = np.column_stack(np.unravel_index(voxels, self.shape, order="F"))
+        return index @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def voxels(self, points: np.ndarray) -> np.ndarray:
         """The number of the voxel that holds each point, or -1 outside the volume.
@@ -132,6 +138,17 @@ def _inside(surface: Mesh, grid: Grid) -> np.ndarray:
 def ribbon_mask(white: Mesh, pial: Mesh, grid: Grid) -> np.ndarray:
     """Which voxels have their centre inside the pial surface and outside the white."""
     return _inside(pial, grid) & ~_inside(white, grid)
+
+
+def ribbon_vertices(white: Mesh, pial: Mesh, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The voxels of the cortex, and the vertex of the midthickness that is nearest to each.
+
+    Those are the ribbon's and, since it can be thinner than a voxel, any that hold a vertex.
+    """
+    middle = (white.vertices + pial.vertices) / 2
+    homes = grid.voxels(middle)
+    voxels = np.union1d(np.flatnonzero(ribbon_mask(white, pial, grid)), homes[homes >= 0])
+    return voxels, KDTree(middle).query(grid.points(voxels))[1]
 
 
 def ribbon_weights(white: Mesh, pial: Mesh, grid: Grid) -> sparse.csr_array:

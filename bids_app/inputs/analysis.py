@@ -1,7 +1,7 @@
 """What was found on disk, before any series is read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_app.errors import MissingInputError, SurfbayesError
@@ -38,6 +38,15 @@ class Run:
 
 
 @dataclass(frozen=True)
+class VolumeSeries:
+    """The runs of an analysis as volumes in one space, from which a subcortex can be taken."""
+
+    space: str
+    paths: tuple[Path | None, ...]  # by run
+    segmentation: Path | None = None  # the participant's own, in that space
+
+
+@dataclass(frozen=True)
 class Analysis:
     """A participant's runs of one task, all in one space. Labels carry no prefix.
 
@@ -56,6 +65,17 @@ class Analysis:
     notes: tuple[str, ...] = ()  # the choices made in finding it
     warnings: tuple[str, ...] = ()
     registration: str | None = None  # of HCP series: MSMAll or MSMSulc
+    volume_series: tuple[VolumeSeries, ...] = ()  # those on offer, the best first
+    # Set once the subcortex is taken from volumes: their space, and the image that labels them.
+    volume_space: str | None = None
+    labels: Path | None = None
+
+    def warned(self, *warnings: str) -> "Analysis":
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def is_from_volume(self, structure: str) -> bool:
+        """Whether the structure's series are NIfTI volumes."""
+        return self.kind == "volume" or (structure == SUBCORTEX and self.labels is not None)
 
     @property
     def hemispheres(self) -> tuple[str, ...]:

@@ -113,7 +113,7 @@ def test_cortex_that_was_not_scanned_is_counted(tmp_path, ribbon, caplog):
     path = write_ramp(tmp_path / "bold.nii", top=10)
     analysis = analysis_of("volume", "T1w", None, path, surfaces=ribbon)
     missing = np.isnan(build_projector(analysis, "L").read(path)[0]).sum()
-    assert f"no signal at {missing} of the left cortex's 2000 vertices" in caplog.text
+    assert f"no signal at {missing} of the left cortex's 2,000 vertices" in caplog.text
 
 
 def test_a_blank_volume_is_refused(tmp_path, ribbon):

@@ -17,7 +17,7 @@ from bids_app.inputs.anatomy.templates import Template
 NATIVE = "fsnative"
 # Where volumes and native-mesh series go, the better first: space and density as outputs name them.
 _TARGETS: tuple[tuple[str, str | None], ...] = (("fsLR", "32k"), ("fsaverage5", None))
-_S1200_SPACE = "MNI152NLin6Asym"
+S1200_SPACE = "MNI152NLin6Asym"
 # FreeSurfer's published map from fsaverage's coordinates (MNI305) to MNI152.
 _MNI305_TO_MNI152 = np.array(
     [
@@ -196,13 +196,13 @@ def _for_mni_volume(anatomy: Anatomy, volume_space: str) -> Surfaces:
     else:
         space, density = _TARGETS[1]
         template = Template.of(space, density, anatomy.hemi)
-        white, pial = map(_in_mni152, template.ribbon())
+        white, pial = map(in_mni152, template.ribbon())
     warning = (
         f"The volumes are sampled between the white and pial surfaces of the {template} template, "
         "not the participant's own. This is approximate: a group average misses much of any one "
         "person's cortex. Surface series, or T1w volumes with surfaces, are more accurate."
     )
-    if template.family == "fsLR" and volume_space != _S1200_SPACE:
+    if template.family == "fsLR" and volume_space != S1200_SPACE:
         warning += f" {_offset_warning(volume_space)}"
     own = halfway(white, pial)
     return Surfaces(
@@ -214,11 +214,12 @@ def _offset_warning(space: str) -> str:
     """The spaces differ by a warp that no installed package has, so it is only stated."""
     offset = "about 1.5 mm off" if space.startswith("MNI152NLin2009") else "not aligned exactly"
     return (
-        f"Those surfaces lie in {_S1200_SPACE}, and are {offset} in {space}. To avoid that, "
-        f"add {_S1200_SPACE} to fMRIPrep's --output-spaces."
+        f"Those surfaces lie in {S1200_SPACE}, and are {offset} in {space}. To avoid that, "
+        f"add {S1200_SPACE} to fMRIPrep's --output-spaces."
     )
 
 
-def _in_mni152(surface: Surface) -> Surface:
+def in_mni152(surface: Surface) -> Surface:
+    """One of fsaverage's surfaces, moved from its own coordinates."""
     points = surface.mesh.vertices @ _MNI305_TO_MNI152[:, :3].T + _MNI305_TO_MNI152[:, 3]
     return Surface(Mesh(points, surface.mesh.faces), surface.files)

@@ -1,4 +1,4 @@
-"""Standard surfaces: from TemplateFlow's cache or its server, else from installed packages.
+"""Standard surfaces and labels: from TemplateFlow's cache or server, else from installed packages.
 
 ``python -m bids_app.io.templates`` fills the cache with every file that may be needed.
 """
@@ -18,6 +18,7 @@ from platformdirs import user_cache_dir
 
 from bids_app.errors import DataError, MissingInputError, SurfbayesError
 from bids_app.formats.atomic import atomic_path
+from bids_app.formats.files import is_gzipped
 from bids_app.formats.images import read_mesh, read_series
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.resampling import barycentric_operator, resample_surface
@@ -65,6 +66,11 @@ _HCP_UTILS = {
     "sulc": "S1200.sulc_MSMAll.32k_fs_LR.dscalar.nii",
 }
 _HCP_UTILS["cortex"] = _HCP_UTILS["sulc"]  # It has rows for the cortex alone.
+# The subcortex's structures, with FreeSurfer's numbers, in the two spaces that fMRIPrep offers.
+LABELS = {
+    space: Path(f"tpl-{space}", f"tpl-{space}_res-02_{name}_dseg.nii.gz")
+    for space, name in (("MNI152NLin6Asym", "atlas-HCP"), ("MNI152NLin2009cAsym", "seg-aseg"))
+}
 
 # A placeholder is empty, and a failed download can leave the server's short error page.
 _FEWEST_BYTES = 1024
@@ -133,7 +139,7 @@ class Template:
             wanted = [names[kind] for kind in kinds]
             # nilearn's fsaverage5 and TemplateFlow's are both FreeSurfer's: spare the download.
             if not (installed and self.family == "fsaverage"):
-                _try_download(wanted)
+                try_download(wanted)
             cached = [cache_folder() / name for name in wanted]
             if all(map(_has_content, cached)):
                 return cached
@@ -217,6 +223,20 @@ def load_template(space: str, density: str | None, hemi: str, kind: str) -> Mesh
     return Template.of(space, density, hemi).surface(kind).mesh
 
 
+def template_labels(space: str) -> Path | None:
+    """TemplateFlow's labels for one of the spaces in ``LABELS``, if they can be had."""
+    try_download([LABELS[space]])
+    path = cache_folder() / LABELS[space]
+    return path if _has_content(path) else None
+
+
+def template_brain() -> Path:
+    """The MNI152 brain without its skull, which nilearn carries."""
+    folder = _package_folder("nilearn")
+    assert folder, "nilearn is a dependency"
+    return folder / "datasets" / "data" / "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
+
 def cache_folder() -> Path:
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
@@ -229,7 +249,7 @@ def _package_folder(name: str) -> Path | None:
 
 def _has_content(path: Path) -> bool:
     try:
-        return path.stat().st_size >= _FEWEST_BYTES
+        return path.stat().st_size >= _FEWEST_BYTES or is_gzipped(path)
     except OSError:
         return False
 
@@ -240,7 +260,8 @@ def _download_obstacle() -> str | None:
     return _failures.get(cache_folder())
 
 
-def _try_download(names: Sequence[Path]) -> None:
+def try_download(names: Sequence[Path]) -> None:
+    """Fetch those of these files that TemplateFlow's cache lacks, if that is possible."""
     cache = cache_folder()
     missing = [name for name in names if not _has_content(cache / name)]
     if not missing or _download_obstacle():
@@ -283,7 +304,8 @@ def fetch_templates() -> list[Path]:
         for hemi in "LR"
         for name in Template(family, density, hemi).cached_names().values()
     ]
-    _try_download(names)
+    names += LABELS.values()
+    try_download(names)
     paths = [cache_folder() / name for name in names]
     if missing := [path for path in paths if not _has_content(path)]:
         raise MissingInputError(

@@ -45,7 +45,8 @@ def check_geometry(analysis: Analysis, settings: SurfaceSettings) -> GeometryChe
         return found
     lattice = read_lattice(analysis)
     vertices = found.vertices | {SUBCORTEX: len(lattice.voxels)}
-    return replace(found, vertices=vertices, lattice=lattice)
+    sources = (*found.sources, analysis.labels) if analysis.labels else found.sources
+    return replace(found, vertices=vertices, sources=sources, lattice=lattice)
 
 
 def _check_cortex(analysis: Analysis, settings: SurfaceSettings) -> GeometryCheck:

@@ -26,7 +26,7 @@ def files_by_structure(path: Path, structures: list[str], what: str) -> dict[str
     if header.kind == "cifti":
         files = {name: path for name in structures if name in (*hemispheres, *header.structures)}
     else:
-        files = {hemi: _for_side(path, hemi) for hemi in hemispheres}
+        files = {hemi: for_side(path, hemi) for hemi in hemispheres}
     for name, file in files.items():
         own = read_header(file)
         unnamed = not own.structures and len(set(files.values())) == len(files)
@@ -40,7 +40,8 @@ def files_by_structure(path: Path, structures: list[str], what: str) -> dict[str
     return files
 
 
-def _for_side(path: Path, hemi: str) -> Path:
+def for_side(path: Path, hemi: str) -> Path:
+    """The file of this hemisphere, given that of either."""
     for pattern, words in _SIDES:
         if re.search(pattern, path.name):
             return path.with_name(re.sub(pattern, words[hemi], path.name))

@@ -24,6 +24,7 @@ from bids_app.inputs.anatomy.surfaces import Surfaces, choose_surfaces, on_commo
 from bids_app.inputs.anatomy.templates import has_thickness
 from bids_app.inputs.structures import subcortex
 from bids_app.settings import SurfaceSettings
+from bids_app.wording import counted
 
 log = logging.getLogger(__name__)
 
@@ -172,12 +173,11 @@ def _of_voxels(analysis: Analysis) -> Geometry:
     description: dict[str, Any] = {
         "Surface": None,
         "Origin": "series",
-        "Method": subcortex.METHOD,
         "Vertices": len(mask),
         "OutputVertices": len(mask),
         "Resampled": False,
-        "Files": [],
         "Warnings": [],
+        **subcortex.describe(analysis),
     }
     space = analysis.space, analysis.density
     return Geometry(SUBCORTEX, *space, lattice, mask, lattice, mask, description)
@@ -195,7 +195,8 @@ def _within_data(geometry: Geometry, paths: list[Path]) -> Geometry:
     signal = np.array([has_signal(read_series(path, geometry.hemi)) for path in paths])
     usable, weights = np.logical_and.reduce(signal), geometry.series_weights
     if lost := np.count_nonzero(signal.any(axis=0) & ~usable):
-        log.warning("%d vertices of %s lack data in another run, and are left out.", lost, paths[0])
+        vertices = counted(lost, "vertex", "vertices")
+        log.warning("Left out for lack of data in another run: %s of %s.", vertices, paths[0])
     if weights is not None:
         weights = restrict(weights, usable)
         usable = filled_rows(weights)

@@ -1,28 +1,50 @@
 """Whether an analysis has a subcortex to fit, and its voxels."""
 
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from bids_app.errors import DataError
-from bids_app.formats.images import describe_cifti, has_subcortical_signal
+from bids_app.formats.images import (
+    describe_cifti,
+    has_subcortical_signal,
+    read_grid,
+)
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.analysis import Analysis, Run
+from bids_app.inputs.anatomy.surfaces import S1200_SPACE
+from bids_app.inputs.structures import labels
 
-METHOD = "the CIFTI file's voxels, linked within each of its structures"
+
+def with_structures(
+    analysis: Analysis, structures: str, own_labels: Path | None = None
+) -> Analysis:
+    """The analysis with the voxels that were asked for, and that hold data.
+
+    ``structures`` is all or cortex. ``own_labels`` are those of --subcortex-labels.
+    """
+    if analysis.kind == "cifti":
+        return _of_cifti(analysis, structures, own_labels)
+    return replace(analysis, volume_series=())
 
 
-def with_structures(analysis: Analysis, structures: str) -> Analysis:
-    """The analysis without the voxels that were not asked for, or that hold no data."""
+def _of_cifti(analysis: Analysis, structures: str, own_labels: Path | None) -> Analysis:
     paths = analysis.series(SUBCORTEX)
     empty = [path for path in paths if structures == "all" and not has_subcortical_signal(path)]
     warnings = [f"The voxels of {path} hold no signal, and are left out." for path in empty]
+    if own_labels:
+        warnings.append(
+            "--subcortex-labels is not used, since the series are CIFTI files, which name their "
+            "own structures. To fit volumes, choose them with --space."
+        )
     runs = []
     for run in analysis.runs:
         if structures == "cortex" or run.series.get(SUBCORTEX) in empty:
             runs.append(_without_voxels(run, structures))
         else:
             runs.append(run)
-    return replace(analysis, runs=tuple(runs), warnings=(*analysis.warnings, *warnings))
+    return replace(analysis, runs=tuple(runs)).warned(*warnings)
 
 
 def _without_voxels(run: Run, structures: str) -> Run:
@@ -35,12 +57,42 @@ def _without_voxels(run: Run, structures: str) -> Run:
 
 
 def read_lattice(analysis: Analysis) -> Lattice:
-    first, *others = analysis.series(SUBCORTEX)
+    """The subcortex's voxels. A CIFTI's are in the order of the file whose axis the maps take."""
+    first = _first_series(analysis)
+    if analysis.labels:
+        assert analysis.volume_space
+        return labels.read_labelled_lattice(
+            analysis.labels, read_grid(first), analysis.volume_space
+        )
     lattice = describe_cifti(first).lattice
-    for path in others:
-        if not lattice.matches(describe_cifti(path).lattice):
+    for path in analysis.series(SUBCORTEX):
+        if path != first and not lattice.matches(describe_cifti(path).lattice):
             raise DataError(
                 f"{first} and {path} have different voxels, so their subcortex cannot be combined. "
                 "Give --structures cortex, or choose among them with --run-label."
             )
     return lattice
+
+
+def _first_series(analysis: Analysis) -> Path:
+    """Of the first run that has every structure, since CIFTI maps take that file's axis."""
+    runs = [run for run in analysis.runs if SUBCORTEX in run.series]
+    return max(runs, key=lambda run: len(run.series)).series[SUBCORTEX]
+
+
+def describe(analysis: Analysis) -> dict[str, Any]:
+    """What sidecars say of the voxels. ``Space`` and ``Grid`` place them in a volume."""
+    first = _first_series(analysis)
+    if analysis.labels:
+        return {
+            "Method": f"the volume's voxels, linked within each label of {analysis.labels.name}",
+            "Files": [str(analysis.labels)],
+            "Space": analysis.volume_space,
+            "Grid": list(read_grid(first).shape),
+        }
+    return {
+        "Method": "the CIFTI file's voxels, linked within each of its structures",
+        "Files": [],
+        "Space": S1200_SPACE if analysis.space == "fsLR" else None,
+        "Grid": describe_cifti(first).volume_shape,
+    }
