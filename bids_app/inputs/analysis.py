@@ -35,6 +35,7 @@ class Run:
     confounds: Path | None
     sidecars: tuple[Path, ...] = ()
     session: str | None = None
+    other_tables: tuple[Path, ...] = ()  # of time series, from any derivative
 
 
 @dataclass(frozen=True)

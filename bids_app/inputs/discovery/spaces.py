@@ -23,6 +23,7 @@ class Study:
     def __init__(self, derivatives: Sequence[Dataset], selection: Selection) -> None:
         self._derivatives, self._selection = derivatives, selection
         self._meshes: dict[str, dict[str, dict[str, int]]] = {}
+        self._shared: dict[str, str | None] = {}
 
     def _series_of(self, participant: str) -> Iterator[tuple[Dataset, str, str]]:
         for dataset in self._derivatives:
@@ -53,10 +54,18 @@ class Study:
                     task.setdefault(participant, []).append((dataset, file))
         return found
 
+    def series(self) -> Iterator[tuple[str, str, list[_Series]]]:
+        """Each task and participant with their series, but not those whose names are another's."""
+        for task, everybody in self._by_task.items():
+            yield from ((task, who, own) for who, own in everybody.items())
+
+    @cached_property
+    def _repeated_tasks(self) -> set[str]:
+        return {task for task, _, own in self.series() if len({f.get("ses") for _, f in own}) > 1}
+
     def has_repeated_sessions(self, task: str) -> bool:
         """Whether anybody did the task in more than one session."""
-        everybody = self._by_task.get(task, {}).values()
-        return any(len({file.get("ses") for _, file in own}) > 1 for own in everybody)
+        return task in self._repeated_tasks
 
     def _places(self, task: str) -> dict[str, dict[str, int]]:
         """For each participant and mesh, the place of the best form that leads to it."""
@@ -68,22 +77,27 @@ class Study:
                     self._meshes[task][participant] = places
         return self._meshes[task]
 
+    def _shared_mesh(self, task: str) -> str | None:
+        """Of the meshes that everybody has, that whose worst form is best: the same for all."""
+        if task not in self._shared:
+            places = self._places(task).values()
+            shared = sorted(set.intersection(*map(set, places)))
+            worst = {mesh: max(own[mesh] for own in places) for mesh in shared}
+            self._shared[task] = min(shared, key=worst.__getitem__, default=None)
+        return self._shared[task]
+
     def shared_mesh_first(self, forms: list[Form], task: str) -> tuple[list[Form], list[str]]:
         """The forms with those on a mesh that everybody has first, and warnings of the choice."""
         places, best = self._places(task), forms[0]
         if len(places) < 2 or not best.mesh:
             return forms, []
-        shared = set.intersection(*map(set, places.values()))
-        # The mesh whose worst form is best: the same answer whoever asks.
-        mesh = min(
-            sorted(shared), key=lambda one: max(own[one] for own in places.values()), default=None
-        )
+        mesh = self._shared_mesh(task)
         if mesh == best.mesh:
             return forms, []
-        lacking = [who for who, own in places.items() if own.get(best.mesh, 99) > best.place]
+        lacking = (who for who, own in places.items() if own.get(best.mesh, 99) > best.place)
         whole = [f for f in forms if f.mesh == mesh and f.fetched_runs == best.fetched_runs]
         if mesh and whole:
-            whose = f"sub-{lacking[0]}" if lacking else "another participant"
+            whose = next((f"sub-{who}" for who in lacking), "another participant")
             return whole + [form for form in forms if form not in whole], [
                 f"Series on {mesh} are preferred, so that the group has one mesh: {whose} has no "
                 f"{best}. --space chooses another."
