@@ -5,6 +5,7 @@ fits, design.tsv, the record and the report read.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -147,10 +148,10 @@ def _volume_warnings(unsteady: list[int], wild: list[int], name: str) -> list[st
 
 def _usable(bold: np.ndarray, run: RunDesign, scale: bool) -> np.ndarray:
     """Its usable locations; none if its fit will refuse it."""
-    try:
-        return usable_vertices(bold, scale=scale, keep=run.keep)
-    except DataError:
-        return np.zeros(bold.shape[1], bool)
+    with suppress(DataError):
+        if bold.size:
+            return usable_vertices(bold, scale=scale, keep=run.keep)
+    return np.zeros(bold.shape[1], bool)
 
 
 def _shared_series(

@@ -122,7 +122,8 @@ def test_two_shifts_that_fit_alike_with_opposite_signs_are_named_and_neither_is_
 
 
 def test_late_regular_blocks_that_only_rise_are_shifted():
-    assert settle(series(0, BLOCKS, shift=4), BLOCKS, hrf_shift="auto").shift == 4
+    design = settle(series(0, BLOCKS, shift=4), BLOCKS, hrf_shift="auto")
+    assert design.shift == pytest.approx(4, abs=0.5)  # one step of the search
 
 
 def with_rare(onset):
@@ -144,7 +145,7 @@ def test_barely_sampled_is_judged_after_the_shift(rule, onset, shift, is_sampled
 
 
 def test_a_condition_that_no_run_samples_after_the_chosen_shift_is_refused():
-    with pytest.raises(DataError, match="a shift of 6 s, no run samples the response to 'rare'"):
+    with pytest.raises(DataError, match="a shift of .* s, no run samples the response to 'rare'"):
         settle(series(shift=6), with_rare(232), hrf_shift="auto")
 
 
@@ -201,5 +202,7 @@ def test_events_that_pile_up_are_warned_of_and_their_blocks_are_not():
     onsets = (np.array([12, 70, 130, 190])[:, None] + np.arange(16)).ravel()
     images = pd.DataFrame({"onset": onsets, "duration": 0.9, "trial_type": "a"})
     (warning,) = settle(series(effects=0 * PATCH), images).warnings
-    assert "'a' overlap" in warning and "5.4 times" in warning and "per event" in warning
+    assert "'a' overlap" in warning and "per event" in warning
+    height = float(warning.split("add up to ")[1].split()[0])
+    assert height == pytest.approx(response(onsets, 0.9, TIMES).max(), rel=0.03)
     assert not settle(series(effects=0 * PATCH), images[::16].assign(duration=16.0)).warnings

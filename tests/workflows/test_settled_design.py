@@ -14,7 +14,7 @@ from bids_app.derivatives.store import load_fit as load_stored_fit
 from bids_app.formats.images import read_series
 from tests.brains import write_gifti
 from tests.commands import attempt, succeed
-from tests.study import QUICK, TOP, one, sidecar, values, write_study
+from tests.study import QUICK, all_maps, one, sidecar, values, write_study
 
 LEFT_HAND = "hemi-L*lefthand_stat-effect"
 
@@ -71,10 +71,12 @@ def test_an_impulse_in_two_runs_and_a_lasting_event_in_the_third_are_refused(tmp
 def test_a_hemisphere_that_cannot_be_fitted_costs_the_other_nothing(tmp_path):
     bids, out = write_study(tmp_path / "bids", hemispheres="LR", runs=(1, 2)), tmp_path / "out"
     options = "participant", *QUICK, "--classical", "--per-run"
+    succeed(bids, tmp_path / "clean", *options)
     rewrite_series(one(bids, "*run-2*hemi-R*_bold.func.gii"), lambda bold: bold.fill(0))
     text = succeed(bids, out, *options)
     assert "The right cortex cannot be fitted" in text and "run-2_hemi-R" in text
-    assert values(out, f"run-2_{LEFT_HAND}")[0, TOP] > 1.5
+    assert all_maps(out).items() < all_maps(tmp_path / "clean").items()
+    assert len(all_maps(out)) == len(all_maps(tmp_path / "clean")) / 2
     assert not list(out.glob("sub-01/func/*hemi-R*"))
     rewrite_series(one(bids, "*run-1*hemi-L*_bold.func.gii"), lambda bold: bold.fill(0))
     attempt(bids, out, *options).fails(65, "No vertex has a series")
