@@ -112,6 +112,8 @@ class Summary(Entry, omit_defaults=True, forbid_unknown_fields=True):
     left_out: list[str] | None = None
     regions_not_passed: list[int] | None = None  # of each active map: the parts that --fwer removed
     outliers: dict[str, float | None] | None = None
+    spread: dict[str, float] | None = None  # by group: the typical sd between its people
+    shared_variance: dict[str, float] | None = None  # the share of it of a person, or a family
     prior: str | None = None  # of a group model, since only the population model follows --prior
 
 
