@@ -5,7 +5,7 @@ import subprocess
 import numpy as np
 
 from bids_app.formats.images import read_series, read_voxels
-from bids_app.geometry.mapping import good_voxels
+from bids_app.geometry.mapping import VoxelNoise, good_voxels
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.resampling import resample_surface
 from bids_app.inputs.anatomy.templates import Template
@@ -79,7 +79,7 @@ def share_good_voxels(folder, volume, projector):
     """Write surfbayes's good voxels, which include more than the HCP's, for the mapping to use."""
     sampler = projector.samplers[0]
     mask = np.zeros(sampler.grid.n_voxels, np.float32)
-    mask[sampler.voxels] = good_voxels(read_voxels(volume, sampler.voxels), sampler)
+    mask[sampler.voxels] = good_voxels(VoxelNoise.of(read_voxels(volume, sampler.voxels)), sampler)
     path = folder / f"{projector.hemi}.good.nii"
     write_volume(path, mask.reshape(sampler.grid.shape, order="F"), sampler.grid.affine)
 

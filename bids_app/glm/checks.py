@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bids_app.errors import DataError
+from bids_app.geometry.weights import OUTSIDE_SCAN, typical_level
 from bids_app.threads import by_rows
 
 # Of a column of unit length, less than this outside the span of the others is rounding.
@@ -127,7 +128,10 @@ def usable_vertices(
     keep: np.ndarray | None = None,
     among: np.ndarray | bool = True,
 ) -> np.ndarray:
-    """The vertices whose series is finite and varies and, for percent change, has a real mean."""
+    """The vertices whose series is finite, varies and lies within the scan.
+
+    For percent change it must also have a real mean.
+    """
     rows = slice(None) if keep is None or keep.all() else keep
 
     def summarise(own: np.ndarray) -> np.ndarray:
@@ -139,12 +143,16 @@ def usable_vertices(
     usable = among & np.isfinite(low) & np.isfinite(high) & (high > low)
     if not usable.any():
         raise DataError("No vertex has a series that is finite and varies. Check the input.")
+    sizes = np.maximum(high, -low)
+    level = typical_level(sizes[usable])
+    usable &= sizes > OUTSIDE_SCAN * level
     if not scale:
         return usable
-    sample = np.flatnonzero(usable)[:: max(1, int(usable.sum()) // 1000)]
+    bright = np.flatnonzero(usable & (sizes > _TINY_MEAN * level))
+    sample = bright[:: max(1, len(bright) // 1000)]
     if np.median(mean[sample] / bold[:, sample][rows].std(axis=0)) < _LEAST_MEAN_TO_SD:
         raise DataError(
             "The series have a mean near zero, as after demeaning or z-scoring, so percent change "
             "has no meaning. Fit them in their own units with --no-scaling (scale=False in Python)."
         )
-    return usable & (mean > _TINY_MEAN * np.median(mean[usable]))
+    return usable & (mean > _TINY_MEAN * np.median(mean[bright]))
