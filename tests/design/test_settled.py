@@ -145,7 +145,7 @@ def test_barely_sampled_is_judged_after_the_shift(rule, onset, shift, is_sampled
 
 
 def test_a_condition_that_no_run_samples_after_the_chosen_shift_is_refused():
-    with pytest.raises(DataError, match="a shift of .* s, no run samples the response to 'rare'"):
+    with pytest.raises(DataError, match=r"a shift of .* s, no run samples the response to 'rare'"):
         settle(series(shift=6), with_rare(232), hrf_shift="auto")
 
 
