@@ -81,6 +81,7 @@ class DesignSettings:
     fd_threshold: float | None = None  # mm
     hrf_shift: float | str = 0.0  # seconds, or auto
     keep_wild_volumes: bool = False
+    conjunctions: tuple[tuple[str, str], ...] = ()  # name, and contrasts joined by semicolons
 
     def __post_init__(self) -> None:
         if self.hrf is not None:
@@ -176,6 +177,7 @@ class ActivationSettings:
     alpha: float = 0.01
     direction: str = "positive"
     fwer: float = DEFAULT_FWER  # 1 for no test of the regions
+    mask: str | None = None  # the place to look in, as typed; the step that makes the maps reads it
 
     def __post_init__(self) -> None:
         check_choice("--direction", self.direction, DIRECTIONS)

@@ -22,6 +22,7 @@ _IGNORED = (
     b"group",
     b"*_statmap.*",
     b"*_regions.*",
+    b"*_peaks.*",
     b"*_parcels.*",
     b"*_design.tsv",
     b"*_analysis.json",

@@ -69,6 +69,7 @@ class Settings(Entry, kw_only=True):
     pool_sessions: bool = False
     atlas: str | None = None
     keep_wild_volumes: bool = True
+    mask: str | None = None  # the place, as typed
 
     @property
     def model(self) -> ModelSettings:
@@ -78,7 +79,7 @@ class Settings(Entry, kw_only=True):
 
     @property
     def activation(self) -> ActivationSettings:
-        return ActivationSettings(self.thresholds, self.alpha, self.direction, self.fwer)
+        return ActivationSettings(self.thresholds, self.alpha, self.direction, self.fwer, self.mask)
 
 
 class Convergence(Entry, omit_defaults=True):
@@ -111,6 +112,7 @@ class Summary(Entry, omit_defaults=True, forbid_unknown_fields=True):
     participants: list[str] | None = None
     left_out: list[str] | None = None
     regions_not_passed: list[int] | None = None  # of each active map: the parts that --fwer removed
+    least_p: float | None = None  # that the test of regions can give
     outliers: dict[str, float | None] | None = None
     spread: dict[str, float] | None = None  # by group: the typical sd between its people
     shared_variance: dict[str, float] | None = None  # the share of it of a person, or a family
@@ -126,7 +128,8 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
     method: str  # bayesian, classical, prevalence or a group model
     run: str  # such as run-1; empty for the runs combined
     term: str | None  # a group contrast; None for the plain mean
-    rows: list[dict[str, float]] = []  # an F contrast's weights, as typed
+    rows: list[dict[str, float]] = []  # the weights of an F contrast or a conjunction, as typed
+    is_conjunction: bool = False
     weights_used: list[dict[str, float]] = []  # each row's, on one scale of response per second
     interpretation: str = ""
     files: dict[str, dict[str, str]] = {}  # by statistic and structure
@@ -142,7 +145,8 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
             contrast=contrast.name,
             expression=contrast.expression,
             weights=contrast.weights if contrast.test == "t" else {},
-            rows=list(contrast.rows) if contrast.test == "F" else [],
+            rows=list(contrast.rows) if contrast.test != "t" else [],
+            is_conjunction=contrast.test == "conjunction",
             method=method,
             run=run,
             term=term,
@@ -151,7 +155,8 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
     @property
     def definition(self) -> Contrast:
         if self.rows:
-            return Contrast(self.contrast, self.expression, tuple(self.rows), "F")
+            test = "conjunction" if self.is_conjunction else "F"
+            return Contrast(self.contrast, self.expression, tuple(self.rows), test)
         return Contrast(self.contrast, self.expression, (self.weights,))
 
     @property

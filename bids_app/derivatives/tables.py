@@ -38,15 +38,37 @@ _COLUMNS = {
     "label": (_TEXT, None, "The atlas's name for the parcel; for a region, that at its peak"),
     "volume_mm3": (".1f", "mm^3", "The volume of the voxels; n/a for the cortex"),
     "peak_F": (".5g", None, "The largest F statistic in the region"),
+    "peak_z": (".2f", None, "The z of the test of regions that lies furthest from zero there"),
+    "direction": (_TEXT, None, "positive, negative, or for an F contrast any effect"),
     "effect": (".5g", _EFFECT, "The posterior mean of the parcel's mean effect"),
     "effect_low": (".5g", _EFFECT, "The 2.5th percentile of that mean over the joint draws"),
     "effect_high": (".5g", _EFFECT, "The 97.5th percentile of that mean over the joint draws"),
 }
 _ACTIVE_SHARE = (".4f", None, "The share of the parcel's area or volume in this active map")
+# By kind of table, the columns that are its own or have another meaning there.
+_OWN_COLUMNS: dict[str, dict[str, tuple[str, str | None, str]]] = {
+    "peaks": {
+        "region": (
+            ".0f",
+            None,
+            "The row of regions.tsv, counted from 1, that holds the peak at the lowest threshold; "
+            "n/a if the peak is not active",
+        ),
+        "z": (".2f", None, "The z of the test of regions"),
+        "p_fwer": (".3g", None, "The family-wise corrected p value of the peak's whole region"),
+        "effect": (".5g", _EFFECT, "The posterior mean at the peak"),
+        "effect_low": _COLUMNS["peak_low"],
+        "effect_high": _COLUMNS["peak_high"],
+        "vertex": _COLUMNS["peak_vertex"],
+        **{f"{axis}_mm": _COLUMNS[axis] for axis in "xyz"},
+    },
+}
 
 
-def _column(name: str) -> tuple[str, str | None, str]:
-    return _ACTIVE_SHARE if name.startswith("active_") else _COLUMNS[name]
+def _column(name: str, kind: str) -> tuple[str, str | None, str]:
+    if name.startswith("active_"):
+        return _ACTIVE_SHARE
+    return _OWN_COLUMNS.get(kind, {}).get(name) or _COLUMNS[name]
 
 
 def inert(text: str) -> str:
@@ -61,8 +83,8 @@ def text_cell(text: str) -> str:
     return '"{}"'.format(text.replace('"', '""')) if set(text) & set('",;') else text
 
 
-def table_bytes(table: pd.DataFrame) -> bytes:
-    formats = [_column(name)[0] for name in table.columns]
+def table_bytes(table: pd.DataFrame, kind: str = "") -> bytes:
+    formats = [_column(name, kind)[0] for name in table.columns]
     rows = [list(table.columns)]
     rows += [list(map(_cell, row, formats)) for row in table.itertuples(index=False)]
     return "".join("\t".join(row) + "\n" for row in rows).encode()
@@ -74,11 +96,11 @@ def _cell(value: Any, spec: str) -> str:
     return text_cell(value) if spec == _TEXT else format(value, spec)
 
 
-def describe_columns(table: pd.DataFrame, units: str) -> dict[str, dict[str, str]]:
+def describe_columns(table: pd.DataFrame, units: str, kind: str = "") -> dict[str, dict[str, str]]:
     """A table's sidecar. ``units`` are those of the effects."""
     sidecar = {}
     for name in table.columns:
-        _, unit, description = _column(name)
+        _, unit, description = _column(name, kind)
         sidecar[name] = {"Description": description}
         if unit:
             sidecar[name]["Units"] = units if unit == _EFFECT else unit

@@ -26,7 +26,7 @@ class Contrast:
     name: str
     expression: str
     rows: tuple[dict[str, float], ...]
-    test: str = "t"  # F asks whether any row differs from zero
+    test: str = "t"  # F: any row differs from zero; conjunction: every row passes a threshold
 
     @property
     def weights(self) -> dict[str, float]:
