@@ -78,7 +78,7 @@ def _node_matrix(
             columns[name] = pd.Series(1.0, rows)
         elif len(variables[name].categories) < len(rows):
             raise DataError(f"Some runs have no {name!r}. Give it in the scans or sessions table.")
-        elif name == "session" or (table.has(name) and table.numeric_share(name) == 0):
+        elif name in ("session", "task") or (table.has(name) and table.numeric_share(name) == 0):
             levels = variables[name].categories
             columns |= {f"{name}.{one}": (levels == one).astype(float) for one in levels.unique()}
         elif variables[name].is_text or len(variables[name].values) < len(rows):

@@ -60,6 +60,15 @@ def split_rows(expressions: str, names: Sequence[str]) -> list[str]:
     return [row.strip() for row in rows if row.strip()] or [expressions]
 
 
+def names_in(asked: Iterable[tuple[str, str]], names: Iterable[str]) -> set[str]:
+    """Those of ``names`` that are terms of these contrasts. Other terms may be unknown."""
+    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    between = "-+*/();'\"`\u2212\u2013"
+    term = re.compile(rf"(?:^|(?<=[{between}]))\s*({choices})(?=\s*(?:$|[{between}]))")
+    texts = (unicodedata.normalize("NFC", expression) for _, expression in asked)
+    return {name for text in texts for name in term.findall(text) if name}
+
+
 def resolve_contrasts(
     asked: Iterable[tuple[str, str]],
     fields: Sequence[str],

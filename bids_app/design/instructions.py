@@ -48,6 +48,8 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "Threshold": {"Threshold": _NUMBER, "Binarize": bool, "Above": bool, "Signed": bool},
     "ToDense": {"SamplingRate": (int, float, str)},
 }
+# These give each row a value that depends on the other rows.
+ACROSS_ROWS = ("Demean", "Lag", "Orthogonalize", "Scale")
 COMBINING = ("And", "Or", "Product", "Sum")
 _REQUIRED = {
     "Assign": "Target",

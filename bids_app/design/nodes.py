@@ -10,6 +10,7 @@ from typing import Any
 
 from bids_app.design.contrasts import merge_contrasts, weighted_sum
 from bids_app.design.instructions import (
+    ACROSS_ROWS,
     Instruction,
     checked_list,
     checked_names,
@@ -70,6 +71,16 @@ class Node:
         are_means = all((c.rows, c.test) == (({INTERCEPT: 1},), "t") for c in self.contrasts)
         is_mean = self.x == (INTERCEPT,) and are_means and self.each_test == "t"
         return self.level in ("session", "subject") and not is_mean
+
+    def spans(self, entity: str) -> bool:
+        """Whether it takes runs that differ in ``entity`` together, so that the result changes.
+
+        A Run node does so only for a step such as Demean, and not if it is grouped by run.
+        """
+        if self.level != "run":
+            return entity not in self.group_by
+        has_pooling = any(step.name in ACROSS_ROWS for step in self.instructions)
+        return has_pooling and not self.group_by & {"run", entity}
 
     @property
     def gives(self) -> frozenset[str] | None:

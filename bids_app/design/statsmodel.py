@@ -42,7 +42,16 @@ class StatsModel:
     @property
     def pools_sessions(self) -> bool:
         """Whether a node combines or compares sessions, which must then be one analysis."""
-        return any("session" not in node.group_by for node in self.later)
+        if self.later:
+            return any(node.spans("session") for node in self.later)
+        return self.run.spans("session")
+
+    @property
+    def joins_tasks(self) -> bool:
+        """Whether a participant's tasks are combined or compared, and must be one analysis."""
+        joins = (n.spans("task") and (n.level != "dataset" or n.derived) for n in self.later)
+        needs_each = (n for n in self.later if n.level == "dataset" or n.compares_runs)
+        return any(joins) and all(node.spans("task") for node in needs_each)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -51,13 +60,14 @@ class StatsModel:
 
     def check_apart(self, entity: str, labels: Collection[str | None]) -> None:
         """Refuse to pool these tasks or sessions, which are being fitted apart."""
-        pooling = [node for node in self.later if entity not in node.group_by]
+        pooling = [node for node in (self.run, *self.later) if node.spans(entity)]
         if pooling and len(labels) > 1:
             raise refuse(
                 f"{self.path}, node {pooling[0].name!r}",
                 f"it would pool the {entity}s {', '.join(sorted(map(str, labels)))}, which "
                 f"are fitted apart. To analyse each by itself instead, add {entity!r} to its "
-                f"GroupBy, or choose one with --{entity}-label.",
+                f"GroupBy, or choose one with --{entity}-label. To fit them as one, have a Subject "
+                f"node, and no {entity!r} in any later GroupBy.",
             )
 
 
@@ -72,7 +82,9 @@ def read_stats_model(path: Path) -> StatsModel:
         raise refuse(where, "only BIDSModelVersion 1 is known.")
     raw_nodes = checked_list(top.get("Nodes", []), f"{where}, Nodes")
     run, *later = _linked([read_node(raw, where) for raw in raw_nodes], top.get("Edges"), where)
-    regressors = json.dumps([[vars(step) for step in run.instructions], run.x], sort_keys=True)
+    pooling = [sorted(run.group_by)] if run.spans("run") else []
+    steps = [vars(step) for step in run.instructions]
+    regressors = json.dumps([steps, run.x, *pooling], sort_keys=True)
     return StatsModel(
         path=path,
         input=parse_query(top.get("Input", {}), f"{where}, Input,"),

@@ -1,23 +1,34 @@
-"""What one run's design is made of, by the options or by a Stats Model's run node."""
+"""What each run's design is made of, by the options or by a Stats Model's run node."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bids_app.design.confounds import DEFAULT_CONFOUNDS, Confounds, is_glob
+from bids_app.design.contrasts import names_in
 from bids_app.design.events import EVENT_COLUMNS, read_conditions, read_ev_files, time_rows
-from bids_app.design.nodes import INTERCEPT
+from bids_app.design.levels import check_conditions, check_variables
+from bids_app.design.nodes import INTERCEPT, Node
+from bids_app.design.pooling import pooled_values
 from bids_app.design.statsmodel import StatsModel
 from bids_app.design.transformations import Variable, column_variable
-from bids_app.design.variables import Variables
+from bids_app.design.variables import Variables, naming_step
 from bids_app.errors import DataError, SurfbayesError, UsageError
 from bids_app.formats.tables import fold, read_table
 from bids_app.glm.regressors import DERIVATIVES
 from bids_app.inputs.analysis import Analysis, Run
 from bids_app.inputs.discovery.scans import run_entities
 from bids_app.settings import DesignSettings
+from bids_app.wording import listed
+
+_GLOVER = (
+    "The response function glover is nilearn's. pybids, and so FitLins, gives that name to one "
+    "that peaks later, so their maps differ somewhat."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +42,56 @@ class RunTerms:
     empty: tuple[str, ...] = ()  # the convolved regressors of X that have no event
     tested: tuple[str, ...] = ()  # the confounds and derivatives in an F contrast, which are fields
     first_levels: dict[str, str] = field(default_factory=dict)  # as in Variables
+
+
+def read_terms(
+    analysis: Analysis,
+    confounds: Sequence[Confounds],
+    keeps: Sequence[np.ndarray],
+    settings: DesignSettings,
+    model: StatsModel | None,
+) -> list[RunTerms]:
+    """The terms of each of an analysis's runs, from its confounds and the volumes that it keeps."""
+    runs = list(zip(analysis.runs, confounds, keeps, strict=True))
+    if model:
+        variables = [_variables(analysis, *own) for own in runs]
+        terms = _terms_from_model(analysis, variables, confounds, model)
+    else:
+        terms = [terms_from_options(analysis, *own, settings) for own in runs]
+        conditions = [
+            (name, run.events[0])
+            for run, own in zip(analysis.runs, terms, strict=True)
+            for name in own.events["condition"].unique()
+        ]
+        asked = (*settings.contrasts, *settings.f_contrasts)
+        check_conditions(conditions, names_in(asked, (name for name, _ in conditions)))
+    return _with_tested_derivatives(terms, settings)
+
+
+def _with_tested_derivatives(terms: list[RunTerms], settings: DesignSettings) -> list[RunTerms]:
+    """The derivatives that an --f-contrast names become fields."""
+    conditions = {name for own in terms for name in own.events["condition"]}
+    fitted = {name for own in terms for name in own.derivatives}
+    possible = fitted | {f"{name}_{kind}" for name in conditions for kind in DERIVATIVES}
+    in_t, in_f = (
+        sorted(names_in(asked, conditions | possible) - conditions)
+        for asked in (settings.contrasts, settings.f_contrasts)
+    )
+    if in_t:
+        raise UsageError(f"{in_t[0]!r} is a nuisance term, which only an --f-contrast can test.")
+    if absent := [name for name in in_f if name not in fitted]:
+        order = 1 if absent[0].endswith(DERIVATIVES[0]) else 2
+        remedy = (
+            "Add it to the model's X" if settings.stats_model else f"Give --hrf-derivatives {order}"
+        )
+        raise UsageError(f"An --f-contrast names {absent[0]!r}, which is not fitted. {remedy}.")
+    return [
+        replace(
+            own,
+            tested=(*own.tested, *(n for n in in_f if n in own.derivatives.keys() - own.tested)),
+        )
+        for own in terms
+    ]
 
 
 def terms_from_options(
@@ -78,16 +139,56 @@ def _variables(analysis: Analysis, run: Run, confounds: Confounds, keep: np.ndar
     return Variables(columns, entities)
 
 
+@contextmanager
+def _naming_runs(model: StatsModel, *runs: Run) -> Iterator[None]:
+    try:
+        yield
+    except SurfbayesError as error:
+        tables = listed(dict.fromkeys(str(run.events[0]) for run in runs))
+        raise type(error)(f"{model.path} cannot be applied to {tables}. {error}") from error
+
+
+def _taken_together(analysis: Analysis, node: Node) -> list[list[int]]:
+    """The runs, by their place, in the sets that the Run node's steps act on."""
+    if not node.spans("run"):
+        return [[i] for i in range(len(analysis.runs))]
+    groups: dict[tuple[str | None, ...], list[int]] = {}
+    for i, run in enumerate(analysis.runs):
+        entities = run_entities(analysis, run)
+        groups.setdefault(tuple(map(entities.get, sorted(node.group_by))), []).append(i)
+    return list(groups.values())
+
+
+def _terms_from_model(
+    analysis: Analysis,
+    variables: Sequence[Variables],
+    confounds: Sequence[Confounds],
+    model: StatsModel,
+) -> list[RunTerms]:
+    runs = analysis.runs
+    for group in _taken_together(analysis, model.run):
+        for step in model.run.instructions:
+            with _naming_runs(model, *(runs[i] for i in group)), naming_step(step):
+                pooled = pooled_values(step, [variables[i] for i in group])
+            for i, values in zip(group, pooled, strict=True):
+                with _naming_runs(model, runs[i]):
+                    variables[i].apply(step, values)
+    tables = [(own, run.events[0]) for own, run in zip(variables, runs, strict=True)]
+    check_variables(tables, model.path)
+    terms = []
+    for own, run, said in zip(variables, runs, confounds, strict=True):
+        with _naming_runs(model, run):
+            terms.append(_regressors(own, run, model, said.warnings))
+    if model.hrf == "glover":
+        confounds[0].notes.append(_GLOVER)
+    return terms
+
+
 def terms_from_model(
     analysis: Analysis, run: Run, confounds: Confounds, keep: np.ndarray, model: StatsModel
 ) -> RunTerms:
     variables = _variables(analysis, run, confounds, keep)
-    try:
-        for step in model.run.instructions:
-            variables.apply(step)
-        return _regressors(variables, run, model, confounds.warnings)
-    except SurfbayesError as error:
-        raise type(error)(f"{model.path} cannot be applied to {run.events[0]}. {error}") from error
+    return _terms_from_model(replace(analysis, runs=(run,)), [variables], [confounds], model)[0]
 
 
 def _boxcar(events: pd.DataFrame, run: Run) -> np.ndarray:

@@ -75,7 +75,7 @@ def column_variable(table: Table, name: str, onsets: Any, durations: Any, kind: 
         for value, cell in zip(values, table.categories(name), strict=True)
     ]
     # A dash or a dot among numbers is a gap, and a session's label keeps its zeros.
-    labels = pd.Series(table.text(name) if name == "session" else levels, dtype=object)
+    labels = pd.Series(table.text(name) if name in ("session", "task") else levels, dtype=object)
     labels = labels if problem else labels[~labels.isin(["-", "."])]
     return Variable(rows, kind, not_numeric=problem, labels=labels.dropna())
 

@@ -1,7 +1,8 @@
 """The variables of one run, or of the participants, as a Stats Model's steps change them."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import chain
@@ -28,6 +29,18 @@ from bids_app.errors import DataError, SurfbayesError, suggestion
 from bids_app.glm.regressors import DERIVATIVES
 
 _DERIVED = re.compile(f"_({'|'.join(DERIVATIVES)})$")
+_ENTITIES = ("subject", "session", "task", "run")
+
+
+@contextmanager
+def naming_step(step: Instruction) -> Iterator[None]:
+    """Make whatever goes wrong an error that names the step."""
+    try:
+        yield
+    except SurfbayesError as error:
+        raise type(error)(f"{step.name}: {error}") from error
+    except (ValueError, TypeError, KeyError, AttributeError, RuntimeError) as error:
+        raise DataError(f"{step.name} of {', '.join(step.inputs)} failed: {error}") from error
 
 
 class Variables:
@@ -60,7 +73,7 @@ class Variables:
         if not dot or column not in self._held or f"{column}." in self._factors:
             return
         is_known = any(fnmatchcase(other, name) for other in self._held)
-        if not is_known and (column in ("trial_type", "session") or self[column].is_text):
+        if not is_known and (column in ("trial_type", "session", "task") or self[column].is_text):
             self._held |= self._factor(column, self[column], {})
 
     def __getitem__(self, name: str) -> Variable:
@@ -103,15 +116,19 @@ class Variables:
                 names += [name for name in self._held if fnmatchcase(name, pattern)]
         return list(dict.fromkeys(names))
 
-    def apply(self, step: Instruction) -> None:
-        try:
-            self._apply(step, self.expand(step.inputs))
-        except SurfbayesError as error:
-            raise type(error)(f"{step.name}: {error}") from error
-        except (ValueError, TypeError, KeyError, AttributeError, RuntimeError) as error:
-            raise DataError(f"{step.name} of {', '.join(step.inputs)} failed: {error}") from error
+    def column_or_entity(self, name: str, beside: str) -> Variable:
+        """A variable, or else one of the run's entities in the rows of the variable ``beside``."""
+        if name in self._held or name not in (*self._entities, *_ENTITIES):
+            return self[name]
+        rows = self[beside].rows.index
+        return self[beside].holding(pd.Series(self._entities.get(name, ""), rows, dtype=object))
 
-    def _apply(self, step: Instruction, names: list[str]) -> None:
+    def apply(self, step: Instruction, pooled: Mapping[str, pd.Series] | None = None) -> None:
+        """``pooled`` has, by input, results that were computed together with other runs."""
+        with naming_step(step):
+            self._apply(step, self.expand(step.inputs), pooled or {})
+
+    def _apply(self, step: Instruction, names: list[str], pooled: Mapping[str, pd.Series]) -> None:
         if step.arguments.get("Once"):
             names = self._not_convolved(names, step.derivatives)
         variables = [self[name] for name in names]
@@ -138,7 +155,10 @@ class Variables:
         for name, variable, output in zip(names, variables, outputs, strict=True):
             if not is_named and self._key(output) != output:
                 self._held.pop(self._key(output), None)
-            made = self._transform(step, name, variable, output)
+            if name in pooled:
+                made = {output: variable.holding(pooled[name])}
+            else:
+                made = self._transform(step, name, variable, output)
             if is_named and made and step.name in ("Factor", "Split"):
                 # pybids gives the name to the first level alone.
                 self.first_levels[name] = first = next(iter(made))
@@ -181,10 +201,7 @@ class Variables:
             case "ToDense" | "Resample":
                 # Events are convolved in continuous time, so no sampling rate applies.
                 return {output: replace(variable, is_dense=variable.kind == "events")}
-        made = self._in_groups(step, variable)
-        if arguments.get("ReplaceNa", "off") != "off":
-            made = made.holding(made.rows["amplitude"].fillna(0))
-        return {output: made}
+        return {output: self.in_groups(step, variable)}
 
     def _beside(self, name: str, variable: Variable) -> pd.Series:
         """Another variable's values in the rows of this one."""
@@ -205,18 +222,22 @@ class Variables:
                 levels[name] = self[name].categories
         return pd.DataFrame(levels, variable.rows.index).dropna()
 
-    def _in_groups(self, step: Instruction, variable: Variable) -> Variable:
-        """Compute the step in each group of its Groupby, where pybids heeds that."""
+    def in_groups(self, step: Instruction, variable: Variable) -> Variable:
+        """Compute a step of arithmetic in each group of its Groupby, where pybids heeds that."""
         by = self.expand(step.arguments.get("Groupby", ()))
         if self._entities:
-            by = [name for name in by if name not in ("subject", "session", "task", "run")]
+            by = [name for name in by if name not in _ENTITIES]
         if not by or step.name in ("Not", "Threshold"):
-            return self._compute(step, variable)
-        values = pd.Series(np.nan, variable.rows.index)
-        for _, own in self._groups(by, variable).groupby(by):
-            part = replace(variable, rows=variable.rows.loc[own.index])
-            values[own.index] = self._compute(step, part).rows["amplitude"]
-        return variable.holding(values)
+            made = self._compute(step, variable)
+        else:
+            values = pd.Series(np.nan, variable.rows.index)
+            for _, own in self._groups(by, variable).groupby(by):
+                part = replace(variable, rows=variable.rows.loc[own.index])
+                values.loc[own.index] = self._compute(step, part).rows["amplitude"]
+            made = variable.holding(values)
+        if step.arguments.get("ReplaceNa", "off") == "off":
+            return made
+        return made.holding(made.rows["amplitude"].fillna(0))
 
     def _compute(self, step: Instruction, variable: Variable) -> Variable:
         arguments = {key: value for key, value in own_arguments(step).items() if value != "off"}

@@ -26,6 +26,7 @@ from bids_app.inputs.discovery.layout import BidsFile, Dataset, datasets_under, 
 from bids_app.inputs.discovery.runs import RunFinder, agree, label_keys
 from bids_app.inputs.discovery.selection import Selection
 from bids_app.inputs.discovery.spaces import Study
+from bids_app.inputs.discovery.tasks import shared_tasks
 from bids_app.inputs.discovery.unread import UnreadOutput, is_archive, unpack_advice
 from bids_app.settings import DataSettings
 
@@ -132,6 +133,19 @@ class BidsTree:
             groups.setdefault((session, task), []).append((dataset, file))
         return [self._candidate(participant, *key, group) for key, group in sorted(groups.items())]
 
+    def tasks_to_join(self) -> list[str]:
+        """The selected tasks that have events, if anybody did more than one of them."""
+        done: dict[str, set[str]] = {}
+        for task, participant, series in self.study.series():
+            with suppress(SurfbayesError):  # reported when that participant is fitted
+                if self._has_events(series):
+                    done.setdefault(participant, set()).add(task)
+        return shared_tasks(done.values())
+
+    def _has_events(self, series: Sequence[_Series]) -> bool:
+        tables = (self.finder.events(dataset, file, True, []) for dataset, file in series)
+        return not all(map(_is_placeholder, filter(None, tables)))
+
     def _pools(self, task: str) -> bool:
         # Most Stats Models pool by saying nothing. With nothing to pool, names keep their session.
         return self.pool_sessions and (not self.has_model or self.study.has_repeated_sessions(task))
@@ -174,8 +188,7 @@ class BidsTree:
         forms = gather_forms(series)
         notes: list[str] = []
         warnings: list[str] = []
-        tables = (self.finder.events(dataset, file, True, []) for dataset, file in series)
-        if all(map(_is_placeholder, filter(None, tables))):
+        if not self._has_events(series):
             raise NoEventsError(self.finder.no_events(first))
         form, surfaces = self._choose(forms, notes, warnings)
         runs = self.finder.runs(form, session, notes, warnings)

@@ -12,6 +12,7 @@ from bids_app.inputs.analysis import Analysis, Candidate, NoEventsError, Run, Su
 from bids_app.inputs.discovery.checks import aborted_warning, is_aborted
 from bids_app.inputs.discovery.layout import list_folder
 from bids_app.inputs.discovery.selection import Query, Selection
+from bids_app.inputs.discovery.tasks import shared_tasks
 from bids_app.inputs.discovery.timing import Metadata, repetition_time
 from bids_app.settings import DataSettings
 
@@ -186,6 +187,15 @@ class HcpTree:
             "<participant>/MNINonLinear/Results/tfMRI_<TASK>_<LR|RL|AP|PA>/. "
             f"{self.passed_over(participants) or ''}"
         ).strip()
+
+    def tasks_to_join(self) -> list[str]:
+        """The selected tasks, if anybody did more than one of them."""
+        done: dict[str, set[str]] = {}
+        paths = (path for participant in self._homes for path in self._folders(participant))
+        for folder in filter(None, map(parse_run_folder, paths)):
+            if self.selection.takes_series(folder.entities) and (folder.path / "EVs").is_dir():
+                done.setdefault(folder.participant, set()).add(folder.task)
+        return shared_tasks(done.values())
 
     def candidates(self, participant: str) -> list[Candidate]:
         groups: dict[tuple[str | None, str], _Stored] = {}

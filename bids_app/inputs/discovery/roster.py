@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bids_app.inputs.discovery.hcp import parse_run_folder
+from bids_app.inputs.discovery.tasks import joined_parts
 
 _BIDS = re.compile(r"sub-([^_]+)(?:_ses-([^_]+))?_task-([^_]+)_")
 
@@ -16,7 +17,12 @@ def find_task_keys(bids_dir: Path, derivatives: Iterable[Path], output_dir: Path
     folders = list(derivatives) or list(bids_dir.glob("derivatives/*"))
     # fMRIPrep before version 21 wrote one folder deeper.
     roots = {bids_dir, output_dir, *folders, *(folder / "fmriprep" for folder in folders)}
-    return {found for root in roots for found in _task_keys(root)}
+    keys = {found for root in roots for found in _task_keys(root)}
+    # Whoever did one of the tasks that a Stats Model joined belongs in that analysis too.
+    for label in {task for _, _, task in keys}:
+        parts = joined_parts(label)
+        keys |= {(who, session, label) for who, session, task in keys if task in parts}
+    return keys
 
 
 def parse_task_key(file_name: str) -> TaskKey | None:

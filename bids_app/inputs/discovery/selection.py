@@ -7,6 +7,7 @@ from typing import Any
 from bids_app.errors import DataError, UsageError, suggestion
 from bids_app.formats.text import read_json
 from bids_app.inputs.discovery.layout import entity_keys, plain_value
+from bids_app.inputs.discovery.tasks import joined_parts
 from bids_app.settings import DataSettings
 
 _ANY = "*"
@@ -50,7 +51,9 @@ def _allows(values: frozenset[str | None], value: str | None) -> bool:
 
 def _matches(query: Query, entities: Mapping[str, str], *, keep_lacking: bool = False) -> bool:
     return all(
-        _allows(values, entities.get(key)) or (keep_lacking and key not in entities)
+        _allows(values, entities.get(key))
+        or (key == "task" and values.issuperset(joined_parts(entities.get(key, ""))))
+        or (keep_lacking and key not in entities)
         for key, values in query.items()
     )
 
