@@ -6,7 +6,7 @@ from bids_app.design.confounds import MOTION, Confounds
 from bids_app.errors import DataError, MissingInputError, UsageError
 from bids_app.glm.regressors import drift
 from bids_app.inputs.analysis import Run
-from tests.trees import VOLUMES, Tree, motion, said, write
+from tests.trees import VOLUMES, Tree, motion, said, stats_model, step, write
 
 TIMES = 2.0 * np.arange(VOLUMES)
 
@@ -155,3 +155,52 @@ def test_real_tables_give_the_presets_and_fmripreps_own_displacement(tmp_path, r
     write(bare, theirs.drop(columns=theirs.filter(regex="(?i)framewise").columns))
     # In one of nilearn's samples, two displacements do not follow from its motion columns.
     assert (abs(read(bare).motion() - confounds.motion()) > 1e-4).sum(axis=None) <= 2
+
+
+AROMA = pd.DataFrame(
+    np.random.default_rng(5).normal(size=(80, 2)), columns=["aroma_motion_01", "aroma_motion_02"]
+)
+
+
+def other_table(tree, name="sub-01_task-a_desc-aroma", table=AROMA, folder="aroma"):
+    func = tree.root / "derivatives" / folder / "sub-01" / "func"
+    return write(func / f"{name}_timeseries.tsv", table)
+
+
+@pytest.mark.parametrize("has_confounds", [True, False])
+@pytest.mark.parametrize("asked", [("aroma_motion_*",), tuple(AROMA), None])
+def test_another_derivatives_table_offers_its_columns(tmp_path, asked, has_confounds):
+    tree = Tree(tmp_path).add("sub-01_task-a_run-1", confounds="motion" if has_confounds else None)
+    path = other_table(tree, "sub-01_task-a_run-01_space-MNI152NLin6Asym_res-2_desc-aroma")
+    for name in ("task-a_run-2_desc-aroma", "task-b_run-1", "task-a_run-1_seg-Glasser_stat-mean"):
+        other_table(tree, f"sub-01_{name}", AROMA + 1)
+    steps, x = [step("Convolve", "trial_type.*")], ["trial_type.*", "aroma_motion_*"]
+    model = None if asked else stats_model(tmp_path / "model.json", steps, x)
+    design = tree.design(confounds=asked, stats_model=model)
+    pd.testing.assert_frame_equal(design.runs[0].nuisance.filter(like="aroma"), AROMA)
+    assert path in design.sources and not design.warnings
+
+
+def test_a_fault_in_another_table_matters_only_when_it_is_used(tmp_path):
+    tree = Tree(tmp_path).add()
+    path = other_table(tree, table=AROMA[:70])
+    assert path not in tree.design(confounds=("motion24", "rot_*")).sources
+    with pytest.raises(DataError, match=r"aroma_timeseries\.tsv has 70 rows.*80 volumes"):
+        tree.design(confounds=("aroma*",))
+    write(path, "/annex/objects/MD5E-s1")
+    assert not tree.design().warnings
+    assert said(tree.design(confounds=("aroma*",)).warnings, path.name, "datalad get")
+    with pytest.raises(DataError, match=r"no column 'aroma_motion_01'.*datalad get"):
+        tree.design(confounds=("aroma_motion_01",))
+
+
+def test_columns_of_rival_tables_are_never_mixed(tmp_path):
+    tree = Tree(tmp_path).add()
+    older = motion(seed=1).assign(motion_outlier00=np.eye(80)[3])
+    other_table(tree, "sub-01_task-a_desc-confounds", older, "older")
+    tree.describe(tmp_path / "derivatives/older", "22.0.0")
+    assert said(tree.design(confounds=("motion_outlier*",)).warnings, "No column")
+    other_table(tree)
+    other_table(tree, table=AROMA + 1, folder="again")
+    with pytest.raises(DataError, match="different columns named 'aroma_motion_01'"):
+        tree.design(confounds=("aroma*",))

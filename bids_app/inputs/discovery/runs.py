@@ -63,6 +63,7 @@ class RunFinder:
         own, raw = timing.Metadata.from_files(own_files), timing.Metadata.from_files(raw_files)
         tr = timing.repetition_time(own, raw, header.tr, file.path, warnings)
         unrecorded = form.dataset.fmriprep_before(20, 2, 4)
+        confounds = _confounds(form.dataset, file)
         return Run(
             label=file.spelled(ACQUISITION),
             series=series,
@@ -72,9 +73,10 @@ class RunFinder:
                 own, raw, tr, unrecorded_correction=unrecorded, notes=notes, warnings=warnings
             ),
             events=(events,),
-            confounds=_confounds(form.dataset, file),
+            confounds=confounds,
             sidecars=tuple(dict.fromkeys(raw_files + own_files)),
             session=file.entities.get("ses"),
+            other_tables=_other_tables(self.derivatives, file, confounds),
         )
 
     def _sidecars(self, dataset: Dataset, file: BidsFile) -> tuple[list[Path], list[Path]]:
@@ -186,3 +188,25 @@ def _confounds(dataset: Dataset, file: BidsFile) -> Path | None:
         if tables:
             return most_specific(tables)
     return None
+
+
+def _other_tables(
+    datasets: Sequence[Dataset], file: BidsFile, confounds: Path | None
+) -> tuple[Path, ...]:
+    """The run's other tables of time series, such as fMRIPost-AROMA's, but not of parcels."""
+    found = []
+    for dataset in datasets:
+        # Another fMRIPrep's components and outliers must not be mixed with this one's.
+        is_rival = confounds is not None and dataset.fmriprep_version is not None
+        found += [
+            table.path
+            for table in dataset.files(file.entities["sub"])
+            if table.suffix in ("timeseries", "regressors")
+            and table.extension == ".tsv"
+            and (table.get("sub"), run_key(table)) == (file.get("sub"), run_key(file))
+            and table.without((*_OF_THE_FORM, *_OF_THE_RAW_IMAGE)).items() <= file.entities.items()
+            and table.get("task") == file.get("task")
+            and table.path != confounds
+            and not (is_rival and table.get("desc") == "confounds")
+        ]
+    return tuple(found)
