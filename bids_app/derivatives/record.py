@@ -303,6 +303,7 @@ class DesignRecord(Entry):
 class GroupFingerprints(Entry):
     shared: str = field(name="Basis")  # of all that the maps of every contrast and model depend on
     fits: dict[str, tuple[str, str | None]]  # by analysis: of its Bayesian and classical fits
+    maps: str = ""  # of the contrasts, terms and models that were last asked for
 
 
 class GroupRecord(Record, kw_only=True):
