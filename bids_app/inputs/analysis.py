@@ -23,6 +23,16 @@ class SurfaceFile:
 
 
 @dataclass(frozen=True)
+class RunVolume:
+    """A run as a NIfTI series, from which its subcortex can be taken."""
+
+    path: Path
+    space: str
+    resolution: str | None = None  # as in its name
+    segmentation: Path | None = None  # the participant's own, in that space
+
+
+@dataclass(frozen=True)
 class Run:
     """One run's files and timing. Volume i was taken at ``start_time + i * tr`` seconds."""
 
@@ -36,15 +46,7 @@ class Run:
     sidecars: tuple[Path, ...] = ()
     session: str | None = None
     other_tables: tuple[Path, ...] = ()  # of time series, from any derivative
-
-
-@dataclass(frozen=True)
-class VolumeSeries:
-    """The runs of an analysis as volumes in one space, from which a subcortex can be taken."""
-
-    space: str
-    paths: tuple[Path | None, ...]  # by run
-    segmentation: Path | None = None  # the participant's own, in that space
+    as_volumes: tuple[RunVolume, ...] = ()  # in each space that is on offer, the best first
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,6 @@ class Analysis:
     notes: tuple[str, ...] = ()  # the choices made in finding it
     warnings: tuple[str, ...] = ()
     registration: str | None = None  # of HCP series: MSMAll or MSMSulc
-    volume_series: tuple[VolumeSeries, ...] = ()  # those on offer, the best first
     # Set once the subcortex is taken from volumes: their space, and the image that labels them.
     volume_space: str | None = None
     labels: Path | None = None

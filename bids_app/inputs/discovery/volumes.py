@@ -1,36 +1,36 @@
 """The volumes that a subcortex can be taken from: an analysis's own, or those beside its GIFTI."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from bids_app.inputs.analysis import Run, VolumeSeries
-from bids_app.inputs.discovery.forms import KINDS, Form, run_key
-from bids_app.inputs.discovery.layout import BidsFile
+from bids_app.inputs.analysis import Run, RunVolume
+from bids_app.inputs.discovery.forms import KINDS, Form, RunKey, run_key
 from bids_app.inputs.discovery.selection import Selection
 
 
-def offered_volumes(
-    chosen: Form, forms: Sequence[Form], runs: Sequence[Run], selection: Selection
-) -> tuple[VolumeSeries, ...]:
-    """The best first: those with most runs, and then in a standard space, which groups need."""
+def with_volumes(
+    runs: Sequence[Run], chosen: Form, forms: Sequence[Form], selection: Selection
+) -> tuple[Run, ...]:
+    """The runs, each with its volumes. Standard spaces come first, since groups need those."""
     if chosen.kind == "cifti":
-        return ()
-    keys = {file.path: run_key(file) for file in chosen.files}
-    wanted = [keys[next(iter(run.series.values()))] for run in runs]
-    offers = []
-    for form in [chosen] if chosen.kind == "volume" else forms:
+        return tuple(runs)
+    offered: dict[RunKey, list[RunVolume]] = {}
+    for form in [chosen] if chosen.kind == "volume" else sorted(forms, key=_is_own_space):
         space = form.space or ""
         is_known = space == "T1w" or space.startswith("MNI152")
         if form.kind == "volume" and form.dataset == chosen.dataset and is_known:
-            by_run = form.runs
-            paths = tuple(_only(by_run.get(key, [])) for key in wanted)
-            if any(paths):
-                offers.append(VolumeSeries(space, paths, _segmentation(form, selection)))
-    return tuple(sorted(offers, key=lambda offer: (offer.paths.count(None), offer.space == "T1w")))
+            segmentation = _segmentation(form, selection)
+            for key, (file, *versions) in form.runs.items():
+                if file.fetched and not versions:
+                    own = RunVolume(file.path, space, form.resolution, segmentation)
+                    offered.setdefault(key, []).append(own)
+    by_path = {file.path: tuple(offered.get(run_key(file), ())) for file in chosen.files}
+    return tuple(replace(run, as_volumes=by_path[min(run.series.values())]) for run in runs)
 
 
-def _only(files: Sequence[BidsFile]) -> Path | None:
-    return files[0].path if len(files) == 1 and files[0].fetched else None
+def _is_own_space(form: Form) -> bool:
+    return form.space == "T1w"
 
 
 def _segmentation(form: Form, selection: Selection) -> Path | None:

@@ -10,7 +10,6 @@ from bids_app.formats.images import read_volume
 from bids_app.geometry.labels import STRUCTURE_NUMBERS, labelled_lattice, structure_centres
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.ribbon import Grid
-from bids_app.inputs.analysis import VolumeSeries
 from bids_app.inputs.anatomy.templates import LABELS, cache_folder, template_labels
 from bids_app.wording import structure_name
 
@@ -37,12 +36,12 @@ def can_label(path: Path, space: str) -> bool:
     return own is None or own == space or (is_mni(own) and is_mni(space))
 
 
-def default_labels(volumes: VolumeSeries) -> Path | None:
+def default_labels(space: str, segmentation: Path | None) -> Path | None:
     """The labels to hand. A template's come first, since a group needs one set of voxels."""
-    if not is_mni(volumes.space):
-        return volumes.segmentation
-    nearest, other = _template_spaces(volumes.space)
-    return template_labels(nearest) or volumes.segmentation or template_labels(other)
+    if not is_mni(space):
+        return segmentation
+    nearest, other = _template_spaces(space)
+    return template_labels(nearest) or segmentation or template_labels(other)
 
 
 def _template_spaces(space: str) -> list[str]:

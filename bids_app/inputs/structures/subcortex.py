@@ -26,7 +26,7 @@ def with_structures(
     """
     if analysis.kind == "cifti":
         return _of_cifti(analysis, structures, own_labels)
-    return replace(analysis, volume_series=())
+    return replace(analysis, runs=tuple(replace(run, as_volumes=()) for run in analysis.runs))
 
 
 def _of_cifti(analysis: Analysis, structures: str, own_labels: Path | None) -> Analysis:

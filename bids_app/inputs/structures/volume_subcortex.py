@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -18,10 +18,19 @@ from bids_app.formats.images import (
 from bids_app.geometry.lattice import Lattice, voxels_in_grid
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.geometry.weights import OUTSIDE_SCAN, typical_level
-from bids_app.inputs.analysis import Analysis, Run, VolumeSeries
+from bids_app.inputs.analysis import Analysis, Run, RunVolume
 from bids_app.inputs.structures import labels
 
 _FIRST_VOLUMES = 3  # enough to see how far a scan reaches
+
+
+@dataclass(frozen=True)
+class _Offer:
+    """The runs as volumes of one space and resolution."""
+
+    space: str
+    paths: list[Path | None]  # by run
+    segmentation: Path | None
 
 
 def with_labelled_voxels(analysis: Analysis, own_labels: Path | None) -> Analysis:
@@ -29,13 +38,11 @@ def with_labelled_voxels(analysis: Analysis, own_labels: Path | None) -> Analysi
 
     Only the user's ``own_labels`` can be refused. Others that do not serve cost the subcortex.
     """
-    offers = analysis.volume_series
-    if analysis.kind == "volume" and not offers:
-        offers = (VolumeSeries(analysis.space, tuple(analysis.series(analysis.hemispheres[0]))),)
+    offers = _offers(analysis)
     if own_labels:
         return _with_own_labels(analysis, offers, own_labels)
     for offer in offers:
-        if found := labels.default_labels(offer):
+        if found := labels.default_labels(offer.space, offer.segmentation):
             try:
                 return _of_volumes(analysis, offer, found)
             except SurfbayesError as error:
@@ -43,7 +50,20 @@ def with_labelled_voxels(analysis: Analysis, own_labels: Path | None) -> Analysi
     return analysis.warned(*(labels.no_labels_warning(offer.space) for offer in offers[:1]))
 
 
-def _with_own_labels(analysis: Analysis, offers: Sequence[VolumeSeries], path: Path) -> Analysis:
+def _offers(analysis: Analysis) -> list[_Offer]:
+    """Those that have the most runs come first."""
+    offers: dict[tuple[str, str | None], _Offer] = {}
+    for number, run in enumerate(analysis.runs):
+        volumes = run.as_volumes
+        if analysis.kind == "volume" and not volumes:
+            volumes = (RunVolume(run.series[analysis.hemispheres[0]], analysis.space),)
+        for own in volumes:
+            empty = _Offer(own.space, [None] * len(analysis.runs), own.segmentation)
+            offers.setdefault((own.space, own.resolution), empty).paths[number] = own.path
+    return sorted(offers.values(), key=lambda offer: offer.paths.count(None))
+
+
+def _with_own_labels(analysis: Analysis, offers: Sequence[_Offer], path: Path) -> Analysis:
     if not offers:
         return analysis.warned(
             "--subcortex-labels is not used, since no volumes lie beside the series."
@@ -59,7 +79,7 @@ def _with_own_labels(analysis: Analysis, offers: Sequence[VolumeSeries], path: P
     return _of_volumes(analysis, offer, path)
 
 
-def _of_volumes(analysis: Analysis, offer: VolumeSeries, label_file: Path) -> Analysis:
+def _of_volumes(analysis: Analysis, offer: _Offer, label_file: Path) -> Analysis:
     """The subcortex lies on the grid that most runs have, and is fitted from those runs."""
     grids = {path: read_grid(path) for path in offer.paths if path}
     usual = max(grids, key=lambda path: sum(map(grids[path].matches, grids.values())))
