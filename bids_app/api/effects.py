@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bids_app.errors import UsageError
 from bids_app.geometry.mesh import Mesh
@@ -24,6 +25,9 @@ class Effect:
     thresholds are in percent signal change, or in the data's units if they were not scaled. A
     ``direction`` is ``"positive"`` (above the threshold), ``"negative"`` (below minus it) or
     ``"both"``, which gives a map for each, 2 x V.
+
+    A ``mask`` is V true or false values, chosen without looking at this contrast. Activation is
+    then looked for only there, and the family-wise error is held over those vertices alone.
     """
 
     def __init__(
@@ -50,24 +54,27 @@ class Effect:
         return self._posterior.ppm(threshold, direction)
 
     @all_granted()
-    def excursion(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
+    def excursion(
+        self, threshold: float = 0.0, direction: str = "positive", mask: ArrayLike | None = None
+    ) -> np.ndarray:
         """The probability that a vertex and all likelier ones pass the ``threshold`` together.
 
-        The excursion set at level alpha is where this reaches 1 - alpha.
+        The excursion set at level alpha is where this reaches 1 - alpha. It is 0 outside a mask.
         """
-        return self._posterior.excursion(threshold, direction)
+        return self._posterior.excursion(threshold, direction, self._checked(mask))
 
     @all_granted()
-    def fwer(self, direction: str = "positive") -> np.ndarray:
+    def fwer(self, direction: str = "positive", mask: ArrayLike | None = None) -> np.ndarray:
         """The family-wise corrected p value of the region that each vertex lies in; 1 outside any.
 
-        It tests for no effect at all. The family is this mesh or, for a fit that the command
-        stored, all the structures of its analysis.
+        It tests for no effect at all. The family is the ``mask``. Without one it is this mesh or,
+        for a fit that the command stored, all the structures of its analysis.
         """
         check_choice("direction", direction, SIGNS)
         if self._estimate.make_test is None:
             raise UsageError(f"The {self._estimate.method} model has no test of its regions.")
-        return _one_or_both(self._estimate.fwer(SIGNS[direction], self._structures))
+        p = self._estimate.fwer(SIGNS[direction], self._family(mask), self._checked(mask))
+        return _one_or_both(p)
 
     @all_granted()
     def active(
@@ -76,6 +83,7 @@ class Effect:
         alpha: float = 0.01,
         direction: str = "positive",
         fwer: float = DEFAULT_FWER,
+        mask: ArrayLike | None = None,
     ) -> np.ndarray:
         """1 where the effect is active, else 0, as in a ``stat-active`` file.
 
@@ -90,6 +98,8 @@ class Effect:
         fwer : float
             The chance that anything is active if there is no effect. 1 gives the plain excursion
             set.
+        mask : array, optional
+            V values, true where to look. Elsewhere nothing is active.
 
         Returns
         -------
@@ -101,7 +111,8 @@ class Effect:
         >>> is_active = fit.contrast("face - house").active(threshold=0.5) == 1
         """
         activation = ActivationSettings((threshold,), alpha, direction, fwer)
-        return _one_or_both(self._estimate.maps(activation, self._structures)[0]["active"])
+        maps, _ = self._estimate.maps(activation, self._family(mask), self._checked(mask))
+        return _one_or_both(maps["active"])
 
     @all_granted()
     def regions(
@@ -110,6 +121,7 @@ class Effect:
         alpha: float = 0.01,
         direction: str = "positive",
         fwer: float = DEFAULT_FWER,
+        mask: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The connected parts of ``active``, which has the same arguments.
 
@@ -120,7 +132,9 @@ class Effect:
             square mm, and coordinates in those of the mesh.
         """
         activation = ActivationSettings((threshold,), alpha, direction, fwer)
-        outputs = self._estimate.outputs(self._structure, activation, self._structures)
+        outputs = self._estimate.outputs(
+            self._structure, activation, self._family(mask), mask=self._checked(mask)
+        )
         table = outputs.tables["regions"]
         table.insert(0, "contrast", self._estimate.contrast.name)
         return table
@@ -143,6 +157,28 @@ class Effect:
         return plot_effect(
             self._structure.shape, self.mean, active=active, title=title, units=units
         )
+
+    def _family(self, mask: ArrayLike | None) -> int:
+        """The number of structures that the family-wise error is held over."""
+        return self._structures if mask is None else 1
+
+    def _checked(self, mask: ArrayLike | None) -> np.ndarray | None:
+        return None if mask is None else checked_mask(mask, self._posterior.mask)
+
+
+def checked_mask(mask: ArrayLike, fitted: np.ndarray) -> np.ndarray:
+    """A user's V values as true or false. NaN is false, so that an ``active`` map serves."""
+    values = np.asarray(mask)
+    is_numbers = values.shape == fitted.shape and values.dtype.kind in "biuf"
+    if not is_numbers or not ((values == 0) | (values == 1) | np.isnan(values)).all():
+        raise UsageError(
+            f"mask must be {len(fitted)} true or false values, one for each vertex; got shape "
+            f"{values.shape} of {values.dtype}. For a list of vertices, give "
+            f"np.isin(np.arange({len(fitted)}), vertices), and for a map of labels, labels == key."
+        )
+    if not (values == 1)[fitted].any():
+        raise UsageError("mask holds no vertex that was fitted. Check that it is of this mesh.")
+    return values == 1
 
 
 def _one_or_both(maps: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ _TESTED_SET = (
 )
 _F_TEST = {
     "F": "The mean of the squared z values of the contrast's rows, made uncorrelated and smoothed.",
+    "z": "The normal score with the same p value as F. The test of regions uses it.",
     "active": "1 in the regions whose family-wise corrected p value is at most FWER.",
 }
 _BAYESIAN = {
@@ -24,9 +25,23 @@ _BAYESIAN = {
     + "This is a posterior statement, not control of the family-wise error.",
     "fwer": "The p value of the region that the location lies in, corrected for the family-wise "
     "error over all structures and directions of the analysis; 1 outside any region.",
+    "z": "The unsmoothed estimate, lightly smoothed, over its standard error, as a normal score. "
+    "The test of regions uses it, and it owes nothing to the prior.",
+    "mask": "1 where activation was looked for. The excursion sets and the family-wise error cover "
+    "only these locations.",
     "n": "The number of participants with data at the location.",
     "prevalence": "Of the participants fitted at the vertex, the share who are active there.",
 }
+_CONJUNCTION = {
+    "ppm": "The posterior probability that every contrast passes the threshold, for each vertex "
+    "alone.",
+    "excursion": "The joint excursion function: the posterior probability that every contrast "
+    "passes the threshold at this vertex and at all likelier ones in its structure.",
+    "fwer": "The largest of the contrasts' p values of the region that the location lies in, each "
+    "corrected for the family-wise error; 1 outside any region.",
+    "z": "Of the contrasts' z values, the one nearest to zero; 0 where their signs differ.",
+}
+_MASKED = " Only the locations in the mask are considered."
 _CLASSICAL = {
     "effect": "The classical estimate, from the smoothed series.",
     "variance": "The square of the classical estimate's standard error.",
@@ -77,6 +92,11 @@ GROUP_MODELS = {
 
 def meaning(statistic: str, method: str, beside: Collection[str]) -> str:
     """``beside`` are all the statistics of the same estimate."""
+    is_masked = "mask" in beside and statistic in ("excursion", "fwer", "active")
+    return _meaning(statistic, method, beside) + (_MASKED if is_masked else "")
+
+
+def _meaning(statistic: str, method: str, beside: Collection[str]) -> str:
     if (statistic, method) == ("F", "population"):
         return _POPULATION_F
     if (statistic, method) == ("fwer", "classical") and "n" in beside:  # only a group has counts
@@ -85,4 +105,6 @@ def meaning(statistic: str, method: str, beside: Collection[str]) -> str:
         return (_BAYESIAN | _F_TEST)[statistic]
     if method == "classical":
         return (_BAYESIAN | _CLASSICAL)[statistic]
+    if "effect" not in beside and statistic in _CONJUNCTION:
+        return _CONJUNCTION[statistic]
     return _TESTED_SET if statistic == "active" and "fwer" in beside else _BAYESIAN[statistic]

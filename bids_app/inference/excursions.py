@@ -40,19 +40,24 @@ class ContrastPosterior:
         signs = _signs(threshold, direction)
         return self._masked(_rows(self._ppm(threshold, sign) for sign in signs))
 
-    def excursion(self, threshold: float = 0.0, direction: str = "positive") -> np.ndarray:
+    def excursion(
+        self, threshold: float = 0.0, direction: str = "positive", within: np.ndarray | None = None
+    ) -> np.ndarray:
         """The joint excursion function.
 
         Where it is at least 1 - alpha, all vertices pass the threshold together with at least that
-        probability. For ``both``, one row for each direction.
+        probability. For ``both``, one row for each direction. With ``within`` (V, true or false)
+        only those vertices are considered, and the others are 0.
         """
         signs = _signs(threshold, direction)
-        return self._masked(_rows(self._excursion(threshold, sign) for sign in signs))
+        return self._masked(_rows(self._excursion(threshold, sign, within) for sign in signs))
 
-    def maps(self, settings: ActivationSettings) -> dict[str, np.ndarray]:
+    def maps(
+        self, settings: ActivationSettings, within: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
         """Every statistic as float32 rows, in the order of the levels."""
         cases = [(level.threshold, level.sign) for level in settings.levels]
-        excursion = np.array([self._excursion(*case) for case in cases])
+        excursion = np.array([self._excursion(*case, within) for case in cases])
         maps = {
             "effect": self._mean[None],
             "variance": self._sd[None] ** 2,
@@ -98,9 +103,10 @@ class ContrastPosterior:
         counts = by_rows(lambda own, rows: _count_each(own, np.float32(sign), rows), margin, draws)
         return counts / self.draws
 
-    def _excursion(self, threshold: float, sign: int) -> np.ndarray:
+    def _excursion(self, threshold: float, sign: int, within: np.ndarray | None) -> np.ndarray:
+        margin = self._margin(threshold, sign)
+        vertices = np.flatnonzero(self.mask if within is None else self.mask & within)
         # The z-score orders vertices as their probabilities do, without the draws' ties at 1.
-        margin, vertices = self._margin(threshold, sign), np.flatnonzero(self.mask)
         order = vertices[np.argsort(-margin[vertices] / self._sd[vertices], kind="stable")]
         return _count_together(order, margin, np.float32(sign), self.deviations) / self.draws
 
@@ -133,8 +139,8 @@ class Mixture(ContrastPosterior):
     def _ppm(self, threshold: float, sign: int) -> np.ndarray:
         return np.mean([part._ppm(threshold, sign) for part in self._parts], axis=0)
 
-    def _excursion(self, threshold: float, sign: int) -> np.ndarray:
-        return np.mean([part._excursion(threshold, sign) for part in self._parts], axis=0)
+    def _excursion(self, threshold: float, sign: int, within: np.ndarray | None) -> np.ndarray:
+        return np.mean([part._excursion(threshold, sign, within) for part in self._parts], axis=0)
 
 
 def _signs(threshold: float, direction: str) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ It starts from the unsmoothed estimate, and its smoother depends on the residual
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,34 +59,42 @@ class NullFields:
 
 @dataclass(frozen=True, eq=False)
 class RegionTest:
-    """A z map (V, NaN where it is not tested), and maps of noise to compare its regions with."""
+    """A z map (V, NaN where not fitted), and maps of noise to compare its regions with."""
 
     structure: Structure
     z: np.ndarray
     null: NullFields
     statistic: np.ndarray | None = None  # F, for a test of several rows
+    mask: np.ndarray | None = None  # V, true where regions are looked for; by default everywhere
 
     @property
     def in_regions(self) -> np.ndarray:
-        return self.z > THRESHOLD
+        return self._beyond_threshold(1)
+
+    def _beyond_threshold(self, sign: int) -> np.ndarray:
+        beyond = sign * self.z > THRESHOLD
+        return beyond if self.mask is None else beyond & self.mask
 
     def within(self, mask: np.ndarray) -> "RegionTest":
         """The test of only these locations (V, true or false). Regions end at the mask's edge."""
-        z = np.where(mask, self.z, np.nan)
-        return RegionTest(self.structure, z, self.null.within(mask), self.statistic)
+        return replace(self, null=self.null.within(mask), mask=mask)
 
     def p(self, sign: int, tests: int) -> np.ndarray:
         """At each location the family-wise p of its region, or 1 outside any.
 
         ``tests`` counts the structures and directions that the family has (Šidák's correction).
         """
-        inside = np.flatnonzero(sign * self.z > THRESHOLD)
+        inside = np.flatnonzero(self._beyond_threshold(sign))
         regions, masses = _masses(self.structure, 0 * inside, inside, sign * self.z[inside])
         null = self._heaviest
         as_heavy = len(null) - np.searchsorted(null, masses)
         p = np.where(np.isnan(self.z), np.nan, 1)
         p[inside] = (1 - (1 - (1 + as_heavy) / (1 + len(null))) ** tests)[regions]
         return p
+
+    def least_p(self, tests: int) -> float:
+        """The p of a region that no null field reaches."""
+        return 1 - (1 - 1 / (1 + len(self._heaviest))) ** tests
 
     @cached_property
     def _heaviest(self) -> np.ndarray:

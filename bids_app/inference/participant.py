@@ -7,7 +7,8 @@ from typing import Any
 
 from bids_app.glm.classical import ClassicalFit
 from bids_app.glm.contrasts import Contrast
-from bids_app.inference.estimate import Estimate
+from bids_app.inference.conjunctions import parts_of
+from bids_app.inference.estimate import Estimate, conjoin
 from bids_app.inference.posterior import Posterior, draw_posterior
 from bids_app.inference.t_tests import t_test
 from bids_app.inference.unsmoothed import Unsmoothed
@@ -51,6 +52,8 @@ class Estimator:
         return self._fit.summary()
 
     def estimate(self, contrast: Contrast) -> Estimate:
+        if contrast.test == "conjunction":
+            return conjoin(contrast, [self.estimate(part) for part in parts_of(contrast)])
         matrix = contrast.matrix(self._fit.fields)
         if contrast.test == "F":
             test = partial(self._unsmoothed.f_test, matrix)

@@ -59,6 +59,7 @@ def test_the_table_holds_area_peak_interval_and_place():
                 "area_mm2": 48, "peak_effect": 0.54, "peak_low": 0.148, "peak_high": 0.932,
                 "peak_vertex": 54, "x": 8, "y": 12, "z": 0, "p_fwer": 0.01,
                 "structure": "CORTEX_LEFT", "label": np.nan, "volume_mm3": np.nan,
+                "peak_z": np.nan,
             },
             abs=1e-4,
             nan_ok=True,
@@ -81,7 +82,7 @@ def test_a_part_stands_whole_if_any_of_it_lies_in_a_region_that_passes():
 
 def test_with_nothing_active_the_table_is_its_header():
     regions = regions_of(ABOVE, 0 * block(), block(), block())
-    assert written(regions.assign(contrast="a")).shape == (0, 16)
+    assert written(regions.assign(contrast="a")).shape == (0, 17)
 
 
 @given(st.text("=+-@\t\r\n \"',;1a", min_size=1).filter(str.strip), st.sampled_from("\t,;"))
