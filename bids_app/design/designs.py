@@ -9,12 +9,14 @@ from pathlib import Path
 from bids_app.design.comparisons import compare_runs
 from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts, scale_warnings
 from bids_app.design.events import levels_anywhere
-from bids_app.design.matrices import DesignOptions, ReadRun, build_design, read_run
+from bids_app.design.levels import check_as_others, usual_spellings
+from bids_app.design.matrices import DesignOptions, ReadRun, build_design, read_runs
 from bids_app.design.nodes import INTERCEPT
 from bids_app.design.records import Design, RunDesign
 from bids_app.design.statsmodel import StatsModel
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError, suggestion
 from bids_app.glm.contrasts import Contrast, UnknownNameError
+from bids_app.glm.regressors import DERIVATIVES
 from bids_app.inputs.analysis import Analysis, Inputs
 from bids_app.inputs.discovery import hcp
 from bids_app.settings import DesignSettings
@@ -38,7 +40,7 @@ def plan_designs(inputs: Inputs, settings: DesignSettings, model: StatsModel | N
     designs, failures, all_reads = [], list(inputs.failures), []
     for analysis in inputs.analyses:
         try:
-            reads = [read_run(analysis, run, options) for run in analysis.runs]
+            reads = read_runs(analysis, options)
             all_reads += reads
             designs.append(build_design(analysis, reads, options))
         except (DataError, MissingInputError) as error:
@@ -48,9 +50,10 @@ def plan_designs(inputs: Inputs, settings: DesignSettings, model: StatsModel | N
     asked = _asked(settings, designs, inputs.root) if designs else ()
     asked = merge_contrasts([*(model.contrasts if model else ()), *asked])
 
-    complete, made = [], set[str]()
+    complete, made, usual = [], set[str](), usual_spellings(designs)
     for design in designs:
         try:
+            check_as_others(design, usual, asked)
             own = _with_contrasts(design, asked, model)
             made.update(contrast.name for contrast in own.contrasts)
             complete.append(compare_runs(own, model, inputs.root) if model else own)
@@ -123,6 +126,8 @@ def _asked(
         elsewhere = levels_anywhere(root, "trial_type")
     if settings.stats_model:
         elsewhere = {f"trial_type.{name}" for name in elsewhere}
+    kinds = DERIVATIVES if settings.stats_model else DERIVATIVES[: settings.hrf_derivatives or 0]
+    elsewhere |= {f"{name}_{kind}" for name in elsewhere - names for kind in kinds}
     with suppress(UnknownNameError):
         return resolve_contrasts(
             settings.contrasts, sorted(names | elsewhere), settings.f_contrasts

@@ -14,7 +14,7 @@ from bids_app.design.events import events_source, review_events
 from bids_app.design.records import Design, RunDesign
 from bids_app.design.responses import Response
 from bids_app.design.statsmodel import StatsModel
-from bids_app.design.terms import RunTerms, terms_from_model, terms_from_options
+from bids_app.design.terms import RunTerms, read_terms
 from bids_app.errors import DataError, MissingInputError, UsageError
 from bids_app.formats.limits import check_fields
 from bids_app.glm import regressors as model_terms
@@ -87,9 +87,11 @@ def _open_confounds(analysis: Analysis, run: Run, settings: DesignSettings) -> C
         return confounds
 
 
-def read_run(analysis: Analysis, run: Run, options: DesignOptions) -> ReadRun:
-    settings, name = options.settings, run_name(analysis, run)
-    confounds = _open_confounds(analysis, run, settings)
+def _volumes_kept(
+    analysis: Analysis, confounds: Confounds, settings: DesignSettings
+) -> tuple[np.ndarray, int]:
+    """Whether each volume of a run is used, and the number of dummy scans."""
+    run, name = confounds.run, run_name(analysis, confounds.run)
     notes, warnings = confounds.notes, confounds.warnings
     flagged = confounds.dummy_scans()
     dummies = flagged if settings.dummy_scans is None else settings.dummy_scans
@@ -111,13 +113,21 @@ def read_run(analysis: Analysis, run: Run, options: DesignOptions) -> ReadRun:
             f"{name} has {counted(flagged, 'volume')} flagged as unsteady, but --dummy-scans is "
             f"{dummies}."
         )
-    if options.model:
-        terms = terms_from_model(analysis, run, confounds, keep, options.model)
-    else:
-        terms = terms_from_options(analysis, run, confounds, keep, settings)
-    warnings += review_events(terms.events, run)
-    sources = [*run.events, *confounds.sources, *run.sidecars]
-    return ReadRun(run, terms, keep, dummies, confounds.motion(), sources, notes, warnings)
+    return keep, dummies
+
+
+def read_runs(analysis: Analysis, options: DesignOptions) -> list[ReadRun]:
+    """All runs' tables. They are read together, since a Stats Model's step may span runs."""
+    opened = [_open_confounds(analysis, run, options.settings) for run in analysis.runs]
+    kept = [_volumes_kept(analysis, confounds, options.settings) for confounds in opened]
+    keeps = [keep for keep, _ in kept]
+    made = read_terms(analysis, opened, keeps, options.settings, options.model)
+    reads = []
+    for run, terms, own, (keep, dummies) in zip(analysis.runs, made, opened, kept, strict=True):
+        warnings = own.warnings + review_events(terms.events, run)
+        sources = [*run.events, *own.sources, *run.sidecars]
+        reads.append(ReadRun(run, terms, keep, dummies, own.motion(), sources, own.notes, warnings))
+    return reads
 
 
 def run_name(analysis: Analysis, run: Run) -> str:
