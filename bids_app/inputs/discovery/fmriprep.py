@@ -28,6 +28,7 @@ from bids_app.inputs.discovery.selection import Selection
 from bids_app.inputs.discovery.spaces import Study
 from bids_app.inputs.discovery.tasks import shared_tasks
 from bids_app.inputs.discovery.unread import UnreadOutput, is_archive, unpack_advice
+from bids_app.inputs.discovery.volumes import with_volumes
 from bids_app.settings import DataSettings
 
 _PLACEHOLDER_BYTES = 512
@@ -209,7 +210,7 @@ class BidsTree:
             kind=form.kind,
             space=form.space,
             density=form.density,
-            runs=runs,
+            runs=with_volumes(runs, form, forms, self.selection),
             surfaces=surfaces,
             notes=tuple(dict.fromkeys(notes)),
             warnings=tuple(dict.fromkeys(warnings)),
