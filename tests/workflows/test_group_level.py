@@ -2,10 +2,13 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from bids_app.derivatives.results import find_results
 from bids_app.glm.regressors import event_peak
+from bids_app.workflows.interfaces import group as group_steps
+from bids_app.workflows.interfaces import write_group
 from tests import study
 from tests.commands import Command, attempt, succeed
 from tests.study import QUICK, TOP, TRUTH, all_maps, one, sidecar, values
@@ -174,6 +177,89 @@ def test_a_contrast_of_an_impulse_and_a_block_gets_a_warning(folders):
         path.write_text(json.dumps(record))
     options = "--contrast", "gap=left hand - right hand", "--dry-run"
     assert "'gap' mixes impulses" in succeed(*folders, "group", *PRE, *options)
+
+
+def test_a_condition_that_is_an_impulse_in_one_participant_only_is_refused(folders):
+    _edit_record(
+        folders[1], lambda r: r["RegressorPeaks"].update({"left hand": event_peak(0, "spm")})
+    )
+    events = "sub-03_ses-pre_task-motor_events.tsv", "sub-01_ses-pre_task-motor_events.tsv"
+    attempt(*folders, "group", *PRE).fails(65, "'left hand' is an impulse", *events)
+
+
+def test_events_far_shorter_in_one_participant_and_fits_of_two_releases_get_warnings(folders):
+    def change(record):
+        record["RegressorPeaks"]["left hand"] /= 50
+        record["SoftwareVersion"] = "0.1.0"
+
+    _edit_record(folders[1], change)
+    text = succeed(*folders, "group", *PRE, "--dry-run")
+    assert "multiplies the effects of sub-03_ses-pre_task-motor" in text and "by 50" in text
+    assert 'the release that made them: "0.1" for sub-03' in text
+
+
+def test_a_condition_that_one_participant_spells_differently_is_refused(folders):
+    path = one(folders[1] / "sub-03", "*_analysis.json")
+    path.write_text(path.read_text().replace("left hand", "Left_Hand"))
+    attempt(*folders, "group", *PRE).fails(65, "'left hand'", "'Left_Hand'", "sub-03")
+
+
+@pytest.mark.parametrize("moment", ["fit_group_model", "add_quality"])
+def test_nothing_is_published_if_a_participant_is_refitted_meanwhile(
+    folders, fitted, tmp_path, monkeypatch, moment
+):
+    """While the models read the fits, and once only the last files remain to be written."""
+    bids, refit = fitted / "bids", tmp_path / "refit"
+    succeed(bids, refit, "participant", *QUICK, *PRE, "--participant-label", "03", "--ar-order", 1)
+    module = group_steps if moment == "fit_group_model" else write_group
+    proceed = getattr(module, moment)
+
+    def refit_first(*arguments):
+        shutil.copytree(refit / "sub-03", folders[1] / "sub-03", dirs_exist_ok=True)
+        return proceed(*arguments)
+
+    monkeypatch.setattr(module, moment, refit_first)
+    before = all_maps(folders[1] / "group")
+    outcome = attempt(*folders, "group", *QUICK, *PRE, "--seed", 1, "--group-model", "population")
+    outcome.fails(75, "sub-03", "was fitted again while the group job ran", "group level again")
+    assert all_maps(folders[1] / "group") == before
+    assert find_results(folders[1], None)[0].outdated
+
+
+def test_the_same_command_again_keeps_the_results_and_fits_nothing(folders, monkeypatch):
+    monkeypatch.delattr(group_steps, "gather_study")
+    before = all_maps(folders[1] / "group")
+    succeed(*folders, "group", *QUICK, *PRE, "--classical")
+    assert all_maps(folders[1] / "group") == before
+
+
+def test_prevalence_is_the_same_whether_maps_are_read_or_drawn_in_batches(folders):
+    before = values(folders[1] / "group", "lefthand_stat-prevalence")
+    for path in folders[1].glob("sub-0[2-7]/ses-pre/func/*_analysis.json"):
+        path.write_text(path.read_text().replace('"Alpha": 0.01', '"Alpha": 0.02'))
+    for path in folders[1].glob("sub-0[2-7]/ses-pre/func/*stat-active_statmap.func.gii"):
+        shutil.copy(one(folders[1] / "sub-03", "*righthand_stat-ppm_statmap.func.gii"), path)
+    succeed(*folders, "group", *QUICK, *PRE, "--group-model", "population")
+    np.testing.assert_array_equal(values(folders[1] / "group", "lefthand_stat-prevalence"), before)
+
+
+def test_the_quality_table_has_each_participants_motion_noise_and_score(fitted):
+    out = fitted / "out"
+    table = pd.read_csv(one(out / "group", "*_quality.tsv"), sep="\t", index_col=0)
+    assert list(table.index) == [f"sub-{number + 1:02d}" for number in range(PARTICIPANTS)]
+    own, (result,) = table.loc["sub-03"], find_results(out, "03")
+    confounds = one(fitted / "bids", "sub-03_ses-pre*_timeseries.tsv")
+    moved = pd.read_csv(confounds, sep="\t").framewise_displacement
+    assert [own.motion_mean, own.motion_max] == pytest.approx([moved.mean(), moved.max()], abs=1e-3)
+    variance = result.diagnostics("L")["noise_variance"]
+    assert own.noise == pytest.approx(np.median(variance) ** 0.5, rel=1e-3)
+    assert (own.sessions, own.runs, own.volumes, own.coverage) == ("ses-pre", 1, 120, 1)
+    scores = [
+        sidecar(out / "group", f"{hand}hand_stat-effect_desc-population")["Outliers"]["L"]["sub-03"]
+        for hand in ("left", "right")
+    ]
+    assert own.outlier_score == pytest.approx(max(scores), abs=0.01)
+    assert list(json.loads(one(out / "group", "*_quality.json").read_text()))[1:] == list(table)
 
 
 def test_a_missing_covariate_names_the_participant(folders):

@@ -1,16 +1,17 @@
 """The graph of one group analysis."""
 
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Node, Workflow
 
+from bids_app.derivatives.group.earlier import is_current
+from bids_app.derivatives.group.prevalence import Criteria, batches
 from bids_app.derivatives.names import structure_label
-from bids_app.design.contrasts import on_common_scale
 from bids_app.workflows import memory
 from bids_app.workflows.group.plan import GroupPlan
-from bids_app.workflows.interfaces.group import GROUP_MODELS, GroupStructure
-from bids_app.workflows.interfaces.inputs import GroupInputs
+from bids_app.workflows.interfaces.base import Step
+from bids_app.workflows.interfaces.group import GROUP_MODELS, GroupInputs, GroupStructure
 from bids_app.workflows.interfaces.maps import atlas_ports
-from bids_app.workflows.interfaces.prevalence import CountActive
-from bids_app.workflows.interfaces.write_group import WriteGroup
+from bids_app.workflows.interfaces.prevalence import CountActive, Prevalence
+from bids_app.workflows.interfaces.write_group import KeepGroup, WriteGroup
 from bids_app.workflows.nodes import Source, gather, gather_into, identifier, ports, step_node
 
 
@@ -35,22 +36,26 @@ def init_group_wf(plan: GroupPlan) -> Workflow:
     inputnode = ports("inputnode", "record_files", "output_dir")
     inputnode.inputs.trait_set(record_files=record.sources, output_dir=str(plan.request.output_dir))
     outputnode = ports("outputnode", "record_file", "map_files")
-    step = GroupInputs(
-        structures=list(record.structures),
-        fingerprints=record.fingerprints.fits,
-        classical="classical" in record.models,
-    )
-    group_inputs = step_node(step, "group_inputs")
-    step = WriteGroup(
-        record=record, contrasts=list(plan.contrasts), bids_dir=str(plan.request.bids_dir)
-    )
-    write = step_node(step, "write", memory.WRITE_GB)
+    is_kept = is_current(plan.request.output_dir, record)
+    if is_kept:
+        write = step_node(KeepGroup(record=record), "keep")
+    else:
+        bids_dir, contrasts = str(plan.request.bids_dir), list(plan.contrasts.typed)
+        step = WriteGroup(record=record, contrasts=contrasts, bids_dir=bids_dir)
+        write = step_node(step, "write", memory.WRITE_GB)
     workflow.connect([
-        (inputnode, group_inputs, [("record_files", "record_files")]),
         (inputnode, write, [("record_files", "record_files"), ("output_dir", "output_dir")]),
         (write, outputnode, [("record_file", "record_file"), ("map_files", "map_files")]),
     ])  # fmt: skip
-    structures = {name: init_group_structure_wf(plan, name) for name in record.structures}
+    if not is_kept:
+        _add_structures(workflow, plan, inputnode, write)
+    return workflow
+
+
+def _add_structures(workflow: Workflow, plan: GroupPlan, inputnode: Node, write: Node) -> None:
+    group_inputs = step_node(GroupInputs(record=plan.record), "group_inputs")
+    workflow.connect(inputnode, "record_files", group_inputs, "record_files")
+    structures = {name: init_group_structure_wf(plan, name) for name in plan.record.structures}
     for name, structure_wf in structures.items():
         workflow.connect([
             (inputnode, structure_wf, [("record_files", "inputnode.record_files")]),
@@ -62,7 +67,6 @@ def init_group_wf(plan: GroupPlan) -> Workflow:
         ])  # fmt: skip
     gather_into(workflow, structures.values(), "structure_file", write, "structure_files")
     gather_into(workflow, structures.values(), "maps_files", write, "maps_files")
-    return workflow
 
 
 def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
@@ -71,7 +75,7 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
     Inputs
     ------
     record_files, fit_files, classical_files, structure_files
-        One for each participant and session, with each participant's together.
+        One for each fit of each row of the design, in turn.
 
     Outputs
     -------
@@ -86,37 +90,49 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
         "inputnode", "record_files", "fit_files", "classical_files", "structure_files"
     )
     outputnode = ports("outputnode", "structure_file", "maps_files")
-    members = {
-        "participants": record.participants,
-        "session_weights": [list(weights) for weights in plan.session_weights],
-        "about": label,
-    }
-    mean = step_node(GroupStructure(**members), "mean_structure", memory.SURFACE_GB)
+    shared = {"rows": list(plan.rows), "about": label}
+    mean = step_node(GroupStructure(**shared), "mean_structure", memory.SURFACE_GB)
     workflow.connect([
         (inputnode, mean, [("fit_files", "fit_files"), ("structure_files", "structure_files")]),
         (mean, outputnode, [("structure_file", "structure_file")]),
     ])  # fmt: skip
 
-    asked = members | {
-        "structures": len(record.structures),
-        **atlas_ports(plan.atlas, plan.request.atlas is not None, structure),
-        "settings": plan.request.model,
-        "activation": plan.request.activation,
-    }
-    scaled = [on_common_scale(contrast, record.regressor_peaks) for contrast in plan.contrasts]
-    steps = [
-        GROUP_MODELS[model](design=plan.design, contrasts=scaled, **asked)
-        for model in record.models
-    ]
-    count = CountActive(contrasts=list(plan.contrasts), peaks=record.regressor_peaks, **asked)
+    def add(step: Step, name: str) -> Node:
+        """A node that reads the participants' fits, on the group's structure."""
+        mem_gb = memory.group_gb(name, record, structure, len(plan.design.terms))
+        node, fits = step_node(step, name, mem_gb), "classical" if name == "classical" else "fit"
+        workflow.connect([
+            (inputnode, node, [(f"{fits}_files", "fit_files"), ("structure_files",) * 2]),
+            (mean, node, [("structure_file", "structure_file")]),
+        ])  # fmt: skip
+        return node
+
+    request, scaled = plan.request, list(plan.contrasts.scaled)
     maps: list[Source] = []
-    for step in (*steps, count):
-        mem_gb = memory.group_gb(step.title, record, structure, len(plan.design.terms))
-        node = step_node(step, step.title, mem_gb)
-        fits = "classical_files" if step.title == "classical" else "fit_files"
-        workflow.connect(inputnode, fits, node, "fit_files")
-        workflow.connect(mean, "structure_file", node, "structure_file")
-        maps.append((node, "maps_file"))
-    workflow.connect(inputnode, "record_files", workflow.get_node("prevalence"), "record_files")
+    for model in record.models:
+        step = GROUP_MODELS[model](
+            design=plan.design,
+            contrasts=scaled,
+            settings=request.model,
+            activation=request.activation,
+            structures=len(record.structures),
+            **atlas_ports(plan.atlas, request.atlas is not None, structure),
+            **shared,
+        )
+        maps.append((add(step, model), "maps_file"))
+
+    criteria = Criteria(
+        plan.contrasts.typed, request.model, request.activation, len(record.structures)
+    )
+    counts: list[Source] = []
+    for number, batch in enumerate(batches(plan.rows, plan.members, criteria)):
+        count = add(CountActive(batch=list(batch), criteria=criteria, **shared), f"count_{number}")
+        workflow.connect(inputnode, "record_files", count, "record_files")
+        counts.append((count, "counts_file"))
+    prevalence = step_node(
+        Prevalence(contrasts=scaled, structure=structure, **shared), "prevalence"
+    )
+    workflow.connect(gather(workflow, "counts_files", counts), "out", prevalence, "counts_files")
+    maps.append((prevalence, "maps_file"))
     workflow.connect(gather(workflow, "maps_files", maps), "out", outputnode, "maps_files")
     return workflow

@@ -4,41 +4,48 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from msgspec import structs
 
 from bids_app.derivatives.fingerprint import file_state, fingerprint
+from bids_app.derivatives.group import compatibility
+from bids_app.derivatives.group.cohorts import (
+    Cohort,
+    GroupQuery,
+    Member,
+    StoredAnalyses,
+    session_label,
+)
+from bids_app.derivatives.group.contrasts import (
+    GroupContrasts,
+    conditions_of,
+    fields_of,
+    group_contrasts,
+)
+from bids_app.derivatives.group.earlier import standing_result  # noqa: F401
+from bids_app.derivatives.group.planned import design_record, possible_models, rows_of
+from bids_app.derivatives.group.rows import Row
 from bids_app.derivatives.meanings import GROUP_MODELS
 from bids_app.derivatives.names import Names
 from bids_app.derivatives.record import (
-    DesignRecord,
     GroupFingerprints,
     GroupRecord,
+    ParticipantRecord,
     StructureRecord,
 )
-from bids_app.derivatives.results import Result, earlier_result
-from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts, scale_warnings
+from bids_app.derivatives.results import earlier_result
+from bids_app.design.contrasts import merge_contrasts, resolve_contrasts
 from bids_app.design.group_designs import GroupDesign
-from bids_app.design.participants import group_design
-from bids_app.errors import DataError
+from bids_app.design.participants import group_design, has_session_rows
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.contrasts import Contrast
-from bids_app.group.contrasts import fewest_participants
 from bids_app.group.study import common_peaks
 from bids_app.inputs.structures.atlases import installed_atlas, own_atlas
 from bids_app.workflows.failures import Failure, noting_failure
-from bids_app.workflows.group.cohorts import Cohort, Member, StoredAnalyses, session_label
-from bids_app.workflows.group.compatibility import (
-    check_cohort,
-    check_sources,
-    check_stored,
-    shared_structures,
-)
 from bids_app.workflows.request import Request
 
 logger = logging.getLogger(__name__)
-
-_DEFAULT_MODELS = _F_TEST_MODELS = ("population", "joint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +54,10 @@ class GroupPlan:
 
     request: Request
     record: GroupRecord  # as far as it is known before the fit; its sources are the members'
-    session_weights: tuple[tuple[float, ...], ...]  # by participant
+    members: tuple[ParticipantRecord, ...]  # one for each fit of each row
+    rows: tuple[Row, ...]
     design: GroupDesign
-    contrasts: tuple[Contrast, ...]
+    contrasts: GroupContrasts
     atlas: dict[str, Path]  # by structure
 
     @property
@@ -65,7 +73,12 @@ def plan_groups(
     request: Request, planned: Sequence[Member] = ()
 ) -> tuple[list[GroupPlan], list[Failure]]:
     """One analysis for each task and session that OUTPUT_DIR holds, or is ``planned`` to hold."""
-    model, stored = request.stats_model, StoredAnalyses(request, planned)
+    model, group = request.stats_model, request.group
+    by_session = has_session_rows(request.bids_dir, group.formula)
+    query = GroupQuery(
+        request.bids_dir, request.output_dir, request.data, model, group.paired, by_session
+    )
+    stored = StoredAnalyses(query, planned)
     cohorts: list[Cohort] = []
     failures: list[Failure] = []
     tasks = stored.tasks()
@@ -76,17 +89,18 @@ def plan_groups(
             cohorts += stored.cohorts(sessions, task)
     if not cohorts:
         return [], failures
-    fields = _fields([result for cohort in cohorts for result in cohort.members])
-    asked = resolve_contrasts(request.design.contrasts, fields, request.design.f_contrasts)
+    records = [record for cohort in cohorts for record in cohort.records]
+    conditions = (name for record in records for name in conditions_of(record).values())
+    names = list(dict.fromkeys([*fields_of(records), *conditions]))
+    asked = resolve_contrasts(request.design.contrasts, names, request.design.f_contrasts)
     asked = merge_contrasts([*(model.run.contrasts if model else ()), *asked])
-    plans = []
+    plans, unwritten = [], set(planned)
     for cohort in cohorts:
         with noting_failure(_title(cohort.names), failures):
-            for result in cohort.members:
-                if result not in planned:
-                    check_stored(result, classical=request.classical)
-                    check_sources(result, request)
-            plans.append(_plan_group(cohort, request, asked))
+            for result in (result for result in cohort.members if result not in unwritten):
+                compatibility.check_stored(result, classical=request.classical)
+                compatibility.check_sources(result, request.bids_dir)
+            plans.append(_plan_group(cohort, query, request, asked))
             _announce(plans[-1])
     return plans, failures
 
@@ -96,7 +110,7 @@ def _announce(plan: GroupPlan) -> None:
     lines = [
         f"Participants ({len(record.participants)}): {', '.join(record.participants)}",
         f"Models: {', '.join(record.models)}",
-        f"Contrasts: {', '.join(contrast.name for contrast in plan.contrasts)}",
+        f"Contrasts: {', '.join(contrast.name for contrast in plan.contrasts.typed)}",
         f"Design: {', '.join(record.design.columns)}",
         f"Terms: {', '.join(term or 'the mean' for term in terms)}",
         *record.notes,
@@ -114,59 +128,69 @@ def _announce(plan: GroupPlan) -> None:
         )
 
 
-def standing_result(output_dir: Path, record: GroupRecord) -> Result[GroupRecord] | None:
-    """The group's results in OUTPUT_DIR, if they are of the same fits, design and settings."""
-    result = earlier_result(output_dir, record.names)
-    if result and result.record.fingerprints.shared == record.fingerprints.shared:
-        return result if result.is_whole else None
-    return None
-
-
-def _fields(results: Sequence[Member]) -> list[str]:
-    return list(dict.fromkeys(field for result in results for field in result.record.fields))
-
-
-def _plan_group(cohort: Cohort, request: Request, asked: Sequence[Contrast]) -> GroupPlan:
-    warnings = [*cohort.warnings, *check_cohort(cohort, request)]
-    fields, hyperprior = _fields(cohort.members), cohort.members[0].record.settings.hyperprior
-    design = group_design(
-        request.bids_dir, list(cohort.results), request.group, request.stats_model
-    )
+def _plan_group(
+    cohort: Cohort, query: GroupQuery, request: Request, asked: Sequence[Contrast]
+) -> GroupPlan:
+    structures, lost = compatibility.shared_structures(cohort, request.surface.structures)
+    warnings = [*cohort.warnings, *lost]
+    warnings += compatibility.check_alike(cohort, structures, classical=request.classical)
+    compatibility.check_options(cohort, _participant_options(request, cohort.records[0].format))
+    warnings += compatibility.check_stats_model(cohort, query.model, request.group.formula)
+    hyperprior = cohort.records[0].settings.hyperprior
     request = replace(request, model=replace(request.model, hyperprior=hyperprior))
-    shapes = (one.matrix.shape for one in design.regressions)
-    models, too_few = _models(request, *min(shapes, key=lambda shape: shape[0] - shape[1]))
-    usable = [contrast for contrast in asked if set(contrast.fields) <= set(fields)]
-    warnings += too_few + [
-        f"The contrast {contrast.name!r} is left out, since nobody has all its conditions."
-        for contrast in asked
-        if contrast not in usable and set(contrast.fields) & set(fields)
-    ]
-    contrasts = _contrasts(cohort.members, usable, fields)
-    taken = {name for one in design.regressions for name in one.contrasts or ()}
-    warnings += [
-        f"A Filter of the model names the contrast {name!r}, which this group does not have."
-        for name in sorted(taken - {contrast.name for contrast in contrasts})
-    ]
-    has_f_test = design.f_terms or any(contrast.test == "F" for contrast in contrasts)
-    if has_f_test and not set(models) & set(_F_TEST_MODELS):
-        warnings.append("The F tests get no maps: only the population and joint models have them.")
-    atlas = _atlas(cohort, request)
-    record = _planned_record(cohort, request, design, models, warnings, atlas)
-    record.warnings += scale_warnings(contrasts, record.regressor_peaks)
-    weights = tuple(
-        (1.0, -1.0) if request.group.paired else (1 / len(own),) * len(own)
-        for own in cohort.results.values()
+
+    contrasts = group_contrasts(cohort.records, asked)
+    rows = rows_of(cohort, query, contrasts)
+    sessions = cohort.sessions if query.by_session else None
+    design = group_design(
+        query.bids_dir, list(cohort.results), request.group, query.model, sessions
     )
-    return GroupPlan(request, record, weights, design, contrasts, atlas)
+    models = possible_models(request.group.models, request.classical, design, contrasts)
+    warnings += [*design.warnings, *models.warnings, *contrasts.warnings]
+    notes = [*cohort.notes, *design.notes, *models.notes]
+    cohort = replace(cohort, warnings=tuple(warnings), notes=tuple(notes))
+
+    atlas = _atlas(cohort.members[0], structures, request.atlas)
+    record = _planned_record(cohort, request, structures, design, contrasts, models.names)
+    labels = request.atlas is not None, [file_state(path) for path in atlas.values()]
+    regressions = [(part.matrix, part.dependence) for part in design.regressions]
+    keys = record.fingerprints
+    keys.shared = fingerprint(
+        rows, regressions, request.model, request.activation, structures, labels
+    )
+    keys.maps = fingerprint(design, contrasts.typed, models.names, warnings, notes)
+    return GroupPlan(request, record, tuple(cohort.records), rows, design, contrasts, atlas)
 
 
-def _atlas(cohort: Cohort, request: Request) -> dict[str, Path]:
-    first = cohort.members[0]
+def _participant_options(request: Request, file_format: str) -> dict[str, tuple[str, Any]]:
+    """Those that the user gave, each with its key in a record's settings and its value."""
+    design, noise, surface = request.design, request.noise, request.surface
+    options: dict[str, tuple[str, Any]] = {
+        "--hrf": ("HRF", design.hrf),
+        "--hrf-derivatives": ("HRFDerivatives", design.hrf_derivatives),
+        "--hrf-shift": ("HRFShift", design.hrf_shift),
+        "--high-pass": ("HighPass", design.high_pass),
+        "--fd-threshold": ("FDThreshold", design.fd_threshold),
+        "--no-scaling": ("Scaling", noise.scale),
+        "--ar-order": ("AROrder", noise.ar_order),
+        "--noise-model": ("NoiseModel", noise.noise_model),
+        "--hyperprior": ("Hyperprior", request.model.hyperprior),
+        "--geometry": ("Geometry", surface.geometry),
+        "--resample": ("Resample", surface.resample),
+        "--classical-fwhm": ("ClassicalFWHM", request.fwhm),
+    }
+    # The group level can leave the voxels of a CIFTI out, but cannot add them.
+    if surface.structures == "all" and file_format == "cifti":
+        options["--structures"] = "Structures", "all"
+    return {option: options[option] for option in sorted(options.keys() & set(request.given))}
+
+
+def _atlas(first: Member, structures: Sequence[str], own: Path | None) -> dict[str, Path]:
     shared = first.record.for_group
-    sizes = {name: shared.structures[name].vertices for name in shared_structures(cohort, request)}
-    if request.atlas is None:
+    sizes = {name: shared.structures[name].vertices for name in structures}
+    if own is None:
         return installed_atlas(shared.space, shared.density, sizes)
-    return own_atlas(request.atlas, sizes, {name: _on_mesh(first, name) for name in sizes})
+    return own_atlas(own, sizes, {name: _on_mesh(first, name) for name in sizes})
 
 
 def _on_mesh(result: Member, structure: str) -> Path:
@@ -182,15 +206,15 @@ def _on_mesh(result: Member, structure: str) -> Path:
 def _planned_record(
     cohort: Cohort,
     request: Request,
+    structures: Sequence[str],
     design: GroupDesign,
+    contrasts: GroupContrasts,
     models: Sequence[str],
-    warnings: list[str],
-    atlas: dict[str, Path],
 ) -> GroupRecord:
-    members = [result.record for result in cohort.members]
-    first, activation = members[0], request.activation
+    """It has no maps yet, and of its fingerprints only those of the fits."""
+    members, activation = cohort.records, request.activation
+    first = members[0]
     fits = {one.names.prefix: (one.fingerprints.fit, one.fingerprints.classical) for one in members}
-    structures = shared_structures(cohort, request)
     own = {
         "per_run": False,
         "classical": request.classical,
@@ -199,7 +223,6 @@ def _planned_record(
     }
     if any(SUBCORTEX in one.structures for one in members) and SUBCORTEX not in structures:
         own["structures"] = "cortex"
-    labels = request.atlas is not None, [file_state(path) for path in atlas.values()]
     return GroupRecord(
         **vars(cohort.names),
         command=request.command,
@@ -207,10 +230,10 @@ def _planned_record(
         units=first.units,
         map_names=[level.name for level in activation.levels],
         settings=structs.replace(first.settings, **own, **vars(request.model), **vars(activation)),
-        fields=_fields(cohort.members),
+        fields=fields_of(members),
         regressor_peaks=common_peaks(member.regressor_peaks for member in members),
-        warnings=warnings,
-        notes=[*cohort.notes, *design.notes],
+        warnings=list(cohort.warnings),
+        notes=list(cohort.notes),
         sources=[str(result.path) for result in cohort.members],
         structures={
             name: StructureRecord(
@@ -224,54 +247,12 @@ def _planned_record(
         models={model: GROUP_MODELS[model] for model in models},
         paired=request.group.paired,
         formula=design.formula,
-        design=DesignRecord(
-            columns=list(design.matrix.columns),
-            rows=design.matrix.to_numpy(float).tolist(),
-            centred=design.centres,
-            regressions=len(design.regressions),
-        ),
+        design=design_record(design),
         terms={name: weights.tolist() for name, weights in design.terms.items() if name},
         f_terms={name: rows.tolist() for name, rows in design.f_terms.items()},
-        fingerprints=GroupFingerprints(
-            fingerprint(fits, design.matrix, request.model, activation, structures, labels), fits
-        ),
+        own_weights={
+            name: {prefix: list(contrast.rows) for prefix, contrast in definitions.items()}
+            for name, definitions in contrasts.own.items()
+        },
+        fingerprints=GroupFingerprints("", fits),
     )
-
-
-def _models(request: Request, participants: int, columns: int) -> tuple[tuple[str, ...], list[str]]:
-    """The models that there are participants enough for, and a warning for each of the rest."""
-    needs = {
-        model: fewest_participants(model, columns)
-        for model in request.group.models or _DEFAULT_MODELS
-    }
-    if request.classical:
-        needs["classical"] = fewest_participants("classical", columns)
-    too_few = [
-        f"The {model} model needs at least {fewest} participants for this design, and there "
-        f"{'is' if participants == 1 else 'are'} {participants}, so it is left out."
-        for model, fewest in needs.items()
-        if participants < fewest
-    ]
-    if len(too_few) == len(needs):
-        raise DataError(f"{' '.join(too_few)} Fit more participants, or use --group-model joint.")
-    return tuple(model for model, fewest in needs.items() if participants >= fewest), too_few
-
-
-def _contrasts(
-    results: Sequence[Member], asked: Sequence[Contrast], fields: Sequence[str]
-) -> tuple[Contrast, ...]:
-    """Those asked for now, and every one that a participant has maps of."""
-    given = {file_label(contrast.name): contrast for contrast in asked}
-    found: dict[str, tuple[Contrast, Member]] = {}
-    for result in results:
-        for contrast in (maps.definition for maps in result.maps):
-            label = file_label(contrast.name)
-            other, owner = found.setdefault(label, (contrast, result))
-            if (other.test, other.rows) != (contrast.test, contrast.rows) and label not in given:
-                raise DataError(
-                    f"The contrast {contrast.name!r} is {contrast.expression!r} for "
-                    f"{result.names.prefix}, but {other.expression!r} for {owner.names.prefix}. "
-                    "Say which is meant with --contrast or --f-contrast."
-                )
-    contrasts = {label: contrast for label, (contrast, _) in found.items()} | given
-    return tuple(sorted(contrasts.values(), key=lambda contrast: contrast.name in fields))

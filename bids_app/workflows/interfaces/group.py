@@ -1,29 +1,24 @@
-"""The group's steps. Each takes one structure, and streams through the stored fits."""
+"""The group's steps. Each model takes one structure, and streams through the stored fits."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from nipype.interfaces.base import traits
+from nipype.interfaces.base import DynamicTraitedSpec, traits
+from nipype.interfaces.io import add_traits
 
-from bids_app.derivatives.fits import load_stored, stored_record
-from bids_app.derivatives.surfaces import noise_arrays, read_geometry, surface_arrays
+from bids_app.derivatives.group.compatibility import check_stored, unchanged_members
+from bids_app.derivatives.group.mean_structure import mean_structure
+from bids_app.derivatives.group.rows import Row, classical_participants_of, participants_of
+from bids_app.derivatives.record import GroupRecord
+from bids_app.derivatives.surfaces import read_geometry
 from bids_app.design.group_designs import GroupDesign
 from bids_app.formats.arrays import write_arrays
-from bids_app.geometry.mesh import Mesh
-from bids_app.geometry.weights import restrict
 from bids_app.glm.contrasts import Contrast
 from bids_app.group.classical import fit_classical_group
-from bids_app.group.contrasts import Terms
-from bids_app.group.mixed_effects import is_covered
 from bids_app.group.models import fit_group_model
-from bids_app.group.study import Participant, Session, common_peaks, gather_study
+from bids_app.group.study import common_peaks, gather_study
 from bids_app.inference.estimate import Estimate
-from bids_app.inputs.structures.geometry import Geometry
 from bids_app.settings import ModelSettings
 from bids_app.workflows.interfaces.base import (
     Step,
@@ -39,29 +34,51 @@ from bids_app.workflows.interfaces.maps import (
 )
 
 
-class MembersInputSpec(StepInputSpec):
-    fit_files = files_port("the participants' stored fits, each one's sessions together")
-    participants = traits.List(traits.Str, mandatory=True, desc="their names, such as sub-01")
-    session_weights = traits.List(
-        traits.List(traits.Float), desc="by participant, one for each fit; by default, one fit each"
-    )
+class RecordsInputSpec(StepInputSpec):
+    record = traits.Instance(GroupRecord, mandatory=True, desc="as far as it is known beforehand")
+    record_files = files_port("the participants' records, in the order of its sources")
 
 
-def members_of(given: MembersInputSpec, method: str = "bayesian") -> list[Participant[Any]]:
-    paths = map(Path, given.fit_files)
-
-    def session(path: Path, weight: float) -> Session[Any]:
-        peaks = stored_record(path, method).regressor_peaks
-        return Session(partial(load_stored, path, method), peaks, weight)
-
-    weights = given.session_weights or [[1.0]] * len(given.participants)
-    return [
-        Participant(name, tuple(session(next(paths), weight) for weight in own))
-        for name, own in zip(given.participants, weights, strict=True)
-    ]
+class _GroupInputsOutputSpec(DynamicTraitedSpec):
+    messages = traits.List(desc="the level and text of all that the step logged")
 
 
-class _GroupStructureInputSpec(MembersInputSpec):
+class GroupInputs(Step):
+    """The participants' stored fits, in the order of their records.
+
+    Each structure has the ports ``<structure>_fit_files``, ``<structure>_classical_files`` and
+    ``<structure>_structure_files``.
+    """
+
+    title = "inputs"
+    input_spec = RecordsInputSpec
+    output_spec = _GroupInputsOutputSpec
+    _always_run = True
+
+    def _outputs(self) -> Any:
+        kinds = ("fit", "classical", "structure")
+        ports = [f"{name}_{kind}_files" for name in self.inputs.record.structures for kind in kinds]
+        return add_traits(super()._outputs(), ports)
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        record, outputs = self.inputs.record, dict[str, list[Path]]()
+        for result in unchanged_members(record, self.inputs.record_files):
+            check_stored(result, classical=record.settings.classical)
+            for structure in record.structures:
+                own = result.record.for_group.structures[structure]
+                names = {"fit": own.fit, "structure": own.surface}
+                if record.settings.classical:
+                    names["classical"] = own.classical_fit
+                for kind, name in names.items():
+                    outputs.setdefault(f"{structure}_{kind}_files", []).append(
+                        result.file(str(name))
+                    )
+        return outputs
+
+
+class RowsInputSpec(StepInputSpec):
+    rows = traits.List(traits.Instance(Row), mandatory=True, desc="those of the design")
+    fit_files = files_port("the stored fits of each row in turn")
     structure_files = files_port("what each of those was fitted on")
 
 
@@ -73,40 +90,16 @@ class GroupStructure(Step):
     """Check that the fits belong together, and average their shapes and AR coefficients."""
 
     title = "mean surface"
-    input_spec = _GroupStructureInputSpec
+    input_spec = RowsInputSpec
     output_spec = _GroupStructureOutputSpec
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        study = gather_study(members_of(self.inputs))
-        geometry = replace(read_geometry(self.inputs.structure_files[0]), mask=study.covered)
-        if isinstance(geometry.output_mesh, Mesh):
-            geometry = self._mean_cortex(replace(geometry, mesh=study.structure.shape))
-        arrays = surface_arrays(geometry) | noise_arrays(
-            geometry.structure, study.covered, study.ar
-        )
-        write_arrays(folder / "structure.npz", arrays)
+        study = gather_study(participants_of(self.inputs.rows, self.inputs.fit_files))
+        write_arrays(folder / "structure.npz", mean_structure(study, self.inputs.structure_files))
         return {"structure_file": folder / "structure.npz"}
 
-    def _mean_cortex(self, first: Geometry) -> Geometry:
-        assert isinstance(first.output_mesh, Mesh)
-        total, counts = np.zeros_like(first.output_mesh.vertices), np.zeros(len(first.output_mask))
-        for geometry in map(read_geometry, self.inputs.structure_files):
-            total += geometry.structure.output.points
-            counts += geometry.output_mask
-        size = len(self.inputs.structure_files)
-        cortex, weights = is_covered(counts, size), first.output_weights
-        kept = {key: first.description[key] for key in ("Surface", "Vertices", "OutputVertices")}
-        return replace(
-            first,
-            output_mesh=Mesh(total / size, first.output_mesh.faces),
-            output_mask=cortex,
-            description=kept | {"Method": "the mean of the participants' meshes"},
-            series_weights=None,
-            output_weights=None if weights is None else restrict(weights, rows=cortex),
-        )
 
-
-class _GroupModelInputSpec(MembersInputSpec, EstimatesInputSpec):
+class _GroupModelInputSpec(RowsInputSpec, EstimatesInputSpec):
     design = traits.Instance(GroupDesign, mandatory=True)
     settings = traits.Instance(ModelSettings, mandatory=True)
 
@@ -121,16 +114,18 @@ class _GroupModel(Step):
         return save_estimates(self._estimates(), self.inputs, folder)
 
     def _estimates(self) -> Iterator[Estimate]:
-        study = gather_study(members_of(self.inputs))
-        for matrix, terms, contrasts in self._regressions():
-            own, settings = study.subgroup(list(matrix.index)), self.inputs.settings
-            yield from fit_group_model(own, self.title, contrasts, matrix, terms, settings)
+        given = self.inputs
+        study = gather_study(participants_of(given.rows, given.fit_files))
+        for part, contrasts in self._regressions():
+            own, terms = study.subgroup(list(part.matrix.index)), part.terms | part.f_terms
+            yield from fit_group_model(
+                own, self.title, contrasts, part.matrix, terms, given.settings, part.dependence
+            )
 
-    def _regressions(self) -> Iterator[tuple[pd.DataFrame, Terms, Sequence[Contrast]]]:
+    def _regressions(self) -> Iterator[tuple[GroupDesign, Sequence[Contrast]]]:
         every = self.inputs.contrasts
-        for design in self.inputs.design.regressions:
-            taken = [c for c in every if not design.contrasts or c.name in design.contrasts]
-            yield design.matrix, design.terms | design.f_terms, taken
+        for part in self.inputs.design.regressions:
+            yield part, [c for c in every if not part.contrasts or c.name in part.contrasts]
 
 
 class PopulationModel(_GroupModel):
@@ -163,13 +158,22 @@ class ClassicalModel(_GroupModel):
     title = "classical"
 
     def _estimates(self) -> Iterator[Estimate]:
-        members, seed = members_of(self.inputs, "classical"), self.inputs.settings.seed
+        given = self.inputs
+        structure = read_geometry(given.structure_file).structure
+        members = classical_participants_of(
+            given.rows, given.fit_files, given.structure_files, structure.shape
+        )
         peaks = common_peaks(session.peaks for member in members for session in member.sessions)
-        structure = read_geometry(self.inputs.structure_file).structure
-        for matrix, terms, contrasts in self._regressions():
-            own = [member for member in members if member.name in matrix.index]
+        for part, contrasts in self._regressions():
             yield from fit_classical_group(
-                own, structure, contrasts, matrix, terms, peaks=peaks, seed=seed
+                [member for member in members if member.name in part.matrix.index],
+                structure,
+                contrasts,
+                part.matrix,
+                part.terms | part.f_terms,
+                peaks=peaks,
+                seed=given.settings.seed,
+                dependence=part.dependence,
             )
 
 

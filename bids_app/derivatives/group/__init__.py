@@ -1,0 +1,1 @@
+"""The participants' stored results as a group: who is in it, and what they share."""
