@@ -10,6 +10,7 @@ from bids_app.inputs.analysis import Analysis, Candidate, Inputs, NoEventsError
 from bids_app.inputs.discovery.fmriprep import BidsTree
 from bids_app.inputs.discovery.hcp import HcpTree, is_hcp
 from bids_app.inputs.discovery.selection import Query, Selection, make_selection
+from bids_app.inputs.discovery.tasks import join_tasks
 from bids_app.settings import DataSettings
 
 _LABELS_SHOWN = 10
@@ -17,10 +18,13 @@ _LABELS_SHOWN = 10
 _Failure = tuple[str, SurfbayesError]
 
 
-def find_analyses(bids_dir: Path, data: DataSettings, model_input: Query | None = None) -> Inputs:
+def find_analyses(
+    bids_dir: Path, data: DataSettings, model_input: Query | None = None, joins_tasks: bool = False
+) -> Inputs:
     """Each participant's tasks and sessions. Only the participants asked for have files read.
 
-    With ``data.pool_sessions``, a participant's sessions of one task are one analysis.
+    With ``data.pool_sessions``, a participant's sessions of one task are one analysis. With
+    ``joins_tasks``, so are their tasks.
 
     ``model_input`` is the Input of a Stats Model, which selects as the filters do.
     What concerns everybody is raised. A participant's own trouble is returned among the failures.
@@ -39,9 +43,10 @@ def find_analyses(bids_dir: Path, data: DataSettings, model_input: Query | None 
     candidates: list[Candidate] = []
     failures: list[_Failure] = []
     idle: list[str] = []
+    everybody = set(known)
     for label in dict.fromkeys(data.participants or filter(selection.takes_participant, known)):
         try:
-            if label not in known:
+            if label not in everybody:
                 raise NothingSelectedError(_no_participant(label, known, root))
             own = tree.candidates(label)
             candidates += own
@@ -61,6 +66,8 @@ def find_analyses(bids_dir: Path, data: DataSettings, model_input: Query | None 
             raise NothingSelectedError(_nothing_selected(candidates, known))
         raise MissingInputError(tree.nothing_found(known))
     analyses, failed, notes = _build(candidates, tree.selection)
+    if joins_tasks:
+        analyses, failed = join_tasks(analyses, failed, tree.tasks_to_join(), data.pool_sessions)
     warnings = _unmatched(tree.selection, candidates)
     if idle:
         names = ", ".join(f"sub-{label}" for label in idle)
