@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
+from bids_app.derivatives.group.compatibility import ChangedSourceError
+from bids_app.derivatives.group.earlier import standing_result
 from bids_app.derivatives.outdated import changed_sources, mark_outdated, mark_with_groups
 from bids_app.derivatives.results import find_results, participants_in, record_paths
 from bids_app.errors import MissingInputError, SurfbayesError
@@ -15,8 +17,7 @@ from bids_app.workflows.base import init_report_wf
 from bids_app.workflows.execution.runner import Runner, ShowProgress
 from bids_app.workflows.failures import Failure, noting_failure, reported
 from bids_app.workflows.group.builders import init_group_wf
-from bids_app.workflows.group.compatibility import ChangedSourceError
-from bids_app.workflows.group.plan import plan_groups, standing_result
+from bids_app.workflows.group.plan import plan_groups
 from bids_app.workflows.messages import unique
 from bids_app.workflows.participant.builders import init_participant_wf
 from bids_app.workflows.participant.plan import plan_participants
@@ -29,6 +30,7 @@ _GROUP_OPTIONS = (
     "--group-formula",
     "--group-contrast",
     "--group-f-contrast",
+    "--group-variance",
     "--paired",
 )
 _PARTICIPANT_OPTIONS = ("--run-label", "--confounds", "--dummy-scans", "--ar-map", "--per-run")
