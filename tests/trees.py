@@ -113,7 +113,7 @@ class Tree:
         model = settings.stats_model and read_stats_model(settings.stats_model)
         pools = pool_sessions or bool(model and model.pools_sessions)
         data = DataSettings(participants, pool_sessions=pools)
-        found = find_analyses(self.root, data, model and model.input)
+        found = find_analyses(self.root, data, model and model.input, model and model.joins_tasks)
         return plan_designs(found, settings, model)
 
     def design(self, **options):

@@ -184,13 +184,6 @@ def _terms_from_model(
     return terms
 
 
-def terms_from_model(
-    analysis: Analysis, run: Run, confounds: Confounds, keep: np.ndarray, model: StatsModel
-) -> RunTerms:
-    variables = _variables(analysis, run, confounds, keep)
-    return _terms_from_model(replace(analysis, runs=(run,)), [variables], [confounds], model)[0]
-
-
 def _boxcar(events: pd.DataFrame, run: Run) -> np.ndarray:
     """Events without a response function: their mean height during each volume."""
     edges = run.start_time + run.tr * (np.arange(run.volumes + 1) - 0.5)

@@ -13,7 +13,7 @@ from bids_app.design.participants import group_design
 from bids_app.errors import UsageError
 from bids_app.glm.regressors import event_peak
 from bids_app.settings import GroupSettings
-from tests.trees import EVENTS, Tree, said, write
+from tests.trees import EVENTS, Tree, said, stats_model, step, write
 
 
 def trials(a, b, later=0.0):
@@ -105,10 +105,11 @@ def test_weights_that_differ_much_from_those_typed_are_given_in_a_warning():
 def test_a_shifted_design_is_that_of_later_onsets(tmp_path):
     design = Tree(tmp_path / "a").add(events=trials(1, 3)).design(hrf_derivatives=2)
     later = Tree(tmp_path / "b").add(events=trials(1, 3, 2.5)).design(hrf_derivatives=2).runs[0]
-    shifted = design.shifted(4).shifted(-1.5)
+    shifted = Tree(tmp_path / "a").design(hrf_derivatives=2, hrf_shift=2.5)
     pd.testing.assert_frame_equal(design.runs[0].fields_shifted(2.5), later.fields, atol=1e-9)
-    pd.testing.assert_frame_equal(shifted.runs[0].fields, later.fields, atol=1e-9)
-    pd.testing.assert_frame_equal(shifted.runs[0].nuisance, later.nuisance, atol=1e-9)
+    for run in (shifted.runs[0], design.runs[0].at_shift(4).at_shift(2.5)):
+        pd.testing.assert_frame_equal(run.fields, later.fields, atol=1e-9)
+        pd.testing.assert_frame_equal(run.nuisance, later.nuisance, atol=1e-9)
     assert (design.description["HRFShift"], shifted.description["HRFShift"]) == (0, 2.5)
 
 
@@ -118,10 +119,47 @@ def test_a_condition_that_a_run_barely_samples_is_a_nuisance_term_there(tmp_path
     alone = tree.design(contrasts=(("d", "rare - face"),))
     assert alone.fields == ("face", "house") and said(alone.warnings, "barely sample", "'rare'")
     assert alone.runs[0].nuisance["rare_unsampled"].any()
-    both = tree.add("sub-01_task-a_run-2", events=f"{EVENTS}30\t1\trare\n").design().shifted(-3)
+    both = tree.add("sub-01_task-a_run-2", events=f"{EVENTS}30\t{row.split()[1]}\trare\n").design()
     assert [run.fields["rare"].any() for run in both.runs] == [False, True]
 
 
 @pytest.mark.parametrize("row", ["30\t0", "31\t0.05", "152\t1", "150\t30"])
 def test_one_event_whose_peak_is_sampled_is_a_condition(tmp_path, row):
     assert "rare" in Tree(tmp_path).add(events=f"{EVENTS}{row}\trare\n").design().fields
+
+
+def test_an_f_contrast_can_name_derivatives_as_a_stats_model_can(tmp_path):
+    tree = Tree(tmp_path).add()
+    asked = (("any", "face; 'face_derivative';2*face_dispersion"),)
+    found = tree.design(hrf_derivatives=2, confounds=("none",), f_contrasts=asked)
+    assert [c.name for c in found.contrasts] == ["face", "house", "any"]
+    assert found.contrasts[-1].rows == ({"face": 1}, {"face_derivative": 1}, {"face_dispersion": 2})
+    names = [f"trial_type.{name}" for name in found.contrasts[-1].fields]
+    listed = [{"Name": "any", "ConditionList": names, "Weights": np.eye(3).tolist()}]
+    steps = [step("Convolve", "trial_type.*", Derivative=True, Dispersion=True)]
+    path = stats_model(tmp_path / "m.json", steps, [1, "trial_type.*"], Contrasts=listed)
+    ours, theirs = found.runs[0], tree.design(stats_model=path).runs[0]
+    np.testing.assert_allclose(ours.fields, theirs.fields)
+    np.testing.assert_allclose(ours.nuisance, theirs.nuisance)
+    path = stats_model(path, steps, [1, "trial_type.*"])
+    beside = tree.design(stats_model=path, f_contrasts=(("any", ";".join(names)),))
+    np.testing.assert_allclose(ours.fields, beside.runs[0].fields)
+
+
+def test_an_f_contrast_of_derivatives_is_left_out_for_whoever_lacks_the_condition(tmp_path):
+    tree = Tree(tmp_path).add().add("sub-02_task-a", events=f"{EVENTS}30\t1\trare\n")
+    options = {"hrf_derivatives": 1, "f_contrasts": (("any", "rare; rare_derivative"),)}
+    assert tree.design(participants=("01",), **options).fields == ("face", "house")
+    assert tree.design(participants=("02",), **options).contrasts[-1].name == "any"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"f_contrasts": (("x", "face; face_dispersion"),)}, "Give --hrf-derivatives 2"),
+        ({"contrasts": (("x", "face_derivative"),)}, "only an --f-contrast can test"),
+    ],
+)
+def test_a_derivative_that_cannot_be_tested_says_why(tmp_path, options, message):
+    with pytest.raises(UsageError, match=message):
+        Tree(tmp_path).add().plan(hrf_derivatives=1, **options)

@@ -80,3 +80,54 @@ def test_a_sessions_row_is_found_as_a_spreadsheet_saves_it_but_must_be_the_only_
     assert session_row(tmp_path, "01", "03") is None
     with pytest.raises(DataError, match="lines 4, 5: ses-late has rows that differ"):
         session_row(tmp_path, "01", "late")
+    write(tmp_path / "sessions.tsv", "participant_id,session_id,months\n1,2,3\n2,1,0\n2,2,4\n")
+    assert session_row(tmp_path, "02", "02").numbers("months").tolist() == [4]
+
+
+def renamed(**names):
+    return TRIALS.replace({"trial_type": names})
+
+
+@pytest.fixture
+def two_runs(tmp_path):
+    tree = Tree(tmp_path).add("sub-01_task-a_run-1", events=TRIALS)
+    return tree.add("sub-01_task-a_run-2", events=renamed(go="Go"))
+
+
+def test_a_condition_in_two_spellings_is_refused_until_a_contrast_names_both(two_runs):
+    with pytest.raises(DataError, match=r"run-1_events.tsv has 'go'.*run-2_events.tsv has 'Go'"):
+        two_runs.design(contrasts=(("d", "go - stop"),))
+    assert two_runs.design(contrasts=(("d", "go - Go"),)).fields == ("Go", "go", "stop")
+
+
+@pytest.mark.parametrize(
+    ("steps", "name"),
+    [
+        ([], GO),
+        ([step("Filter", "hit", Query="trial_type == 'go'")], "hit"),
+        ([step("Copy", "trial_type==go", Output="v")], "v"),
+        ([step("Demean", "gain", Groupby="trial_type")], "gain"),
+    ],
+)
+def test_a_model_is_refused_however_it_uses_a_column_with_two_spellings(two_runs, steps, name):
+    steps = [*steps, step("Convolve", name)]
+    with pytest.raises(DataError, match=r"run-1_events.tsv has 'go'.*run-2_events.tsv has 'Go'"):
+        design(two_runs, steps, [1, name])
+    merge = step("Replace", "trial_type", Replace={"Go": "go"})
+    first, second = design(two_runs, [merge, *steps], [1, name]).runs
+    assert second.fields[name].any() and first.fields.equals(second.fields)
+
+
+def test_a_column_that_the_model_does_not_use_may_have_any_spelling(two_runs):
+    assert design(two_runs, [step("Convolve", "gain")], [1, "gain"]).fields == ("gain",)
+
+
+def test_a_participant_who_spells_a_condition_unlike_the_rest_or_a_contrast_fails_alone(tmp_path):
+    tree = Tree(tmp_path).add(events=renamed(go="Go"))
+    tree.add("sub-02_task-a", events=TRIALS).add("sub-03_task-a", events=TRIALS)
+    plan = tree.plan()
+    ((name, error),) = plan.failures
+    assert (name, len(plan.designs)) == ("sub-01_task-a", 2)
+    assert "has 'Go', but other participants or sessions have 'go'" in str(error)
+    with pytest.raises(DataError, match="has 'Go', but a contrast has 'go'"):
+        tree.design(participants=("01",), contrasts=(("d", "go - stop"),))

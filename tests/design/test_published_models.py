@@ -93,7 +93,7 @@ def test_f_contrasts_stand_beside_t_contrasts_and_can_test_nuisance_terms(tree):
         ("F", ({GO: 1}, {STOP: 0.5})),
         ("F", ({"rot_x": 1}, {"rot_y": 1})),
     ]
-    run = found.shifted(2).runs[0]
+    run = found.runs[0].at_shift(2)
     assert run.fields["rot_x"].equals(run.motion["rot_x"])
     assert list(run.nuisance.filter(like="rot_")) == ["rot_z"]
 
@@ -138,7 +138,7 @@ def test_a_subject_node_takes_a_difference_of_sessions(tmp_path):
     both, one = tree.plan(stats_model=path).designs
     assert both.fields[:2] == (f"{GO}_ses-retest", f"{GO}_ses-test")
     assert estimates(both, [2, 5, 5]) == pytest.approx({GO: 4, f"{GO}_d": 3})
-    assert both.shifted(1).runs[0].fields[f"{GO}_ses-test"].eq(0).all()
+    assert both.runs[0].at_shift(1).fields[f"{GO}_ses-test"].eq(0).all()
     assert said(one.warnings, f"'{GO}_d' is left out")
     group = group_design(tree.root, ["01", "02"], GroupSettings(), read_stats_model(path))
     assert group.contrasts == (f"{GO}_d",)

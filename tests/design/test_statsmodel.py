@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from nilearn.glm.first_level import compute_regressor
+from bids.modeling import hrf as pybids_hrf
+from nilearn.glm.first_level import compute_regressor, glover_hrf
 
 from bids_app.design.statsmodel import read_stats_model
 from bids_app.errors import DataError, NothingSelectedError, UsageError
@@ -233,10 +234,14 @@ def test_the_models_input_selects_series(tree):
         tree.plan(stats_model=write(path, content | {"Input": {"space": "T1w"}}))
 
 
-def test_a_model_that_would_pool_tasks_is_refused(tree):
-    tree.add("sub-01_task-b")
-    with pytest.raises(UsageError, match="would pool the tasks a, b"):
-        design(tree, [FACTOR, CONVOLVE], [1, "trial_type.*"], SUBJECT)
+def test_glover_is_noted_to_be_nilearns_function_and_not_that_of_pybids(tree):
+    found = design(tree, [step("Convolve", "hit", Model="glover")], [1, "hit"])
+    assert said(found.notes, "glover is nilearn's", "pybids", "peaks later")
+    assert not said(design(tree).notes, "glover")
+    run, condition = found.runs[0], (TRIALS["onset"], TRIALS["duration"], TRIALS["hit"])
+    nilearns = compute_regressor(condition, "glover", run.times)[0][:, 0]
+    assert np.corrcoef(run.fields["hit"], nilearns)[0, 1] > 0.999
+    assert pybids_hrf.glover_hrf(1).argmax() > glover_hrf(1).argmax() + 25  # in 1/50 s
 
 
 def test_options_that_the_model_decides_are_refused(tree):

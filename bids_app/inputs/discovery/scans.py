@@ -1,5 +1,7 @@
 """What a dataset says of each run: its entities, and its rows of sessions.tsv and scans.tsv."""
 
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bids_app.errors import DataError
@@ -23,30 +25,48 @@ def run_entities(analysis: Analysis, run: Run) -> dict[str, str]:
     return {"subject": analysis.participant} | own
 
 
-def _one_row(table: Table, rows: list[int], name: str) -> Table | None:
-    if len({tuple(column[row] for column in table.cells) for row in rows}) > 1:
-        lines = name_lines(table.lines[row] for row in rows)
-        raise DataError(f"{table.path}, {lines}: {name} has rows that differ. Keep one.")
-    return table.take(rows[:1]) if rows else None
+def lines_of(table: Table, column: str, names: Sequence[str]) -> dict[str, list[int]]:
+    """The table's rows for each of ``names``, such as sub-01, however the column writes them."""
+    prefix, found = names[0][:4], dict[str, list[int]]()
+    for row, cell in enumerate(table.categories(column)):
+        label = cell or ""
+        label = label[4:] if label.casefold().startswith(prefix) else label
+        found.setdefault(label, []).append(row)
+    rows = {}
+    for name in names:
+        label = name.removeprefix(prefix)
+        # A spreadsheet turns 01 into 1.
+        shortened = (label.lstrip("0") or "0") if label.isdigit() else label
+        rows[name] = found.get(label) or found.get(shortened, [])
+    claims = Counter(row for own in rows.values() for row in own)
+    return {name: own for name, own in rows.items() if own and claims[own[0]] == 1}
+
+
+def one_line_each(table: Table, rows: Mapping[str, list[int]]) -> Table:
+    """The table with one of its ``rows`` for each name, whose rows must not differ."""
+    for name, own in rows.items():
+        if len({tuple(column[row] for column in table.cells) for row in own}) > 1:
+            lines = name_lines(table.lines[row] for row in own)
+            raise DataError(f"{table.path}, {lines}: {name} has rows that differ. Keep one.")
+    return table.take([own[0] for own in rows.values()])
+
+
+def _if_present(path: Path) -> Table | None:
+    return read_table(path) if path.exists() or path.is_symlink() else None
 
 
 def session_row(root: Path, participant: str, session: str) -> Table | None:
-    """A session's row of the participant's sessions.tsv; None if there is no such file or row.
+    """A session's row of the participant's sessions.tsv, or else of one for the whole dataset.
 
-    The labels have no prefix. In the table, ``ses-01`` may also stand as ``01`` or ``1``.
+    The labels have no prefix. Gives None if there is no such table or row.
     """
-    path = root / f"sub-{participant}" / f"sub-{participant}_sessions.tsv"
-    if not (path.exists() or path.is_symlink()):
-        return None
-    table = read_table(path)
-    names = (name or "" for name in table.categories("session_id"))
-    labels = [name[4:] if name.casefold().startswith("ses-") else name for name in names]
-    if session not in labels and session.isdigit():
-        # A spreadsheet turns 01 into 1.
-        rows = [row for row, label in enumerate(labels) if label == str(int(session))]
-    else:
-        rows = [row for row, label in enumerate(labels) if label == session]
-    return _one_row(table, rows, f"ses-{session}")
+    name = f"sub-{participant}"
+    table = _if_present(root / name / f"{name}_sessions.tsv")
+    if table is None and (shared := _if_present(root / "sessions.tsv")):
+        table = shared.take(lines_of(shared, "participant_id", [name]).get(name, []))
+    if table and (rows := lines_of(table, "session_id", [f"ses-{session}"])):
+        return one_line_each(table, rows)
+    return None
 
 
 def _is_scan_of(filename: str | None, keys: dict[str, str]) -> bool:
@@ -58,15 +78,15 @@ def _is_scan_of(filename: str | None, keys: dict[str, str]) -> bool:
 
 def _scan_row(root: Path, analysis: Analysis, run: Run) -> Table | None:
     folders = [f"sub-{analysis.participant}", *([f"ses-{run.session}"] if run.session else [])]
-    path = root.joinpath(*folders, "_".join([*folders, "scans.tsv"]))
-    if not (path.exists() or path.is_symlink()):
+    table = _if_present(root.joinpath(*folders, "_".join([*folders, "scans.tsv"])))
+    if table is None:
         return None
-    table, keys = read_table(path), _keys(analysis, run)
+    keys = _keys(analysis, run)
     names = table.text("filename")
     rows = [row for row, name in enumerate(names) if _is_scan_of(name, keys)]
     # The echoes of one run each have a row, and the first stands for all.
     rows = [row for row in rows if names[row] == names[rows[0]]]
-    return _one_row(table, rows, str(names[rows[0]])) if rows else None
+    return one_line_each(table, {str(names[rows[0]]): rows}) if rows else None
 
 
 def describe_runs(analysis: Analysis, root: Path | None) -> list[list[Table]]:
