@@ -72,7 +72,7 @@ def methods(study, seed, draws):
         (estimate,) = contrast_estimates(level, group, unsmoothed, smoothed)
         active = estimate.maps(ActivationSettings((0.0,), ALPHA))[0]["active"][0]
         yield f"population, {prior}", estimate.effect, 1.96, active == 1
-    ((_, effect),) = classical_tests(group, smoothed, study.structure, seed)
+    ((_, effect, _),) = classical_tests(group, smoothed, study.structure, seed)
     multiple = stdtrit(effect.local_dof, 0.975)
     active = effect.maps(ActivationSettings((0.0,), DEFAULT_FWER))["active"][0]
     yield "classical", effect, multiple, active == 1

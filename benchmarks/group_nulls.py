@@ -138,7 +138,7 @@ def false_findings(case, pool, random):
         tests["joint"] = summed.test(structure, study.mask, is_f_test)
     signs = (1,) if is_f_test else (1, -1)
     least = {model: [np.nanmin(test.p(sign, 1)) for sign in signs] for model, test in tests.items()}
-    for _, effect in classical_tests(group, smoothed, structure, seed) if not is_f_test else ():
+    for _, effect, _ in classical_tests(group, smoothed, structure, seed) if not is_f_test else ():
         sides = (ActivationSettings((0.0,), direction=side) for side in ("positive", "negative"))
         least["classical"] = [np.nanmin(effect.maps(side)["fwer"]) for side in sides]
     return {model: np.mean(np.less_equal(p, DEFAULT_FWER)) for model, p in least.items()}

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from bids_app.glm.classical import ClassicalFit
 from bids_app.glm.contrasts import Contrast
 from bids_app.group.contrasts import FEWEST_DOF, GroupContrast, Terms, group_contrast
 from bids_app.group.dependence import INDEPENDENT, Dependence
-from bids_app.group.mixed_effects import FirstLevel, MixedRegression
+from bids_app.group.mixed_effects import FirstLevel, TermFit
 from bids_app.group.population import warn_uncovered
 from bids_app.group.rotations import in_mask, least_p_values
 from bids_app.group.study import Participant
+from bids_app.group.unequal import lack_of_people, regress
 from bids_app.inference.estimate import Estimate
 from bids_app.inference.t_tests import TTest, t_test
 
@@ -47,29 +49,40 @@ def fit_classical_group(
         except DataError as error:
             log.warning("%s %r gets no classical maps.", error, contrast.name)
             continue
-        for term, effect in classical_tests(group, data, structure, seed):
-            summary = group.summary() | {
-                "SmoothingFWHM": fwhm,
-                "Permutations": _ROTATIONS,
-                "Vertices": int(np.isfinite(effect.mean).sum()),
-            }
+        for term, effect, spread in classical_tests(group, data, structure, seed):
+            summary = (
+                group.summary()
+                | spread
+                | {
+                    "SmoothingFWHM": fwhm,
+                    "Permutations": _ROTATIONS,
+                    "Vertices": int(np.isfinite(effect.mean).sum()),
+                }
+            )
             yield Estimate(contrast, "classical", effect, summary, term, counts=data.counts)
 
 
 def classical_tests(
     group: GroupContrast, data: FirstLevel, structure: Structure, seed: int
-) -> Iterator[tuple[str | None, TTest]]:
-    """Each term's test, from the participants' smoothed estimates of one contrast."""
+) -> Iterator[tuple[str | None, TTest, dict[str, Any]]]:
+    """Each term's test and the groups' spreads, from the smoothed estimates of one contrast."""
     mask = data.covered(group.design, FEWEST_DOF["classical"])
     if not mask.any():
         warn_uncovered(group.contrast.name, "classical")
         return
-    regression = MixedRegression(data, group.design, structure, mask)
-    least_p = least_p_values(regression, _ROTATIONS, seed)
-    dof, local_dof = float(regression.full_dof), in_mask(regression.dof, mask)
+    regression = regress(data, group.design, structure, mask, group.dependence)
     for term, weights in group.t_terms.items():
-        mean, variance = (in_mask(values, mask) for values in regression.estimate(weights))
-        yield term, TTest(mean, np.sqrt(variance), dof, least_p, local_dof)
+        if reason := lack_of_people(group, term, "classical"):
+            log.warning("%s It gets no maps.", reason)
+        else:
+            yield term, term_test(regression.term(weights), mask, seed), regression.summary()
+
+
+def term_test(term: TermFit, mask: np.ndarray, seed: int) -> TTest:
+    """The t test of one term at each location of the mask, with its null for the correction."""
+    mean, variance = (in_mask(values, mask) for values in term.estimate())
+    least_p = least_p_values(term, _ROTATIONS, seed)
+    return TTest(mean, np.sqrt(variance), float(term.full_dof), least_p, in_mask(term.dof, mask))
 
 
 def _first_level(
@@ -86,11 +99,12 @@ def _first_level(
         first = first or fits[0]
         for fit in fits:
             _check(participant.name, fit, first, structure)
-        if not all(_has(fit, contrast) for fit in fits):
+        own = [session.own(contrast) for session in participant.sessions]
+        if not all(map(_has, fits, own)):
             continue
-        for session, fit in zip(participant.sessions, fits, strict=True):
+        for session, fit, weights in zip(participant.sessions, fits, own, strict=True):
             scale = session.weight * session.rescaling(peaks, fit.fields)
-            effect = t_test(fit, scale * contrast.matrix(fit.fields)[0])
+            effect = t_test(fit, scale * weights.matrix(fit.fields)[0])
             data.add(len(having), fit.mask, effect.mean[fit.mask], effect.sd[fit.mask] ** 2)
         having.append(number)
     assert first is not None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bids_app.errors import DataError, UsageError
 from bids_app.glm.contrasts import Contrast
-from bids_app.group.dependence import INDEPENDENT, Dependence
+from bids_app.group.dependence import FEWEST_IN_GROUP, INDEPENDENT, Dependence
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +20,7 @@ Terms = Mapping[str | None, np.ndarray]
 
 # A t distribution has a variance from three degrees of freedom on, and a rotation test uses one up.
 FEWEST_DOF = {"population": 3, "joint": 0, "two-level": 1, "two-level-sampled": 1, "classical": 2}
+MIXED_MODELS = ("population", "classical")  # those that honour a Dependence
 # Of contrasts whose maps are held for every participant at once. More take another pass.
 _ROWS_AT_ONCE = 6
 
@@ -45,6 +46,14 @@ class GroupContrast:
         rows = tuple(dict(zip(fields, row.tolist(), strict=True)) for row in basis)
         return replace(self.contrast, rows=rows)
 
+    def matrix(self, own: Contrast, fields: Sequence[str]) -> np.ndarray:
+        """The tested rows on a fit's ``fields``, given its ``own`` form of the contrast."""
+        if own == self.contrast:
+            return self.tested.matrix(fields)
+        names = self.contrast.fields
+        mixing = self.tested.matrix(names) @ np.linalg.pinv(self.contrast.matrix(names), 1e-8)
+        return mixing @ own.matrix(fields)
+
     def is_f_test(self, term: str | None) -> bool:
         return self.contrast.test == "F" or self.terms[term].ndim == 2
 
@@ -63,6 +72,19 @@ class GroupContrast:
 
 def fewest_participants(model: str, design_columns: int) -> int:
     return design_columns + FEWEST_DOF[model]
+
+
+def fewest_dof(rows: int, terms: int) -> int:
+    """The residual degrees of freedom that a test of these many rows and terms needs."""
+    return rows + terms
+
+
+def check_honoured(model: str, dependence: Dependence) -> None:
+    if dependence.links_rows and model not in MIXED_MODELS:
+        raise DataError(
+            f"The {model} model takes every row to be of an unrelated person, so it cannot honour "
+            "sessions or families. Use the population model."
+        )
 
 
 def row_basis(matrix: np.ndarray) -> np.ndarray:
@@ -84,8 +106,8 @@ def group_contrast(
 ) -> GroupContrast:
     """``design`` and ``dependence`` have a row for each of ``names``.
 
-    Of those, ``participants`` have the contrast.
-    No design, and no terms, mean the plain mean. Raises DataError if the model cannot be fitted.
+    Of those, ``participants`` have the contrast. No design, and no terms, mean the plain mean.
+    Raises DataError if the model cannot be fitted.
     """
     whole = np.ones((len(names), 1)) if design is None else design.to_numpy(float)
     if len(whole) != len(names):
@@ -96,6 +118,8 @@ def group_contrast(
             f"The {model} model needs {needed} participants, and {len(participants)} have the "
             f"contrast {contrast.name!r}."
         )
+    dependence = dependence.take(participants)
+    check_honoured(model, dependence)
     sizes = np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     inverse, weights = np.linalg.pinv(matrix / sizes, rcond=1e-8), {}
     for term, wanted in ({None: np.ones(1)} if terms is None else terms).items():
@@ -107,12 +131,21 @@ def group_contrast(
                 f"have the contrast {contrast.name!r}. Simplify the design."
             )
         weights[term] = row_basis(own) if own.ndim == 2 else own
-    dependence = dependence.take(participants)
     found = GroupContrast(contrast, tuple(names), tuple(participants), matrix, weights, dependence)
     if absent := ", ".join(found.summary()["LeftOut"]):
         log.warning(
             "The contrast %r leaves out %s, for lack of a condition.", contrast.name, absent
         )
+    if model in MIXED_MODELS and len(dependence.group_names) > 1:
+        for code in dependence.small_groups(len(matrix)):
+            log.warning(
+                "Fewer than %d people of the group %r have the contrast %r, too few for a variance "
+                "of their own. They share the others', and if they differ more than those, its "
+                "tests are too liberal.",
+                FEWEST_IN_GROUP,
+                dependence.group_names[code],
+                contrast.name,
+            )
     return found
 
 

@@ -15,12 +15,14 @@ class Dependence:
 
     An empty tuple means one group, a person for each row, or a family for each person. So the
     default is independent people with one variance. A person has one group and one family.
+    Unless ``separate`` is set, people's spread is taken not to depend on the design at all.
     """
 
     groups: tuple[int, ...] = ()
     people: tuple[int, ...] = ()
     families: tuple[int, ...] = ()
     group_names: tuple[str, ...] = ()  # by code
+    separate: bool = False
 
     @classmethod
     def from_labels(
@@ -32,7 +34,7 @@ class Dependence:
         """From a label for each row, such as ``"patient"``, ``"sub-01"`` and ``"smith"``."""
         groups = list(groups)
         names = tuple(str(name) for name in dict.fromkeys(groups))
-        return cls(_codes(groups), _codes(people), _codes(families), names)
+        return cls(_codes(groups), _codes(people), _codes(families), names, separate=True)
 
     def with_groups_of(self, design: pd.DataFrame) -> "Dependence":
         """With the cells of a numeric design as groups.
@@ -49,10 +51,10 @@ class Dependence:
                 own = [f"{name} = {v:g}" for v in np.where(is_high, values.max(), values.min())]
                 labels = [", ".join(filter(None, pair)) for pair in zip(labels, own, strict=True)]
         cells = Dependence.from_labels(labels if any(labels) else ())
-        return replace(self, groups=cells.groups, group_names=cells.group_names)
+        return replace(self, groups=cells.groups, group_names=cells.group_names, separate=True)
 
     def with_equal_variances(self) -> "Dependence":
-        return replace(self, groups=(), group_names=())
+        return replace(self, groups=(), group_names=(), separate=False)
 
     def take(self, rows: Sequence[int]) -> "Dependence":
         """That of some rows, by their numbers."""
@@ -60,7 +62,8 @@ class Dependence:
             [codes[row] for row in rows] if codes else []
             for codes in (self.groups, self.people, self.families)
         )
-        return Dependence.from_labels([self.group_names[g] for g in groups], people, families)
+        taken = Dependence.from_labels([self.group_names[g] for g in groups], people, families)
+        return replace(taken, separate=self.separate)
 
     @property
     def links_rows(self) -> bool:

@@ -26,7 +26,8 @@ def first_level_maps(
             own = [one for one in batch if number in one.participants]
             for session, fit in study.fits(number):
                 unsmoothed, scale = Unsmoothed(fit), study.session_scale(session, fit.fields)
-                found = [_estimates(unsmoothed, scale * c.tested.matrix(fit.fields)) for c in own]
+                matrices = (one.matrix(session.own(one.contrast), fit.fields) for one in own)
+                found = [_estimates(unsmoothed, scale * matrix) for matrix in matrices]
                 smoothed = _smoothed(found, fit, study.structure)
                 for one, *both in zip(own, found, smoothed, strict=True):
                     for target, rows in zip(maps[one], both, strict=True):

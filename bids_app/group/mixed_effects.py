@@ -7,19 +7,47 @@ follow Student's t and need the weights to be right only up to a factor.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.geometry.diffusion import diffuse
 from bids_app.geometry.structure import Structure
+from bids_app.glm.residuals import unit_rows
 from bids_app.group.contrasts import row_basis
+from bids_app.group.dependence import INDEPENDENT, Dependence
+from bids_app.group.second_level import at_most
 
 LEAST_COVERAGE = 0.8  # the share of the participants that must have data at a location
 # A location's variance is mixed with that of its surroundings, as if from this many more
 # participants. Otherwise locations whose few participants agree by chance outweigh the rest.
 _SURROUNDINGS_MM, _SURROUNDINGS_DOF = 15.0, 20
 _MOMENT_STEPS = 2
+MOST_NOISE_MAPS = 64
+# The residuals alone keep real effects out of the null maps, which then have fewer degrees of
+# freedom than the real one, and smaller regions. That matters below this many: with three, 8% of
+# null studies had a region at 0.05. So there the estimate is rotated with them, which is exact.
+_ENOUGH_DOF = 8
+
+
+class TermFit(Protocol):
+    """Q terms of the design, for a contrast of R rows, at M locations."""
+
+    dof: np.ndarray  # M
+    full_dof: float  # at a typical location, where everybody has data
+
+    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """For one term and one row: the estimate and its variance, each M."""
+
+    def pillai_trace(self) -> np.ndarray:
+        """M: the share of the rows' variance that the terms explain, up to min(R, Q)."""
+
+    def null_maps(self, *, of_regions: bool = True) -> np.ndarray:
+        """R x M x J: R orthonormal rows at each location, to be rotated into null maps."""
+
+    def noise_maps(self) -> np.ndarray:
+        """M x J maps with rows of length 1, which are correlated as the estimate's errors are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,17 +114,40 @@ def _gram(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (weights.T @ _products(basis)).reshape(-1, basis.shape[1], basis.shape[1])
 
 
+def pillai_trace(scores: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """From uncorrelated scores (M x Q x R) and the residuals' sums of products (M x R x R)."""
+    explained = scores.mT @ scores
+    if explained.shape[1] == 1:
+        return (explained / np.maximum(explained + left, 1e-300))[:, 0, 0]
+    return np.einsum("vrs,vsr->v", explained, np.linalg.pinv(explained + left, hermitian=True))
+
+
+def orthonormal_rows(maps: np.ndarray) -> np.ndarray:
+    """Make the R rows of R x M x J maps orthonormal at each location, in place."""
+    for row, own in enumerate(maps):
+        for earlier in maps[:row]:
+            own -= earlier * np.sum(own * earlier, axis=1, keepdims=True)
+        own[:] = unit_rows(own)
+    return maps
+
+
 class MixedRegression:
     """The fit at the M locations of ``mask``. The rows of an F contrast share their weights."""
 
     def __init__(
-        self, data: FirstLevel, design: np.ndarray, structure: Structure, mask: np.ndarray
+        self,
+        data: FirstLevel,
+        design: np.ndarray,
+        structure: Structure,
+        mask: np.ndarray,
+        dependence: Dependence = INDEPENDENT,
     ) -> None:
-        self.structure, self.mask = structure, mask
+        self.structure, self.mask, self.dependence = structure, mask, dependence
         self.basis = row_basis(design.T).T  # N x P
         values, within = data.estimates.compress(mask, 2), data.variances.compress(mask, 1)
         present = np.isfinite(within)
-        self.dof = present.sum(axis=0) - self.basis.shape[1]  # M
+        self.counts = present.sum(axis=0)  # M
+        self.dof = self.counts - self.basis.shape[1]  # M
         self.full_dof = len(design) - self.basis.shape[1]  # where everybody has data
         self._fit(values, 1 / within.astype(float))
         check_differences(self._squares, np.einsum("nv,nrv,nrv->v", self.weights, values, values))
@@ -145,10 +196,8 @@ class MixedRegression:
 
     def pillai_trace(self, weights: np.ndarray) -> np.ndarray:
         """The share of the rows' variance that the terms (Q x N) explain, up to min(R, Q)."""
-        scores = self._scores(weights)
-        explained = scores.mT @ scores
         left = np.einsum("nv,nrv,nsv->vrs", self.weights, self.residuals, self.residuals)
-        return np.einsum("vrs,vsr->v", explained, np.linalg.pinv(explained + left, hermitian=True))
+        return pillai_trace(self._scores(weights), left)
 
     def whitened_residuals(self, without: np.ndarray | None = None) -> np.ndarray:
         """R x M x full_dof: at each location R orthonormal rows, with no preferred direction.
@@ -160,14 +209,40 @@ class MixedRegression:
         maps = np.tensordot(np.sqrt(self.weights)[:, None] * self.residuals, free, (0, 0))
         if without is not None:
             maps = np.concatenate([maps, self._scores(without).transpose(2, 0, 1)], axis=2)
-        for row, own in enumerate(maps):
-            for earlier in maps[:row]:
-                own -= earlier * np.sum(own * earlier, axis=1, keepdims=True)
-            own /= np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300)
-        return maps
+        return orthonormal_rows(maps)
+
+    def term(self, weights: np.ndarray) -> TermFit:
+        """The fit of the term with these least-squares weights (N), or of several (Q x N)."""
+        return _Term(self, np.atleast_2d(weights))
+
+    def summary(self) -> dict[str, Any]:
+        """For a sidecar: the typical sd between people."""
+        return {"Spread": {"all": float(np.sqrt(np.median(self.between)))}}
 
     def outlier_scores(self) -> np.ndarray:
         """The root mean square of each participant's standardised residuals: about 1 if typical."""
         squares = self.weights * np.mean(self.residuals**2, axis=1) / self._scale
         squares /= np.maximum(self._unexplained(), 1e-12)
         return np.sqrt(squares.sum(axis=1) / np.maximum(np.sum(self.weights > 0, axis=1), 1))
+
+
+class _Term:
+    def __init__(self, regression: MixedRegression, weights: np.ndarray) -> None:
+        self._regression, self._weights = regression, weights
+        self.dof = regression.dof
+        self.full_dof: float = regression.full_dof
+
+    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._regression.estimate(self._weights[0])
+
+    def pillai_trace(self) -> np.ndarray:
+        return self._regression.pillai_trace(self._weights)
+
+    def null_maps(self, *, of_regions: bool = True) -> np.ndarray:
+        is_small = of_regions and self.full_dof < _ENOUGH_DOF
+        return self._regression.whitened_residuals(self._weights if is_small else None)
+
+    def noise_maps(self) -> np.ndarray:
+        regression = self._regression
+        basis = at_most(residual_basis(regression.basis), MOST_NOISE_MAPS)
+        return unit_rows((regression.weights * regression.residuals[:, 0]).T @ basis)

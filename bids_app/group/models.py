@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import pandas as pd
 
 from bids_app.errors import DataError
 from bids_app.glm.contrasts import Contrast
+from bids_app.group.conjunctions import conjunction_estimates
 from bids_app.group.contrasts import GroupContrast, Terms, group_contrast
 from bids_app.group.dependence import INDEPENDENT, Dependence
 from bids_app.group.joint import JointModel
@@ -34,7 +36,10 @@ def study_contrast(
             "none. Leave out those who lack the most, with --participant-label."
         )
     names = [participant.name for participant in study.participants]
-    having = study.having(contrast.fields)
+    having = study.having_contrast(contrast)
+    sessions = (session for number in having for session in study.participants[number].sessions)
+    if model == "joint" and any(own.own(contrast).rows != contrast.rows for own in sessions):
+        raise DataError("The joint model needs a contrast to have the same weights in everybody.")
     return group_contrast(model, contrast, names, having, design, terms, dependence)
 
 
@@ -61,8 +66,15 @@ def fit_group_model(
 def model_estimates(
     study: Study, model: str, contrasts: Sequence[GroupContrast], settings: ModelSettings
 ) -> Iterator[Estimate]:
-    if model == "population":
-        return population_estimates(study, contrasts, settings)
+    conjunctions = [own for own in contrasts if own.contrast.test == "conjunction"]
+    contrasts = [own for own in contrasts if own not in conjunctions]
+    if model == "population":  # the one model that has conjunctions
+        return chain(
+            population_estimates(study, contrasts, settings),
+            conjunction_estimates(study, conjunctions, settings),
+        )
+    if not contrasts:
+        return iter(())
     if model == "joint":
         return JointModel(study, settings).estimates(contrasts)
     return two_level_estimates(study, model, contrasts, settings)

@@ -13,18 +13,14 @@ from bids_app.glm.evidence import spread
 from bids_app.glm.residuals import unit_rows
 from bids_app.group.contrasts import FEWEST_DOF, GroupContrast
 from bids_app.group.first_level import first_level_maps
-from bids_app.group.mixed_effects import (
-    LEAST_COVERAGE,
-    FirstLevel,
-    MixedRegression,
-    residual_basis,
-    with_surroundings,
-)
-from bids_app.group.rotations import RegionTests, fewest_dof
-from bids_app.group.second_level import SecondLevel, at_most, observation
+from bids_app.group.mixed_effects import LEAST_COVERAGE, FirstLevel, TermFit, with_surroundings
+from bids_app.group.rotations import RegionTests
+from bids_app.group.sandwich import design_dof
+from bids_app.group.second_level import SecondLevel, observation
 from bids_app.group.study import Study
+from bids_app.group.unequal import Regression, lack_of_people, regress
 from bids_app.inference.estimate import Estimate
-from bids_app.inference.excursions import Effect
+from bids_app.inference.excursions import ContrastPosterior
 from bids_app.settings import ModelSettings
 from bids_app.spatial.adaptive import LocalScales, local_scales
 from bids_app.spatial.draws import TOLERANCE, draw, hyperparameter_values
@@ -36,7 +32,6 @@ from bids_app.spatial.solver import Solver, posterior_precision
 
 log = logging.getLogger(__name__)
 
-_MOST_MAPS = 64
 # With four or five participants, a draw whose estimated variance is below this share of the true
 # one is rare, but would alone decide a vertex's posterior variance.
 _LEAST_VARIANCE = 0.005
@@ -56,32 +51,31 @@ def contrast_estimates(
     """Each term of one contrast, from the participants' maps of it."""
     name, rows, counts = group.contrast.name, len(group.tested.rows), unsmoothed.counts
     mask = unsmoothed.covered(group.design, max(FEWEST_DOF["population"], rows))
-    dof = len(group.design) - np.linalg.matrix_rank(group.design)
-    if dof >= rows and not mask.any():
+    if len(group.design) - np.linalg.matrix_rank(group.design) >= rows and not mask.any():
         warn_uncovered(name, "population")
         return
     random = generator(level.settings.seed, "group", "regions")
-    tests = RegionTests(smoothed, group.design, level.structure, mask, random)
-    summary = group.summary() | {"DegreesOfFreedom": int(dof), "Vertices": int(mask.sum())}
-    if group.t_terms:
-        regression = MixedRegression(unsmoothed, group.design, level.structure, mask)
-        scores = zip(group.summary()["Participants"], regression.outlier_scores(), strict=True)
-        outliers = {"Outliers": {participant: float(score) for participant, score in scores}}
+    tests = RegionTests(smoothed, group.design, level.structure, mask, random, group.dependence)
+    summary, regression = group.summary() | {"Vertices": int(mask.sum())}, None
     for term, weights in group.terms.items():
         estimate = partial(Estimate, group.contrast, "population", term=term, counts=counts)
-        if not group.is_f_test(term):
-            effect, about = fit_term(level, regression, weights, name)
-            test = partial(tests.t_test, weights)
-            yield estimate(effect, summary | outliers | about, make_test=test)
-        elif (short := fewest_dof(rows, len(np.atleast_2d(weights))) - dof) <= 0:
-            yield estimate(None, summary, make_test=partial(tests.f_test, np.atleast_2d(weights)))
+        if reason := lack_of_people(group, term, "population"):
+            log.warning("%s It gets no maps.", reason)
+        elif group.is_f_test(term):
+            several = np.atleast_2d(weights)
+            dof = {"DegreesOfFreedom": design_dof(group.design, several, group.dependence)}
+            yield estimate(None, summary | dof, make_test=partial(tests.f_test, several))
         else:
-            log.warning(
-                "The population model's F test of %r needs %d participants, and has %d. It gets "
-                "no maps.",
-                ", ".join(filter(None, (name, term))),
-                len(group.design) + short,
-                len(group.design),
+            if regression is None:
+                regression = regress(
+                    unsmoothed, group.design, level.structure, mask, group.dependence
+                )
+                scores = regression.outlier_scores().tolist()
+                outliers = dict(zip(group.summary()["Participants"], scores, strict=True))
+                people = regression.summary() | {"Outliers": outliers}
+            effect, about = fit_term(level, regression, weights, name)
+            yield estimate(
+                effect, summary | people | about, make_test=partial(tests.t_test, weights)
             )
 
 
@@ -96,14 +90,15 @@ def warn_uncovered(contrast: str, model: str) -> None:
 
 
 def fit_term(
-    level: SecondLevel, regression: MixedRegression, weights: np.ndarray, name: str
-) -> tuple[Effect, dict[str, Any]]:
+    level: SecondLevel, regression: Regression, weights: np.ndarray, name: str
+) -> tuple[ContrastPosterior, dict[str, Any]]:
     """The posterior of the term with these least-squares weights, and its summary."""
-    settings, domain, dof = level.settings, level.domain, regression.full_dof
-    data, sizes = _observation(regression, weights)
+    settings, domain, term = level.settings, level.domain, regression.term(weights)
+    dof = max(round(term.full_dof), FEWEST_DOF["population"])
+    data, sizes = _observation(regression, term, dof)
     theta, summary = level.hyperparameters(data, weights, name)
     is_robust = settings.uncertainty == "robust"
-    maps = sizes * _noise_maps(regression)
+    maps = sizes * spread(term.noise_maps().astype(np.float32), regression.mask)
     scales = None
     if settings.prior == "adaptive":
         pilot = [replace(data, maps=maps if is_robust else None)]
@@ -119,30 +114,21 @@ def fit_term(
         smoothed = _smoothed(domain, data, theta.mean, scales, maps)
         random = generator(settings.seed, data.stream, "noise")
         draws.spreads[0] += student_fields(smoothed, dof, random, draws.spreads.shape[2])
-    summary |= draws.summary() | {"Prior": settings.prior}
-    return Effect(*draws.combine(np.ones(1)), regression.mask), summary
+    summary |= draws.summary() | {"Prior": settings.prior, "DegreesOfFreedom": term.full_dof}
+    return ContrastPosterior(*draws.combine(np.ones(1)), regression.mask), summary
 
 
 def _observation(
-    regression: MixedRegression, weights: np.ndarray
+    regression: Regression, term: TermFit, draws_dof: int
 ) -> tuple[Observation, np.ndarray]:
     """The data, and (V x 1) each location's own standard error over the one that weighs it."""
-    mask, dof = regression.mask, regression.dof
-    estimate, own = regression.estimate(weights)
-    counts = dof + regression.basis.shape[1]
+    mask, counts, dof = regression.mask, regression.counts, term.dof
+    estimate, own = term.estimate()
     variance = with_surroundings(own * counts, dof, regression.structure, mask) / counts
     # The draws have one number of degrees of freedom, so they are widened where there are fewer.
-    quantiles = stdtrit(np.arange(1, regression.full_dof + 1), 0.975)
-    sizes = np.sqrt(own / variance) * quantiles[dof - 1] / quantiles[-1]
+    sizes = np.sqrt(own / variance) * stdtrit(dof, 0.975) / stdtrit(draws_dof, 0.975)
     data = observation(mask, estimate, variance, "group 0", white_noise)
     return data, spread(sizes.astype(np.float32), mask)[:, None]
-
-
-def _noise_maps(regression: MixedRegression) -> np.ndarray:
-    """V x J residual maps with rows of length 1. Participants count as they do in the estimate."""
-    basis = at_most(residual_basis(regression.basis), _MOST_MAPS)
-    maps = unit_rows((regression.weights * regression.residuals[:, 0]).T @ basis)
-    return spread(maps.astype(np.float32), regression.mask)
 
 
 def student_fields(

@@ -8,12 +8,14 @@ class Prevalence:
 
     def __init__(self) -> None:
         self.participants: list[str] = []
-        self._active = self._fitted = np.zeros((), np.int32)
+        self._active = self._fitted = np.zeros(())
 
-    def add(self, participant: str, active: np.ndarray) -> None:
+    def add(self, participant: str, *actives: np.ndarray) -> None:
+        """One with several sessions counts once, by the share of them that is active."""
         self.participants.append(participant)
-        self._active = self._active + (active == 1)
-        self._fitted = self._fitted + np.isfinite(active)
+        fitted = np.isfinite(actives).sum(axis=0)
+        self._active = self._active + np.equal(actives, 1).sum(axis=0) / np.maximum(fitted, 1)
+        self._fitted = self._fitted + (fitted > 0)
 
     @property
     def shares(self) -> np.ndarray:

@@ -14,25 +14,12 @@ from scipy.special import betainc, betaincinv, ndtr, ndtri, stdtr
 
 from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import spread
-from bids_app.group.mixed_effects import FirstLevel, MixedRegression
-from bids_app.inference.nulls import (
-    NULL_FIELDS,
-    THRESHOLD,
-    RegionTest,
-    heaviest_regions,
-    t_to_z,
-)
+from bids_app.group.dependence import INDEPENDENT, Dependence
+from bids_app.group.mixed_effects import FirstLevel, TermFit
+from bids_app.group.unequal import Regression, regress
+from bids_app.inference.nulls import NULL_FIELDS, THRESHOLD, NullFields, RegionTest, t_to_z
 
-_AT_ONCE = 2**21  # values of null maps
-# The residuals alone keep real effects out of the null maps, which then have fewer degrees of
-# freedom than the real one, and smaller regions. That matters below this many: with three, 8% of
-# null studies had a region at 0.05. So there the estimate is rotated with them, which is exact.
-_ENOUGH_DOF = 8
-
-
-def fewest_dof(rows: int, terms: int) -> int:
-    """The residual degrees of freedom that a test of these many rows and terms needs."""
-    return rows + terms
+_AT_ONCE = 2**19  # values of null maps, which stay in the cache
 
 
 def in_mask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -44,7 +31,7 @@ def _cosines(
 ) -> Iterator[list[np.ndarray]]:
     """Null maps, some at a time: for each row and each of the terms' directions, maps x M."""
     random, (_, size, dof) = np.random.default_rng(seed), residuals.shape
-    step = max(1, _AT_ONCE // size)
+    step = max(32, _AT_ONCE // size)
     for start in range(0, count, step):
         white = random.standard_normal((min(step, count - start), dof, terms))
         directions = np.linalg.qr(white)[0].transpose(2, 0, 1).astype(residuals.dtype, order="C")
@@ -56,12 +43,56 @@ def _t(cosines: np.ndarray, dof: int) -> np.ndarray:
     return cosines * np.sqrt(dof / np.maximum(1 - cosines.astype(float) ** 2, least))
 
 
-def least_p_values(regression: MixedRegression, count: int, seed: int) -> np.ndarray:
+def least_p_values(term: TermFit, count: int, seed: int) -> np.ndarray:
     """The smallest p value in each tail of ``count`` null t maps."""
-    dof, extremes = regression.full_dof - 1, []
-    for (cosines,) in _cosines(regression.whitened_residuals(), 1, count, seed):
+    maps, extremes = term.null_maps(of_regions=False), []
+    for (cosines,) in _cosines(maps, 1, count, seed):
         extremes += [cosines.max(axis=1), -cosines.min(axis=1)]
+    dof = maps.shape[2] - 1
     return stdtr(dof, -_t(np.concatenate(extremes), dof))
+
+
+def t_map(term: TermFit) -> np.ndarray:
+    """The z of one term's t, at the M locations."""
+    estimate, variance = term.estimate()
+    return t_to_z(estimate / np.sqrt(variance), term.dof)
+
+
+def f_map(term: TermFit, rows: int, terms: int) -> tuple[np.ndarray, np.ndarray]:
+    """The z of an F test, and its F.
+
+    Pillai's trace allows the rows any covariance between people. For one row it gives the F of
+    the analysis of variance, and for one term Hotelling's test.
+    """
+    share = term.pillai_trace() / min(rows, terms)
+    explained, left = _beta_shapes(rows, terms, term.dof)
+    statistic = left / explained * share / np.maximum(1 - share, 1e-12)
+    return _share_to_z(share, explained, left), statistic
+
+
+def t_nulls(term: TermFit, mask: np.ndarray, seed: int) -> Iterator[NullFields]:
+    """The null maps of a t test, some at a time. Each serves in both directions."""
+    rotated, locations = term.null_maps().astype(np.float32), np.flatnonzero(mask)
+    dof = rotated.shape[2] - 1
+    least = np.float32(np.sqrt(1 - betaincinv(dof / 2, 0.5, 2 * ndtr(-THRESHOLD))))
+    for (cosines,) in _cosines(rotated, 1, NULL_FIELDS, seed):
+        maps, places = np.divmod(np.flatnonzero(np.abs(cosines) > least), len(locations))
+        found = cosines[maps, places]
+        z = t_to_z(_t(np.abs(found), dof), dof)
+        yield NullFields(2 * maps + (found < 0), locations[places], z, 2 * len(cosines))
+
+
+def f_nulls(term: TermFit, terms: int, mask: np.ndarray, seed: int) -> Iterator[NullFields]:
+    """The null maps of an F test of so many terms, some at a time."""
+    rotated, locations = term.null_maps().astype(np.float32), np.flatnonzero(mask)
+    rows, _, directions = rotated.shape
+    explained, left = _beta_shapes(rows, terms, directions - terms)
+    least = np.float32(1 - betaincinv(left, explained, ndtr(-THRESHOLD)))
+    for cosines in _cosines(rotated, terms, NULL_FIELDS, seed):
+        share = np.sum(np.square(cosines), axis=0) / min(rows, terms)
+        maps, places = np.divmod(np.flatnonzero(share > least), len(locations))
+        z = _share_to_z(share[maps, places], explained, left)
+        yield NullFields(maps, locations[places], z, len(share))
 
 
 class RegionTests:
@@ -74,68 +105,30 @@ class RegionTests:
         structure: Structure,
         mask: np.ndarray,
         random: np.random.Generator,
+        dependence: Dependence = INDEPENDENT,
     ) -> None:
-        self._smoothed, self._design = smoothed, design
+        self._smoothed, self._design, self._dependence = smoothed, design, dependence
         self._structure, self._mask, self._seed = structure, mask, int(random.integers(2**63))
 
     @cached_property
-    def _regression(self) -> MixedRegression:
-        return MixedRegression(self._smoothed, self._design, self._structure, self._mask)
-
-    def _rotated(self, weights: np.ndarray) -> np.ndarray:
-        """R x M x directions: what is rotated to test these terms (Q x N)."""
-        without = weights if self._regression.full_dof < _ENOUGH_DOF else None
-        return self._regression.whitened_residuals(without).astype(np.float32)
+    def _regression(self) -> Regression:
+        return regress(self._smoothed, self._design, self._structure, self._mask, self._dependence)
 
     def t_test(self, weights: np.ndarray) -> RegionTest:
         """Whether the term with these least-squares weights (N) differs from zero."""
-        estimate, variance = self._regression.estimate(weights)
-        z = t_to_z(estimate / np.sqrt(variance), self._regression.dof)
-        return RegionTest(self._structure, in_mask(z, self._mask), self._t_null(weights))
-
-    def _t_null(self, weights: np.ndarray) -> np.ndarray:
-        rotated, heaviest = self._rotated(weights[None]), []
-        dof = rotated.shape[2] - 1
-        least = np.float32(np.sqrt(1 - betaincinv(dof / 2, 0.5, 2 * ndtr(-THRESHOLD))))
-        for (cosines,) in _cosines(rotated, 1, NULL_FIELDS, self._seed):
-            maps, places = np.nonzero(np.abs(cosines) > least)
-            found = cosines[maps, places]
-            z = t_to_z(_t(np.abs(found), dof), dof)
-            heaviest.append(self._heaviest(2 * maps + (found < 0), places, z, 2 * len(cosines)))
-        return np.concatenate(heaviest)
+        term, mask = self._regression.term(weights), self._mask
+        null = NullFields.join(list(t_nulls(term, mask, self._seed)))
+        return RegionTest(self._structure, in_mask(t_map(term), mask), null)
 
     def f_test(self, weights: np.ndarray) -> RegionTest:
-        """Whether any row of the contrast differs from zero in any of these terms (Q x N).
-
-        Pillai's trace allows the rows any covariance between people. For one row it gives the F of
-        the analysis of variance, and for one term Hotelling's test.
-        """
-        regression, rows, terms = self._regression, self._smoothed.estimates.shape[1], len(weights)
-        share = regression.pillai_trace(weights) / min(rows, terms)
-        explained, left = _beta_shapes(rows, terms, regression.dof)
-        statistic = left / explained * share / np.maximum(1 - share, 1e-12)
-        z = in_mask(_share_to_z(share, explained, left), self._mask)
-        return RegionTest(self._structure, z, self._f_null(weights), in_mask(statistic, self._mask))
-
-    def _f_null(self, weights: np.ndarray) -> np.ndarray:
-        rotated, terms, heaviest = self._rotated(weights), len(weights), []
-        rows, _, directions = rotated.shape
-        explained, left = _beta_shapes(rows, terms, directions - terms)
-        least = np.float32(1 - betaincinv(left, explained, ndtr(-THRESHOLD)))
-        for cosines in _cosines(rotated, terms, NULL_FIELDS, self._seed):
-            share = np.sum(np.square(cosines), axis=0) / min(rows, terms)
-            maps, places = np.nonzero(share > least)
-            z = _share_to_z(share[maps, places], explained, left)
-            heaviest.append(self._heaviest(maps, places, z, len(share)))
-        return np.concatenate(heaviest)
-
-    def _heaviest(
-        self, maps: np.ndarray, places: np.ndarray, z: np.ndarray, count: int
-    ) -> np.ndarray:
-        return heaviest_regions(self._structure, maps, np.flatnonzero(self._mask)[places], z, count)
+        """Whether any row of the contrast differs from zero in any of these terms (Q x N)."""
+        term, mask = self._regression.term(weights), self._mask
+        z, statistic = f_map(term, self._smoothed.estimates.shape[1], len(weights))
+        null = NullFields.join(list(f_nulls(term, len(weights), mask, self._seed)))
+        return RegionTest(self._structure, in_mask(z, mask), null, in_mask(statistic, mask))
 
 
-def _beta_shapes(rows: int, terms: int, dof: int | np.ndarray) -> tuple[float, np.ndarray]:
+def _beta_shapes(rows: int, terms: int, dof: float | np.ndarray) -> tuple[float, np.ndarray]:
     """Half of each of the F's degrees of freedom. They are exact for one row, or for one term."""
     rank = min(rows, terms)
     return rows * terms / 2, np.asarray(rank * (dof - rows + rank) / 2)

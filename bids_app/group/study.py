@@ -11,7 +11,9 @@ import numpy as np
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.geometry.averaging import MeanShape
 from bids_app.geometry.structure import Structure
+from bids_app.glm.contrasts import Contrast
 from bids_app.group.mixed_effects import LEAST_COVERAGE, is_covered
+from bids_app.group.voxel_order import fit_in_order
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.model import SpatialFit
 
@@ -22,11 +24,20 @@ Fit = TypeVar("Fit")  # a SpatialFit or a ClassicalFit
 
 @dataclass(frozen=True, eq=False)
 class Session(Generic[Fit]):
-    """A stored fit. ``peaks`` are what each of its raw regressors was divided by."""
+    """A stored fit. ``peaks`` are what each of its raw regressors was divided by.
+
+    ``contrasts`` has, by name, those whose weights are this fit's own, as for a slope over its own
+    months. They have as many rows as the group's contrast of that name.
+    """
 
     load: Callable[[], Fit]
     peaks: Mapping[str, float] = field(default_factory=dict)
     weight: float = 1.0
+    contrasts: Mapping[str, Contrast] = field(default_factory=dict)
+
+    def own(self, contrast: Contrast) -> Contrast:
+        """What stands for the group's contrast in this fit."""
+        return self.contrasts.get(contrast.name, contrast)
 
     def rescaling(self, peaks: Mapping[str, float], fields: Sequence[str]) -> np.ndarray:
         """What brings its effects to the scale of regressors that were divided by ``peaks``."""
@@ -87,6 +98,17 @@ class Study:
             if all(set(fields) <= set(fit.fields) for fit in sessions)
         )
 
+    def having_contrast(self, contrast: Contrast) -> tuple[int, ...]:
+        """The same for the fields that each session's own form of a contrast weighs."""
+        return tuple(
+            number
+            for number, participant in enumerate(self.participants)
+            if all(
+                set(session.own(contrast).fields) <= set(fit.fields)
+                for session, fit in zip(participant.sessions, self.summaries[number], strict=True)
+            )
+        )
+
     def rescaling(self, session: Session, fields: Sequence[str]) -> np.ndarray:
         """What brings a session's effects to the common scale."""
         return session.rescaling(self.peaks, fields)
@@ -98,7 +120,8 @@ class Study:
     def fits(self, number: int) -> Iterator[tuple[Session, SpatialFit]]:
         participant = self.participants[number]
         for session, summary in zip(participant.sessions, self.summaries[number], strict=True):
-            yield session, replace(participant.load(session), streams=summary.streams)
+            fit = fit_in_order(participant.load(session), self.structure.shape)
+            yield session, replace(fit, streams=summary.streams)
 
     def subgroup(self, names: Sequence[str]) -> "Study":
         """Some participants, with the structure, mask and scale of all, so that maps compare."""
@@ -136,7 +159,8 @@ def gather_study(participants: Sequence[Participant]) -> Study:
         raise DataError("A group needs at least one participant's fit.")
     sums, summaries, masks = _RunningSums(participants[0]), [], {}
     for participant in participants:
-        fits = [participant.load(session) for session in participant.sessions]
+        shape = sums.first.structure.shape
+        fits = [fit_in_order(participant.load(session), shape) for session in participant.sessions]
         summaries.append(tuple(sums.add(participant.name, fit) for fit in fits))
         masks[participant.name] = np.all([fit.mask for fit in fits], axis=0)
         if not all(fit.converged for fit in summaries[-1]):

@@ -10,14 +10,14 @@ import numpy as np
 
 from bids_app.glm.evidence import spread
 from bids_app.glm.residuals import unit_rows
-from bids_app.group.contrasts import GroupContrast
+from bids_app.group.contrasts import GroupContrast, fewest_dof
 from bids_app.group.first_level import first_level_maps
 from bids_app.group.mixed_effects import check_differences
-from bids_app.group.rotations import RegionTests, fewest_dof
+from bids_app.group.rotations import RegionTests
 from bids_app.group.second_level import SecondLevel, at_most, observation
 from bids_app.group.study import Study
 from bids_app.inference.estimate import Estimate
-from bids_app.inference.excursions import Effect, Mixture
+from bids_app.inference.excursions import ContrastPosterior, Mixture
 from bids_app.inference.posterior import draw_posterior
 from bids_app.settings import ModelSettings
 from bids_app.spatial.draws import draw, hyperparameter_values
@@ -73,7 +73,9 @@ def two_level_estimates(
     for group, _, smoothed in first_level_maps(study, contrasts):
         name, dof = group.contrast.name, regressions[group][0].dof
         random = generator(settings.seed, "group", "regions")
-        tests = RegionTests(smoothed, group.design, study.structure, study.mask, random)
+        tests = RegionTests(
+            smoothed, group.design, study.structure, study.mask, random, group.dependence
+        )
         if not (is_tested := dof >= fewest_dof(1, 1)):
             log.warning(
                 "The %s model's regions of %r are not tested, which takes one more participant. "
@@ -111,7 +113,9 @@ def _regressions(
             posterior = draw_posterior(fit.under(few_draws))
             scale = study.session_scale(session, fit.fields)
             for group in sums:
-                effect = posterior.combine(scale * group.contrast.matrix(fit.fields)[0])
+                effect = posterior.combine(
+                    scale * session.own(group.contrast).matrix(fit.fields)[0]
+                )
                 deviations = effect.deviations[:, :SAMPLES].T if is_sampled else 0
                 sums[group] += (effect.mean[None] + deviations)[:, study.mask]
         for group, maps in sums.items():
@@ -127,7 +131,7 @@ def _fit(
     weights: np.ndarray,
     name: str,
     stream: str,
-) -> tuple[Effect, dict[str, Any]]:
+) -> tuple[ContrastPosterior, dict[str, Any]]:
     """All locations have one variance."""
     settings, size = level.settings, int(mask.sum())
     variance = np.full(size, regression.variance.mean() * (weights @ weights))
@@ -138,4 +142,4 @@ def _fit(
     data = observation(mask, estimate, variance, stream, noise)
     theta, summary = level.hyperparameters(data, weights, name)
     draws = draw(level.domain, [data], theta.mean, hyperparameter_values(theta, settings), settings)
-    return Effect(*draws.combine(np.ones(1)), mask), summary | draws.summary()
+    return ContrastPosterior(*draws.combine(np.ones(1)), mask), summary | draws.summary()

@@ -83,5 +83,5 @@ def test_an_f_of_several_conditions_and_groups_has_about_uniform_p_values():
 
 def test_the_least_p_of_rotations_is_that_of_so_many_independent_tests():
     regression = MixedRegression(first_level(errors=[0.5, 1, 3]), AGES, STRUCTURE, EVERYWHERE)
-    least = least_p_values(regression, 500, seed=0)
+    least = least_p_values(regression.term(np.linalg.pinv(AGES)[1]), 500, seed=0)
     assert stats.kstest(least, stats.beta(1, 300).cdf).statistic < 0.06
