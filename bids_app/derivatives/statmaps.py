@@ -22,8 +22,8 @@ from bids_app.derivatives.tables import describe_columns, table_bytes
 from bids_app.derivatives.workbench import palette_for
 from bids_app.formats.maps import CiftiLayout, gifti_bytes
 from bids_app.glm.contrasts import Contrast
-from bids_app.inference.estimate import ANY_EFFECT, Outputs
-from bids_app.inference.regions import join_regions
+from bids_app.inference.estimate import Outputs
+from bids_app.inference.tables import ANY_EFFECT, join_structures
 
 _BY_LEVEL = ("ppm", "excursion", "active", "prevalence")
 # What a sidecar repeats from the record, so that a map can travel alone.
@@ -81,11 +81,11 @@ class MapWriter:
                 run,
                 maps.summary,
             )
-        if "regions" in first.tables:
-            tables = [own.tables["regions"] for own in outputs.values()]
-            self._add_table(maps, "regions", join_regions(tables, self._row_names(first, "active")))
-        if tables := [own.tables["parcels"] for own in outputs.values() if "parcels" in own.tables]:
-            self._add_table(maps, "parcels", pd.concat(tables, ignore_index=True))
+        tables, levels = [own.tables for own in outputs.values()], self._row_names(first, "active")
+        for kind, table in join_structures(tables, levels).items():
+            self._add_table(maps, kind, table)
+        if parcels := [own["parcels"] for own in tables if "parcels" in own]:
+            self._add_table(maps, "parcels", pd.concat(parcels, ignore_index=True))
         return maps
 
     def add_statistic(
@@ -121,8 +121,10 @@ class MapWriter:
         table.insert(0, "contrast", maps.contrast)
         entities = map_entities(maps.contrast, maps.term, None, maps.method)
         stem = self._publication.names.file(kind, maps.run, "", **entities)
-        maps.tables[kind] = self._publication.add(f"{stem}.tsv", table_bytes(table))
-        self._publication.add_json(f"{stem}.json", describe_columns(table, self._record.units))
+        maps.tables[kind] = self._publication.add(f"{stem}.tsv", table_bytes(table, kind))
+        self._publication.add_json(
+            f"{stem}.json", describe_columns(table, self._record.units, kind)
+        )
 
     def _row_names(self, outputs: Outputs, statistic: str) -> list[str]:
         name = f"{outputs.contrast.name} {statistic}"

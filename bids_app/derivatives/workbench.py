@@ -29,7 +29,7 @@ def palette_for(
     if statistic in ("ppm", "excursion"):
         least = 1 - settings.alpha / len(settings.activation.signs)
         return Palette("red-yellow", least, 1, shown=(least, 1), shows_zero=True)
-    if statistic in ("active", "prevalence"):
+    if statistic in ("active", "mask", "prevalence"):
         return Palette("red-yellow", 0, 1)
     if statistic == "n":
         return Palette("videen_style", 0, _upper_end(values, 100))
