@@ -19,13 +19,14 @@ def unit_rows(maps: np.ndarray) -> np.ndarray:
     return maps / np.where(lengths > 0, lengths, 1)
 
 
-def noise_maps(
+def maps_and_courses(
     innovations: np.ndarray, regressors: Regressors, ar: np.ndarray, tr: float | None
-) -> tuple[np.ndarray, float]:
-    """Maps B (N x J, rows of unit length) and their degrees of freedom.
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Maps B (N x J, rows of unit length), their degrees of freedom, and their courses (T x J).
 
     For white w, B @ w is the residuals' projection on a random time course with the whitened
     design's smoothed power spectrum, so it has the spatial correlation of the estimates' noise.
+    Each map is the projection on one of the courses, which are orthogonal.
     """
     volumes = len(innovations)
     whitened = whiten(regressors.basis, ar.mean(axis=0))
@@ -41,8 +42,10 @@ def noise_maps(
     strongest = np.argsort(-power, kind="stable")
     needed = np.searchsorted(np.cumsum(power[strongest]), _POWER_KEPT * power.sum()) + 1
     chosen = np.sort(strongest[:needed])
-    # Thinning evenly keeps the shape of a long run's spectrum.
-    chosen = chosen[:: -(-len(chosen) // _MOST_FREQUENCIES)]
+    # Thinning evenly keeps the shape of a long run's spectrum. It goes by the frequency's own
+    # number, so that a run's structures keep the same ones, and their maps can be compared.
+    step = -(-len(chosen) // _MOST_FREQUENCIES)
+    chosen = chosen[chosen % step == 0][:_MOST_FREQUENCIES]
 
     phase = 2 * np.pi * np.outer(np.arange(volumes), chosen + 1) / volumes
     courses = np.hstack([np.cos(phase), np.sin(phase)]) * np.tile(np.sqrt(power[chosen]), 2)
@@ -55,7 +58,14 @@ def noise_maps(
     turn = turn * np.sign(turn[np.abs(turn).argmax(axis=0), np.arange(needed)])
     maps = unit_rows(innovations.T @ (courses @ turn).astype(np.float32))
     # Three digits are enough, and halve a stored fit.
-    return maps.astype(np.float16).astype(np.float32), float(power.sum() ** 2 / np.sum(power**2))
+    maps = maps.astype(np.float16).astype(np.float32)
+    return maps, float(power.sum() ** 2 / np.sum(power**2)), (free @ turn).astype(np.float32)
+
+
+def noise_maps(
+    innovations: np.ndarray, regressors: Regressors, ar: np.ndarray, tr: float | None
+) -> tuple[np.ndarray, float]:
+    return maps_and_courses(innovations, regressors, ar, tr)[:2]
 
 
 def autocorrelation(innovations: np.ndarray) -> np.ndarray:
