@@ -21,16 +21,20 @@ from bids_app.design.variables import Variables
 from bids_app.errors import DataError, SurfbayesError
 from bids_app.formats.limits import check_fields
 from bids_app.formats.spelling import check_spelling
-from bids_app.formats.tables import Table
+from bids_app.formats.tables import Table, fold
 from bids_app.glm.contrasts import Contrast
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.discovery.scans import describe_runs, run_entities
 
 
 def _table(path: Path, rows: Sequence[dict[str, str]]) -> Table:
-    columns = tuple(dict.fromkeys(key for row in rows for key in row))
-    cells = tuple(tuple(row.get(column, "n/a") for row in rows) for column in columns)
-    return Table(path, columns, cells, tuple(range(1, len(rows) + 1)), "\t")
+    """Rows as one table. Of a column's spellings the first stands, and of its values the last."""
+    columns: dict[str, str] = {}
+    for name in (name for row in rows for name in row):
+        columns.setdefault(fold(name), name)
+    folded = [{fold(name): cell for name, cell in row.items()} for row in rows]
+    cells = tuple(tuple(row.get(key, "n/a") for row in folded) for key in columns)
+    return Table(path, tuple(columns.values()), cells, tuple(range(1, len(rows) + 1)), "\t")
 
 
 def _cells_of(rows: Sequence[Table]) -> dict[str, str]:
@@ -44,7 +48,7 @@ def _check_levels(node: Node, variables: Variables, rows: Sequence[Table], path:
     """Refuse a level that the tables, or they and the model at ``path``, spell in two ways."""
     for column in variables.words:
         found = [(row.categories(column)[0], row.path) for row in rows if row.has(column)]
-        named = [name.removeprefix(f"{column}.") for c in node.contrasts for name in c.fields]
+        named = [name.split(".", 1)[-1] for c in node.contrasts for name in c.fields]
         found += [(level, path) for level in (*named, *variables.lacking(column))]
         levels = [(level, source) for level, source in found if level]
         check_spelling(levels, column, variables.replaced)

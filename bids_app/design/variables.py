@@ -53,6 +53,7 @@ class Variables:
     ) -> None:
         self._entities = entities or {}  # of the run, by which a step may group or split
         self._held: dict[str, Variable | Callable[[], Variable]] = dict(columns)
+        self._columns = frozenset(columns)
         self._spelling = {current_name(name): name for name in reversed(list(columns))}
         self._factors: dict[str, tuple[str, Variable]] = {}
         self.levels: set[str] = set()  # the names that Factor and Split made
@@ -70,7 +71,7 @@ class Variables:
     def _imply_factor(self, name: str) -> None:
         """Published models often name trial_type.go with no Factor step before it."""
         column, dot, _ = name.partition(".")
-        if not dot or column not in self._held or f"{column}." in self._factors:
+        if not dot or self._key(column) not in self._held or f"{column}." in self._factors:
             return
         is_known = any(fnmatchcase(other, name) for other in self._held)
         if not is_known and (column in ("trial_type", "session", "task") or self[column].is_text):
@@ -88,7 +89,7 @@ class Variables:
             if not isinstance(held, Variable):
                 self._held[key] = held = held()
                 if held.is_text:
-                    self.words[key] = set(held.categories)
+                    self.words[current_name(key)] = set(held.categories)
             return held
         for prefix, (column, blank) in self._factors.items():
             if name.startswith(prefix) and name not in self.levels:
@@ -102,8 +103,21 @@ class Variables:
 
     def lacking(self, column: str) -> list[str]:
         """The levels of a column that the model names, and that it does not have here."""
-        levels = (level for own, level in self.presumed.values() if own == column)
-        return [level.removeprefix(f"{column}[").removesuffix("]") for level in levels]
+        return [
+            level.removeprefix(f"{own}[").removesuffix("]")
+            for own, level in self.presumed.values()
+            if current_name(own) == column
+        ]
+
+    def _matching(self, pattern: str) -> list[str]:
+        """A table's column also answers to its plain name: Gain, or aCompCor00, to its glob."""
+        found = []
+        for name in self._held:
+            if fnmatchcase(name, pattern):
+                found.append(name)
+            elif name in self._columns and fnmatchcase(current_name(name), pattern):
+                found.append(current_name(name))
+        return found
 
     def expand(self, patterns: Sequence[str]) -> list[str]:
         names = []
@@ -113,12 +127,12 @@ class Variables:
             if pattern in self._held or not is_glob(pattern) or (is_level and "*" not in pattern):
                 names.append(pattern)
             else:
-                names += [name for name in self._held if fnmatchcase(name, pattern)]
+                names += self._matching(pattern)
         return list(dict.fromkeys(names))
 
     def column_or_entity(self, name: str, beside: str) -> Variable:
         """A variable, or else one of the run's entities in the rows of the variable ``beside``."""
-        if name in self._held or name not in (*self._entities, *_ENTITIES):
+        if self._key(name) in self._held or name not in (*self._entities, *_ENTITIES):
             return self[name]
         rows = self[beside].rows.index
         return self[beside].holding(pd.Series(self._entities.get(name, ""), rows, dtype=object))
@@ -283,7 +297,7 @@ class Variables:
             self.first_levels[name], options["RefLevel"] = first, names.get_loc(first)
         made = with_pybids("Factor", [pd.Series(codes, levels.index)], **options)
         self.levels.update(prefix + level for level in names)
-        self.words.setdefault(name, set()).update(names)
+        self.words.setdefault(current_name(name), set()).update(names)
         return {prefix + names[int(key[3:])]: variable.holding(own) for key, own in made.items()}
 
     def _split(self, name: str, variable: Variable, by: Sequence[str]) -> dict[str, Variable]:

@@ -131,3 +131,10 @@ def test_a_participant_who_spells_a_condition_unlike_the_rest_or_a_contrast_fail
     assert "has 'Go', but other participants or sessions have 'go'" in str(error)
     with pytest.raises(DataError, match="has 'Go', but a contrast has 'go'"):
         tree.design(participants=("01",), contrasts=(("d", "go - stop"),))
+
+
+def test_a_scans_table_overrides_the_sessions_table_whatever_the_case_of_its_column(tmp_path):
+    table = "filename\tDRUG\nfunc/sub-01_ses-03_task-a_bold.nii.gz\tactive\n"
+    write(tmp_path / "sub-01/ses-03/sub-01_ses-03_scans.tsv", table)
+    found = drug_design(tmp_path, ["placebo", "active"] * 2, ["drug"])
+    assert estimates(found, [1, 2, 3, 7])[f"{GO}_d"] == pytest.approx(3)

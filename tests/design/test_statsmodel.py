@@ -145,6 +145,15 @@ def test_flags_and_numbers_in_quotes_mean_what_they_say(tree):
     pd.testing.assert_frame_equal(quoted.nuisance, plain.nuisance)
 
 
+def test_a_run_whose_columns_are_in_capitals_gives_the_same_design(tmp_path):
+    tree = Tree(tmp_path).add("sub-01_task-a_run-1", events=TRIALS)
+    tree.add("sub-01_task-a_run-2", events=TRIALS.rename(columns=str.upper))
+    names = ["trial_type.*", "gai?"]
+    first, second = design(tree, [step("Convolve", names)], names).runs
+    assert list(first.fields) == ["trial_type.go", "trial_type.stop", "gain"]
+    pd.testing.assert_frame_equal(first.fields, second.fields)
+
+
 def test_response_times_can_be_assigned_as_durations(tree):
     assign = step("Assign", "rt", Target="trial_type.go", TargetAttr="duration")
     events = design(tree, [FACTOR, assign, CONVOLVE]).runs[0].events
