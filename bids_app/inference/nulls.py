@@ -1,4 +1,4 @@
-"""The test of regions: how heavy a connected part of a smoothed z map is, beside those of noise.
+"""The test of regions: how high or heavy a connected part of a z map is, beside those of noise.
 
 A prior that is nowhere zero cannot say that nothing is there. So this test leaves the prior aside.
 It starts from the unsmoothed estimate, and its smoother depends on the residuals alone.
@@ -18,9 +18,10 @@ from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import spread
 from bids_app.threads import by_rows, each
 
-# The test smooths until the noise has this FWHM. More gains little on noise that is already smooth,
-# and loses compact regions, such as the face and place areas.
+# The test smooths until the noise has this FWHM. More loses compact regions, such as the face and
+# place areas.
 SMOOTHNESS_MM = 5.0
+BROAD_MM = 4.0  # the further smoothing of the map in which a t test weighs regions by their mass
 THRESHOLD = 3.1  # the z at which regions are formed
 NULL_FIELDS = 1000  # of a t test, each serves in both directions
 _AT_ONCE = 2**21  # values of null fields
@@ -56,61 +57,98 @@ class NullFields:
         kept = mask[self.locations]
         return NullFields(self.fields[kept], self.locations[kept], self.z[kept], self.count)
 
+    def best_scores(self, structure: Structure, by_height: bool = False) -> np.ndarray:
+        """Each map's largest mass of a region, or its highest z; 0 if it has no region."""
+        values = self.z
+        if not by_height:
+            regions, masses = _scores(structure, self.fields, self.locations, self.z)
+            values = masses[regions]
+        return _largest(values, self.fields, self.count)
+
 
 @dataclass(frozen=True, eq=False)
 class RegionTest:
-    """A z map (V, NaN where not fitted), and maps of noise to compare its regions with."""
+    """A z map (V, NaN where not fitted), and maps of noise to compare its regions with.
+
+    A region is scored by its mass, the sum of extent x (z - threshold), or ``by_height``, its
+    largest z. ``second`` is another test of the same estimate, from the same maps of noise. A
+    location then has the lesser of its two p values, corrected for the choice.
+    """
 
     structure: Structure
     z: np.ndarray
     null: NullFields
     statistic: np.ndarray | None = None  # F, for a test of several rows
     mask: np.ndarray | None = None  # V, true where regions are looked for; by default everywhere
+    by_height: bool = False
+    second: "RegionTest | None" = None
 
     @property
     def in_regions(self) -> np.ndarray:
         return self._beyond_threshold(1)
 
-    def _beyond_threshold(self, sign: int) -> np.ndarray:
-        beyond = sign * self.z > THRESHOLD
-        return beyond if self.mask is None else beyond & self.mask
-
     def within(self, mask: np.ndarray) -> "RegionTest":
         """The test of only these locations (V, true or false). Regions end at the mask's edge."""
-        return replace(self, null=self.null.within(mask), mask=mask)
+        second = self.second and self.second.within(mask)
+        return replace(self, null=self.null.within(mask), mask=mask, second=second)
 
     def p(self, sign: int, tests: int) -> np.ndarray:
         """At each location the family-wise p of its region, or 1 outside any.
 
         ``tests`` counts the structures and directions that the family has (Šidák's correction).
         """
-        inside = np.flatnonzero(self._beyond_threshold(sign))
-        regions, masses = _masses(self.structure, 0 * inside, inside, sign * self.z[inside])
-        null = self._heaviest
-        as_heavy = len(null) - np.searchsorted(null, masses)
-        p = np.where(np.isnan(self.z), np.nan, 1)
-        p[inside] = (1 - (1 - (1 + as_heavy) / (1 + len(null))) ** tests)[regions]
-        return p
+        ranks = np.min([test._ranks(sign) for test in self._both], axis=0)
+        as_extreme = np.searchsorted(self._null_ranks, ranks)
+        return np.where(np.isnan(self.z), np.nan, self._corrected(as_extreme, tests))
 
     def least_p(self, tests: int) -> float:
         """The p of a region that no null field reaches."""
-        return 1 - (1 - 1 / (1 + len(self._heaviest))) ** tests
+        return float(self._corrected(np.zeros(()), tests))
+
+    def _corrected(self, as_extreme: np.ndarray, tests: int) -> np.ndarray:
+        return 1 - (1 - (1 + as_extreme) / (1 + len(self._null_scores))) ** tests
+
+    @property
+    def _both(self) -> list["RegionTest"]:
+        return [self, self.second] if self.second else [self]
+
+    def _beyond_threshold(self, sign: int) -> np.ndarray:
+        beyond = sign * self.z > THRESHOLD
+        return beyond if self.mask is None else beyond & self.mask
+
+    def _ranks(self, sign: int) -> np.ndarray:
+        """At each location, how many null fields have a region that scores as high."""
+        inside = np.flatnonzero(self._beyond_threshold(sign))
+        z, one_field = sign * self.z[inside], np.zeros_like(inside)
+        regions, scores = _scores(self.structure, one_field, inside, z, self.by_height)
+        ranks = np.full(len(self.z), len(self._null_scores))
+        ranks[inside] = self._as_high(scores)[regions]
+        return ranks
 
     @cached_property
-    def _heaviest(self) -> np.ndarray:
+    def _null_ranks(self) -> np.ndarray:
+        """Sorted: each null field's best rank among the others, in either test."""
+        ranks = [test._as_high(test._null_scores) - 1 for test in self._both]
+        return np.sort(np.min(ranks, axis=0))
+
+    def _as_high(self, scores: np.ndarray) -> np.ndarray:
+        return len(self._null_scores) - np.searchsorted(np.sort(self._null_scores), scores)
+
+    @cached_property
+    def _null_scores(self) -> np.ndarray:
         null = self.null
         if isinstance(null, np.ndarray):
-            return np.sort(null)
-        return np.sort(
-            heaviest_regions(self.structure, null.fields, null.locations, null.z, null.count)
-        )
+            return null
+        return null.best_scores(self.structure, self.by_height)
 
 
 class Noise:
     """The noise of unsmoothed estimates, as residual ``maps`` with ``dof`` degrees of freedom.
 
     ``maps`` has a row for each location of the mask. For white w, ``maps @ w`` has the size and
-    the spatial correlation of the noise. ``fwhm`` sets the smoothing, in mm, whatever the noise.
+    the spatial correlation of the noise. A t test scores regions by their height in a sharp map,
+    and by their mass in a broad one. With ``fwhm`` it is the usual test of mass alone, after
+    smoothing by that many mm.
     """
 
     def __init__(
@@ -122,30 +160,67 @@ class Noise:
         random: np.random.Generator,
         fwhm: float | None = None,
     ) -> None:
-        self._structure, self._mask, self._dof = structure, mask, dof
-        self._locations = np.flatnonzero(mask)
-        self._seed = random.integers(2**63)  # so that a null does not depend on those made before
+        seed = int(random.integers(2**63))  # so that a null does not depend on those made before
+        self._dof = dof
         self.fwhm = _missing_smoothness(maps, structure, mask) if fwhm is None else fwhm
-        self._smooth = Diffusion(structure, mask, self.fwhm)
+        self._sharp, self._broad = _SmoothedNoise(structure, mask, maps, dof, seed, self.fwhm), None
+        if fwhm is None:
+            wider = float(np.hypot(self.fwhm, BROAD_MM))
+            self._broad = _SmoothedNoise(structure, mask, maps, dof, seed, wider)
+
+    def t_test(self, estimate: np.ndarray) -> RegionTest:
+        """Whether an estimate, at the locations of the mask, differs from zero."""
+        if self._broad is None:
+            return self._sharp.t_test(estimate, self._dof)
+        peaks = self._sharp.t_test(estimate, self._sharp.own_dof)
+        return replace(peaks, by_height=True, second=self._broad.t_test(estimate, self._dof))
+
+    def f_test(self, estimates: np.ndarray) -> RegionTest:
+        """Whether any of these rows does. Their errors are uncorrelated, each like the noise."""
+        return self._sharp.f_test(estimates)
+
+
+class _SmoothedNoise:
+    """The noise at one scale. Those with one ``seed`` are smoothings of the same null fields."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        mask: np.ndarray,
+        maps: np.ndarray,
+        dof: float,
+        seed: int,
+        fwhm: float,
+    ) -> None:
+        self._structure, self._mask, self._dof, self._seed = structure, mask, dof, seed
+        self._locations, self._smooth = np.flatnonzero(mask), Diffusion(structure, mask, fwhm)
         smoothed = self._smooth(maps.astype(np.float32))
         self._sd = np.maximum(np.linalg.norm(smoothed, axis=1), np.finfo(np.float32).tiny)
         self._maps = smoothed / self._sd[:, None]
         self._f_nulls: dict[int, NullFields] = {}
 
-    def t_test(self, estimate: np.ndarray) -> RegionTest:
-        """Whether an estimate, at the locations of the mask, differs from zero."""
-        return RegionTest(self._structure, self._everywhere(self._z(estimate)), self._t_null)
+    @property
+    def own_dof(self) -> float:
+        """The degrees of freedom of a location's t, for estimates divided by their own errors.
+
+        Those errors come from all the residuals, which span at least as many dimensions as there
+        are maps. Only the share of the variance that smoothing removes rests on the maps' ``dof``.
+        """
+        removed = 1 - float(np.mean(self._sd**2))
+        return max(self._dof, 1 / (1 / self._maps.shape[1] + removed**2 / self._dof))
+
+    def t_test(self, estimate: np.ndarray, dof: float) -> RegionTest:
+        return RegionTest(self._structure, self._everywhere(self._z(estimate, dof)), self._t_null)
 
     def f_test(self, estimates: np.ndarray) -> RegionTest:
-        """Whether any of these rows does. Their errors are uncorrelated, each like the noise."""
-        rows, squares = len(estimates), np.sum(self._z(estimates.T) ** 2, axis=1)
+        rows, squares = len(estimates), np.sum(self._z(estimates.T, self._dof) ** 2, axis=1)
         if rows not in self._f_nulls:
             self._f_nulls[rows] = self._f_null(rows)
         z, statistic = (self._everywhere(v) for v in (_chi_to_z(squares, rows), squares / rows))
         return RegionTest(self._structure, z, self._f_nulls[rows], statistic)
 
-    def _z(self, estimates: np.ndarray) -> np.ndarray:
-        return by_rows(lambda t: t_to_z(t, self._dof), (self._smooth(estimates).T / self._sd).T)
+    def _z(self, estimates: np.ndarray, dof: float) -> np.ndarray:
+        return by_rows(lambda t: t_to_z(t, dof), (self._smooth(estimates).T / self._sd).T)
 
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._mask, spread(values, self._mask), np.nan)
@@ -215,17 +290,23 @@ def _chi_to_z(squares: np.ndarray, rows: int) -> np.ndarray:
 def heaviest_regions(
     structure: Structure, fields: np.ndarray, locations: np.ndarray, z: np.ndarray, count: int
 ) -> np.ndarray:
-    """The largest mass in each of ``count`` fields, given each value above the threshold."""
-    regions, masses = _masses(structure, fields, locations, z)
-    heaviest = np.zeros(count)
-    np.maximum.at(heaviest, fields, masses[regions])
-    return heaviest
+    return NullFields(fields, locations, z, count).best_scores(structure)
 
 
-def _masses(
-    structure: Structure, fields: np.ndarray, locations: np.ndarray, z: np.ndarray
+def _largest(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    largest = np.zeros(count)
+    np.maximum.at(largest, groups, values)
+    return largest
+
+
+def _scores(
+    structure: Structure,
+    fields: np.ndarray,
+    locations: np.ndarray,
+    z: np.ndarray,
+    by_height: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each value's region within its field, and each region's sum of extent x (z - threshold)."""
+    """Each value's region within its field, and each region's mass or height."""
     keys = fields * structure.size + locations
     order, (start, beside) = np.argsort(keys), structure.adjacency[locations].nonzero()
     wanted = fields[start] * structure.size + beside
@@ -235,4 +316,6 @@ def _masses(
         (np.ones(linked.sum()), (start[linked], end[linked])), (len(keys),) * 2
     )
     regions = connected_components(graph, directed=False)[1]
+    if by_height:
+        return regions, _largest(z, regions, regions.max(initial=-1) + 1)
     return regions, np.bincount(regions, structure.extents[locations] * (z - THRESHOLD))

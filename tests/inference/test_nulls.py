@@ -22,7 +22,6 @@ from bids_app.inference.nulls import (
     Noise,
     NullFields,
     RegionTest,
-    heaviest_regions,
 )
 from bids_app.settings import NoiseSettings
 from tests.brains import sheet, voxel_box
@@ -43,7 +42,7 @@ def test_the_heaviest_region_of_each_field_is_the_one_that_scipy_finds(seed):
         labels, count = ndimage.label(field > THRESHOLD)
         expected.append(8 * ndimage.sum(field - THRESHOLD, labels, range(1, count + 1)).max())
     np.testing.assert_allclose(
-        heaviest_regions(BOX, fields, places, z[fields, places], 3), expected
+        NullFields(fields, places, z[fields, places], 3).best_scores(BOX), expected
     )
 
 
