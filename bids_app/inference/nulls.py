@@ -87,6 +87,10 @@ class RegionTest:
     def in_regions(self) -> np.ndarray:
         return self._beyond_threshold(1)
 
+    def or_by_height(self) -> "RegionTest":
+        """This test of mass, together with that of the same regions' heights."""
+        return replace(self, second=replace(self, by_height=True))
+
     def within(self, mask: np.ndarray) -> "RegionTest":
         """The test of only these locations (V, true or false). Regions end at the mask's edge."""
         second = self.second and self.second.within(mask)
@@ -136,10 +140,7 @@ class RegionTest:
 
     @cached_property
     def _null_scores(self) -> np.ndarray:
-        null = self.null
-        if isinstance(null, np.ndarray):
-            return null
-        return null.best_scores(self.structure, self.by_height)
+        return self.null.best_scores(self.structure, self.by_height)
 
 
 class Noise:
@@ -285,12 +286,6 @@ def t_to_z(t: np.ndarray, dof: float | np.ndarray) -> np.ndarray:
 
 def _chi_to_z(squares: np.ndarray, rows: int) -> np.ndarray:
     return -ndtri(chdtrc(rows, squares).clip(_LEAST_P, 1 - 1e-16))
-
-
-def heaviest_regions(
-    structure: Structure, fields: np.ndarray, locations: np.ndarray, z: np.ndarray, count: int
-) -> np.ndarray:
-    return NullFields(fields, locations, z, count).best_scores(structure)
 
 
 def _largest(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:

@@ -115,3 +115,28 @@ def test_null_maps_of_shared_noise_pass_at_the_stated_rate(recording):
         least.append([test.p(1, 1).min() for test in tests])
     rates = np.mean(np.less_equal(least, 0.2), axis=0)
     np.testing.assert_allclose(rates, 0.2, atol=0.1)  # 2.5 standard errors
+
+
+def test_a_high_peak_passes_by_its_height_and_a_low_plateau_by_its_mass():
+    """Null field j has a patch of two voxels, of height j; the lowest has a high spike as well."""
+    heights = THRESHOLD + np.arange(1, 100) / 100
+    fields, places = np.repeat(np.arange(99), 2), np.tile([0, 1], 99)
+    null = NullFields(np.r_[fields, 0], np.r_[places, 9], np.r_[np.repeat(heights, 2), 4.5], 99)
+    z = np.zeros(BOX.size)
+    z[0], z[-20:] = 4.3, 3.3
+    by_mass = RegionTest(BOX, z, null)
+    np.testing.assert_allclose(by_mass.p(1, 1)[[0, -1, 50]], [0.42, 0.01, 1], atol=0.011)
+    # One null field is higher than the peak, and one other has the best rank by mass.
+    np.testing.assert_allclose(by_mass.or_by_height().p(1, 1)[[0, -1, 50]], [0.03, 0.01, 1])
+
+
+def test_the_lesser_p_of_two_tests_is_uniform_over_maps_like_the_null_fields():
+    z = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(3000, *SHAPE)), (0, 1, 1, 1))
+    z = 1.5 + (z / z.std(axis=0)).reshape(3000, -1)
+    fields, places = np.nonzero(z[1000:] > THRESHOLD)
+    null, shown = NullFields(fields, places, z[1000:][fields, places], 2000), np.zeros(BOX.size)
+    test, least = RegionTest(BOX, shown, null).or_by_height(), []
+    for own in z[:1000]:
+        shown[:] = own
+        least.append(test.p(1, 1).min())
+    assert np.mean(np.less_equal(least, 0.2)) == pytest.approx(0.2, abs=0.035)
