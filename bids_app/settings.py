@@ -26,6 +26,7 @@ GROUP_MODELS = ("population", "joint", "two-level", "two-level-sampled")
 GROUP_VARIANCES = ("separate", "equal")
 
 MAX_AR_ORDER = 20
+MAX_COMPONENTS = 50
 DEFAULT_FWER = 0.05
 LEAST_FWER = 0.005  # what the null fields resolve, over three structures and both directions
 MIN_DRAWS, MAX_DRAWS = 20, 100_000
@@ -79,8 +80,9 @@ class DesignSettings:
     high_pass: float | None = None  # seconds
     dummy_scans: int | None = None
     fd_threshold: float | None = None  # mm
-    hrf_shift: float | str = 0.0  # seconds, or auto
+    hrf_shift: float | str = 0.0  # seconds, auto or fit
     keep_wild_volumes: bool = False
+    denoise: int | str = 0  # the number of noise components, or auto
     conjunctions: tuple[tuple[str, str], ...] = ()  # name, and contrasts joined by semicolons
 
     def __post_init__(self) -> None:
@@ -94,10 +96,12 @@ class DesignSettings:
             check_integer("--dummy-scans", self.dummy_scans, 0)
         if self.fd_threshold is not None:
             check_not_negative("--fd-threshold", self.fd_threshold)
-        if self.hrf_shift != "auto" and not (
+        if self.hrf_shift not in ("auto", "fit") and not (
             isinstance(self.hrf_shift, Real) and math.isfinite(self.hrf_shift)
         ):
-            raise UsageError(f"--hrf-shift must be seconds or auto; got {self.hrf_shift!r}.")
+            raise UsageError(f"--hrf-shift must be seconds, auto or fit; got {self.hrf_shift!r}.")
+        if self.denoise != "auto":
+            check_integer("--denoise, if not auto,", self.denoise, 0, MAX_COMPONENTS)
 
     @property
     def given_shift(self) -> float:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -14,7 +15,8 @@ from bids_app.api.runs import draft_runs, run_seed
 from bids_app.derivatives import store
 from bids_app.derivatives.record import FitRecord
 from bids_app.design.contrasts import on_common_scale, scale_warnings
-from bids_app.design.settle import Sample, SettleSettings, sampled_locations, settle_design
+from bids_app.design.samples import StructureSeries
+from bids_app.design.settle import SettleSettings, settle_design
 from bids_app.errors import DataError, UsageError
 from bids_app.geometry.fem import check_triangles
 from bids_app.geometry.mesh import Mesh
@@ -97,6 +99,7 @@ def fit_glm(
     hrf_shift: float | str = 0.0,
     start_time: float = 0.0,
     keep_wild_volumes: bool = False,
+    denoise: int | str | None = None,
 ) -> Fit:
     """Fit the spatial Bayesian GLM to one participant's runs on one mesh.
 
@@ -145,12 +148,15 @@ def fit_glm(
     high_pass : float or None
         For events: the longest period that is kept, in seconds. 0 gives linear and quadratic
         drift, and None no drift terms.
-    hrf_shift : float or "auto"
+    hrf_shift : float, "auto" or "fit"
         For events: how many seconds later the response comes, as with ``--hrf-shift``.
     start_time : float
         For events: when the first volume was taken, in seconds, as in fMRIPrep's ``StartTime``.
     keep_wild_volumes : bool
         Fit volumes that are missing or far from the rest of their run, too.
+    denoise : int or "auto", optional
+        How many noise components to take from the series, as with ``--denoise``. "auto" chooses
+        on held-out runs.
 
     Returns
     -------
@@ -175,18 +181,17 @@ def fit_glm(
         raise UsageError(f"tr must be the repetition time in seconds; got {tr!r}.")
     if not (isinstance(start_time, int | float | np.number) and np.isfinite(start_time)):
         raise UsageError(f"start_time must be a number of seconds; got {start_time!r}.")
-    modelling = DesignSettings(hrf=hrf, high_pass=high_pass, hrf_shift=hrf_shift)
+    modelling = DesignSettings(
+        hrf=hrf, high_pass=high_pass, hrf_shift=hrf_shift, denoise=denoise or 0
+    )
     runs = draft_runs(bold, design, nuisance, mesh.n_vertices, tr, start_time, modelling)
     check_triangles(mesh)
     structure, inside = Structure(mesh), _mask(mask, mesh.n_vertices)
-    (chosen,) = sampled_locations([inside])
-    settled = settle_design(
-        [Sample([series[:, chosen] for series in runs.series], structure.points[chosen])],
-        runs.drafts,
-        runs.names,
-        runs.peaks,
-        SettleSettings(scale, intercept, find_wild=not keep_wild_volumes, hrf_shift=hrf_shift),
+    whole = StructureSeries(structure, inside, [partial(np.asarray, own) for own in runs.series])
+    choices = SettleSettings(
+        scale, intercept, True, not keep_wild_volumes, hrf_shift, modelling.denoise
     )
+    settled = settle_design([whole], runs.drafts, runs.names, runs.peaks, choices)
     for warning in (*runs.warnings, *settled.warnings):
         log.warning("%s", warning)
     reduced = [

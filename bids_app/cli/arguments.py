@@ -80,6 +80,7 @@ def make_request(args: Namespace, command: str) -> Request:
             high_pass=args.high_pass,
             dummy_scans=args.dummy_scans,
             fd_threshold=args.fd_threshold,
+            denoise=args.denoise,
             keep_wild_volumes=args.keep_wild_volumes,
         ),
         surface=_given(

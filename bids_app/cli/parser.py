@@ -73,13 +73,19 @@ def _named_expression(text: str) -> tuple[str, str]:
     return name, expression
 
 
-def _seconds_or_auto(text: str) -> float | str:
-    if text.strip().lower() == "auto":
-        return "auto"
-    try:
-        return float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither seconds nor auto") from None
+def _number_or(kind: Callable[[str], float], what: str, *words: str) -> Callable[[str], object]:
+    """A converter that accepts a number, or one of these words."""
+
+    def convert(text: str) -> object:
+        if text.strip().lower() in words:
+            return text.strip().lower()
+        try:
+            return kind(text)
+        except ValueError:
+            choices = " nor ".join([what, *words])
+            raise argparse.ArgumentTypeError(f"{text!r} is neither {choices}") from None
+
+    return convert
 
 
 def _add_option(group: argparse._ArgumentGroup, flags: str, help: str, **options: Any) -> None:
@@ -157,8 +163,9 @@ def _design_options(add: _Add) -> None:
     )
     add(
         "--hrf-shift",
-        "how much later the response comes than the model has it, or auto (default: 0)",
-        type=_seconds_or_auto,
+        "how much later the response comes than the model has it; auto for a shift that is clearly "
+        "better, or fit for each participant's own latency (default: 0)",
+        type=_number_or(float, "seconds", "auto", "fit"),
         metavar="SECONDS",
     )
     add(
@@ -167,6 +174,13 @@ def _design_options(add: _Add) -> None:
         "(default: motion12, the six motion terms and their derivatives)",
         nargs="+",
         metavar="NAME",
+    )
+    add(
+        "--denoise",
+        "add this many noise components from the series as confounds; auto chooses on held-out "
+        "runs (default: 0)",
+        type=_number_or(int, "a whole number", "auto"),
+        metavar="N",
     )
     add(
         "--high-pass",

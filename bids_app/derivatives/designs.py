@@ -20,8 +20,11 @@ _TIMING = ["onset", "duration", "amplitude"]
 
 def save_design(path: Path, design: SettledDesign, fingerprint: str) -> None:
     """``fingerprint`` is that of all that the design was settled from."""
-    checks = Checks(fingerprint, design.unsteady, design.timing, design.warnings, design.wild)
+    checks = Checks(
+        fingerprint, design.unsteady, design.timing, design.warnings, design.wild, design.denoising
+    )
     values: dict[str, Any] = {"checks": to_plain(checks), "peaks": design.peaks, "runs": []}
+    values["quiet"] = design.quiet
     for number, run in enumerate(design.runs):
         arrays = {
             "fields": run.fields.to_numpy(float),
@@ -62,7 +65,14 @@ def load_design(path: Path) -> SettledDesign:
         runs.append(run)
     checks = from_plain(values["checks"], Checks)
     return SettledDesign(
-        tuple(runs), values["peaks"], checks.unsteady, checks.wild, checks.timing, checks.warnings
+        tuple(runs),
+        values["peaks"],
+        checks.unsteady,
+        checks.wild,
+        checks.timing,
+        checks.warnings,
+        checks.denoising,
+        values["quiet"],
     )
 
 
@@ -80,7 +90,8 @@ def add_design(files: Publication, record: ParticipantRecord, path: Path, expect
     check_fingerprint(path, checks.fingerprint, expected)
     files.add_file(str(record.design), path)
     files.add_json(record.names.file("checks.json"), to_plain(checks))
-    record.timing = design.timing
+    record.timing, record.denoising = design.timing, design.denoising
+    record.regressors["NoiseComponents"] = design.denoising.components if design.denoising else 0
     record.regressors["HRFShift"] = design.shift
     for number, (entry, run) in enumerate(zip(record.runs, design.runs, strict=True)):
         entry.unsteady, entry.wild = design.unsteady[number], design.wild[number]

@@ -10,6 +10,7 @@ import msgspec
 from msgspec import field
 
 from bids_app.derivatives.names import Names
+from bids_app.design.denoise import Denoising
 from bids_app.design.latency import Timing
 from bids_app.formats.text import json_bytes
 from bids_app.glm.contrasts import Contrast
@@ -69,6 +70,7 @@ class Settings(Entry, kw_only=True):
     pool_sessions: bool = False
     atlas: str | None = None
     keep_wild_volumes: bool = True
+    denoise: int | str = 0
     mask: str | None = None  # the place, as typed
 
     @property
@@ -253,6 +255,7 @@ class Checks(Entry):
     timing: Timing | None
     warnings: list[str]
     wild: list[list[int]] = []  # by run
+    denoising: Denoising | None = None
 
 
 class CommonMesh(Entry):
@@ -281,6 +284,7 @@ class ParticipantRecord(Record, kw_only=True):
     runs_left_out: list[str] = []  # that an earlier fit had
     common: CommonMesh | None
     timing: Timing | None = None
+    denoising: Denoising | None = None
     design: str | None = None  # the file of the settled design
 
     @property

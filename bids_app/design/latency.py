@@ -6,10 +6,16 @@ import msgspec
 import numpy as np
 
 from bids_app.design.records import RunDesign
+from bids_app.design.samples import SharedSample
 from bids_app.glm import timing
 from bids_app.glm.checks import check_design
+from bids_app.glm.evidence import reduce_run
+from bids_app.inference.screening import least_region_p
+from bids_app.settings import NoiseSettings
 
 _REGION_MM = 10.0
+# A chance region would tune the shift to itself, so this is well below the maps' own level.
+_RESPONSE_P = 0.01
 _LAGS = np.arange(-10.0, 31)  # seconds from an onset
 _CAUSES = (
     "The usual causes are volumes that were cut from the start of the series, and onsets from "
@@ -38,21 +44,30 @@ class Timing(msgspec.Struct, rename="pascal"):
 
 
 def check_timing(
-    series: Sequence[np.ndarray], points: np.ndarray, runs: Sequence[RunDesign], rule: float | str
+    sample: SharedSample, runs: Sequence[RunDesign], rule: float | str, scale: bool
 ) -> tuple[Timing, list[str]]:
-    """Score shifts of the runs' designs, and choose one if ``rule`` (--hrf-shift) asks for it.
-
-    ``series`` are T x N for each run, in percent or the data's units, at ``points`` (N x 3, mm).
-    """
+    """Score shifts of the runs' designs, and choose one if ``rule`` (--hrf-shift) asks for it."""
+    points, warnings = sample.points, []
     timed = [
         timing.TimedRun.of(
             bold, check_design(run.fields, run.nuisance, keep=run.keep), run.fields_shifted
         )
-        for bold, run in zip(series, runs, strict=True)
+        for bold, run in zip(sample.series, runs, strict=True)
     ]
     curve, given = timing.timing_curve(timed), runs[0].shift
-    is_applied = rule == "auto" and curve.is_clear and curve.mirror is None
-    change = curve.best if is_applied else 0.0
+    change, is_ambiguous = 0.0, curve.is_clear and curve.mirror is not None
+    if rule == "auto" and curve.is_clear and not is_ambiguous:
+        change = curve.best
+    elif rule == "fit" and not is_ambiguous:
+        if _responds(sample, runs, scale):
+            change = curve.summit()
+        else:
+            warnings.append(
+                "No region responds to the design as it stands, so no shift is fitted: noise alone "
+                "would choose it."
+            )
+    if curve.is_clear:
+        warnings.append(_warning(curve, given, is_applied=change != 0))
     near = np.linalg.norm(points[curve.locations] - points[curve.locations[0]], axis=1) < _REGION_MM
     found = Timing(
         shifts=(given + timing.SHIFTS).tolist(),
@@ -64,7 +79,28 @@ def check_timing(
         lags=_LAGS.tolist(),
         responses=_responses(runs, timed, curve.locations[near], change),
     )
-    return found, [_warning(curve, given, is_applied)] if curve.is_clear else []
+    return found, warnings
+
+
+def _responds(sample: SharedSample, runs: Sequence[RunDesign], scale: bool) -> bool:
+    """Whether some region passes the test of all the fields together."""
+    for source, _ in sample.parts:
+        evidence = [
+            reduce_run(
+                read(),
+                run.fields,
+                source.structure,
+                NoiseSettings(scale),
+                nuisance=run.nuisance,
+                mask=source.mask,
+                keep=run.keep,
+                tr=run.tr,
+            )
+            for read, run in zip(filter(None, source.runs), runs, strict=True)
+        ]
+        if least_region_p(evidence, source.structure, len(sample.parts)) <= _RESPONSE_P:
+            return True
+    return False
 
 
 def _warning(curve: timing.TimingCurve, given: float, is_applied: bool) -> str:

@@ -5,21 +5,19 @@ fits, design.tsv, the record and the report read.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bids_app.design.conditions import checked
+from bids_app.design.denoise import Denoising, denoise
 from bids_app.design.latency import Timing, check_timing
 from bids_app.design.records import RunDesign
+from bids_app.design.samples import StructureSeries, shared_sample, take_samples, usable
 from bids_app.errors import DataError
-from bids_app.glm.checks import usable_vertices
 from bids_app.glm.unsteady import unsteady_volumes
 from bids_app.glm.wild import wild_volumes
 from bids_app.wording import counted, numbered
-
-_SAMPLE = 12_000  # locations, over all structures
 
 
 @dataclass(frozen=True)
@@ -31,14 +29,7 @@ class SettleSettings:
     find_unsteady: bool = True
     find_wild: bool = True
     hrf_shift: float | str = 0.0  # as the option has it; a number is in the draft already
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Some locations of one structure."""
-
-    series: Sequence[np.ndarray | None]  # by run, T x N; None where a run lacks the structure
-    points: np.ndarray  # N x 3, in mm
+    denoise: int | str = 0  # the number of noise components, or auto
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +42,8 @@ class SettledDesign:
     wild: list[list[int]]  # by run
     timing: Timing | None = None  # None without events, or without locations that all runs have
     warnings: list[str] = field(default_factory=list)
+    denoising: Denoising | None = None
+    quiet: np.ndarray | None = None  # where its components come from, as in ``Denoised``
 
     @property
     def shift(self) -> float:
@@ -58,24 +51,18 @@ class SettledDesign:
         return self.runs[0].shift
 
 
-def sampled_locations(masks: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """For each structure's mask, the locations that are enough to settle a design on."""
-    step = 1 + sum(int(mask.sum()) for mask in masks) // _SAMPLE
-    return [np.flatnonzero(mask)[::step] for mask in masks]
-
-
 def settle_design(
-    samples: Sequence[Sample],
+    structures: Sequence[StructureSeries],
     drafts: Sequence[RunDesign],
     names: Sequence[str],
     peaks: dict[str, float],
     settings: SettleSettings,
 ) -> SettledDesign:
-    """Leave out unsteady and wild volumes, choose the shift, and make the regressors for both.
+    """Leave out unsteady and wild volumes, choose the shift, and add any noise components.
 
     Parameters
     ----------
-    samples
+    structures
         The series of each structure, in the data's units.
     drafts
         Each run's events, confounds and censored volumes, as ``draft_run`` gives them.
@@ -84,6 +71,7 @@ def settle_design(
     peaks
         Each field's scale, from ``condition_peaks``. Empty for regressors that the user made.
     """
+    samples = list(take_samples(structures))
     runs, unsteady, wild, warnings = [], [], [], []
     for number, (draft, name) in enumerate(zip(drafts, names, strict=True)):
         parts = [own for sample in samples if (own := sample.series[number]) is not None]
@@ -93,13 +81,20 @@ def settle_design(
         wild.append(others)
         warnings += _volume_warnings(first, others, name)
 
-    timing, (series, points) = None, _shared_series(samples, runs, settings.scale)
-    if len(points) and any(run.responses for run in runs):
-        timing, doubts = check_timing(series, points, runs, settings.hrf_shift)
+    timing, shared = None, shared_sample(samples, runs, settings.scale)
+    if shared.parts and any(run.responses for run in runs):
+        timing, doubts = check_timing(shared, runs, settings.hrf_shift, settings.scale)
         warnings += doubts
+    if not shared.parts and (settings.denoise or isinstance(settings.hrf_shift, str)):
+        warnings.append("No location is usable in all runs, so none gives a shift or components.")
     runs = [run.at_shift(timing.applied if timing else run.shift) for run in runs]
     warnings += _sampling_changes(drafts, runs, names)
-    return SettledDesign(tuple(runs), peaks, unsteady, wild, timing, warnings)
+    design = SettledDesign(tuple(runs), peaks, unsteady, wild, timing, warnings)
+    if not (settings.denoise and shared.parts):
+        return design
+    found = denoise(shared, runs, names, settings.denoise, settings.scale, settings.intercept)
+    warnings += found.warnings
+    return replace(design, runs=tuple(found.runs), denoising=found.summary, quiet=found.quiet)
 
 
 def _volumes_to_leave_out(
@@ -113,8 +108,8 @@ def _volumes_to_leave_out(
     wild = sorted(found)
     if not settings.find_unsteady:
         return [], wild
-    usable = [_usable(bold, run.without(wild), settings.scale) for bold in parts]
-    bold, mask = np.hstack(parts), np.concatenate(usable)
+    mask = np.concatenate([usable(bold, run.without(wild), settings.scale) for bold in parts])
+    bold = np.hstack(parts)
     if not mask.any():
         return [], wild
     # A wild volume at the very start shows the ones before it to be unsteady, so it stays in.
@@ -144,36 +139,6 @@ def _volume_warnings(unsteady: list[int], wild: list[int], name: str) -> list[st
             "Look at the series there. To fit them all the same, give --keep-wild-volumes."
         )
     return warnings
-
-
-def _usable(bold: np.ndarray, run: RunDesign, scale: bool) -> np.ndarray:
-    """Its usable locations; none if its fit will refuse it."""
-    with suppress(DataError):
-        if bold.size:
-            return usable_vertices(bold, scale=scale, keep=run.keep)
-    return np.zeros(bold.shape[1], bool)
-
-
-def _shared_series(
-    samples: Sequence[Sample], runs: Sequence[RunDesign], scale: bool
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """By run, the series at the locations that are usable in all; and where those lie."""
-    parts, points = [], [np.empty((0, 3))]
-    for sample in samples:
-        pairs = [
-            (bold, run) for bold, run in zip(sample.series, runs, strict=True) if bold is not None
-        ]
-        if len(pairs) == len(runs):
-            usable = np.all([_usable(bold, run, scale) for bold, run in pairs], axis=0)
-            parts.append([_in_units(bold[:, usable], run.keep, scale) for bold, run in pairs])
-            points.append(sample.points[usable])
-    return list(map(np.hstack, zip(*parts, strict=True))), np.vstack(points)
-
-
-def _in_units(bold: np.ndarray, keep: np.ndarray, scale: bool) -> np.ndarray:
-    """In percent of the mean if ``scale``, and zero in the volumes that are left out."""
-    bold = np.where(keep[:, None], bold.astype(np.float64), 0)
-    return 100 * bold / bold[keep].mean(axis=0) if scale else bold
 
 
 def _sampling_changes(

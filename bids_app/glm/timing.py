@@ -15,6 +15,7 @@ from bids_app.threads import each
 
 SHIFTS = np.arange(-20, 21) / 2  # seconds; a positive one makes the response later
 LEAST_SHIFT = 2.0  # the response function itself differs by this much between people
+_SMALL_SHIFT = 3.0  # a larger one is fitted only if it is clear
 _BEST_SHARE, _FEWEST_BEST = 0.01, 5
 # A shift clearly fits better if its odds R² / (1 - R²) are this many times those of no shift, and
 # this many times those that white noise gives. With right onsets, one real participant's slow
@@ -60,6 +61,14 @@ class TimingCurve:
         best, unshifted = (_odds(self.scores[shift == SHIFTS][0]) for shift in (self.best, 0))
         is_real = best > _ABOVE_NOISE * _odds(self.noise)
         return bool(abs(self.best) >= LEAST_SHIFT and best > _GAIN * unshifted and is_real)
+
+    def summit(self) -> float:
+        """The best shift, between the steps: the clear one, or else the best of the small ones."""
+        near = np.abs(SHIFTS - self.best) < 0.1 if self.is_clear else np.abs(SHIFTS) <= _SMALL_SHIFT
+        top = int(np.clip(np.argmax(np.where(near, self.scores, -1)), 1, len(SHIFTS) - 2))
+        before, at, after = self.scores[top - 1 : top + 2]
+        steps = (after - before) / (2 * max(2 * at - before - after, 1e-12))
+        return round(float(SHIFTS[top] + np.clip(steps, -0.5, 0.5) * (SHIFTS[1] - SHIFTS[0])), 2)
 
 
 def _odds(share: float) -> float:

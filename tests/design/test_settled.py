@@ -7,16 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bids_app.api.runs import draft_runs
-from bids_app.design.settle import Sample, SettleSettings, settle_design
+from bids_app.design.samples import StructureSeries
+from bids_app.design.settle import SettleSettings, settle_design
 from bids_app.errors import DataError
+from bids_app.geometry.structure import Structure
 from bids_app.glm.checks import check_design
 from bids_app.glm.evidence import least_squares
 from bids_app.settings import DesignSettings
+from tests.brains import sheet
 from tests.planted import response
 
 TR, VOLUMES, PLACES = 2.0, 120, 400
 TIMES = TR * np.arange(VOLUMES)
-POINTS = np.column_stack([np.arange(PLACES), np.zeros((PLACES, 2))])
+SHEET = Structure(sheet(20, 3.0))
 PATCH = 1.0 * (np.arange(PLACES) < 40)
 EVENTS = pd.DataFrame(
     {
@@ -39,9 +42,8 @@ def settle(bold, events, nuisance=None, hrf_shift=0.0, **choices):
     modelling = DesignSettings(hrf="spm", high_pass=128.0, hrf_shift=hrf_shift)
     runs = draft_runs(bold, events, nuisance, PLACES, TR, 0.0, modelling)
     settings = SettleSettings(hrf_shift=hrf_shift, **choices)
-    design = settle_design(
-        [Sample(runs.series, POINTS)], runs.drafts, runs.names, runs.peaks, settings
-    )
+    whole = StructureSeries(SHEET, np.ones(PLACES, bool), [own.view for own in runs.series])
+    design = settle_design([whole], runs.drafts, runs.names, runs.peaks, settings)
     design.warnings.extend(runs.warnings)
     return design
 

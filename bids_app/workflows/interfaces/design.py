@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ from nipype.interfaces.base import traits
 from bids_app.derivatives.designs import save_design
 from bids_app.derivatives.surfaces import read_geometry
 from bids_app.design.matrices import run_name
-from bids_app.design.settle import Sample, sampled_locations, settle_design
+from bids_app.design.samples import StructureSeries
+from bids_app.design.settle import settle_design
 from bids_app.inputs.structures.series import load_series
 from bids_app.workflows.interfaces.base import (
     Step,
@@ -35,7 +37,7 @@ class _SettleDesignOutputSpec(StepOutputSpec):
 
 
 class SettleDesign(Step):
-    """Leave out unsteady and wild volumes, and see whether the response comes when it should."""
+    """Leave out unsteady and wild volumes, check the timing, and add any noise components."""
 
     title = "design"
     input_spec = _SettleDesignInputSpec
@@ -44,24 +46,22 @@ class SettleDesign(Step):
     def compute(self, folder: Path) -> dict[str, Any]:
         given: SeriesArguments = self.inputs.arguments
         names = [run_name(given.analysis, run) for run in given.analysis.runs]
-        samples = list(self._samples())
-        design = settle_design(samples, given.drafts, names, given.peaks, given.settle)
+        series = list(self._series())
+        design = settle_design(series, given.drafts, names, given.peaks, given.settle)
         for warning in design.warnings:
             logger.warning("%s", warning)
         design.warnings[:] = self.warnings()  # with those of the steps that made the series
         save_design(folder / "design.npz", design, given.fingerprint)
         return {"design_file": folder / "design.npz"}
 
-    def _samples(self) -> Iterator[Sample]:
+    def _series(self) -> Iterator[StructureSeries]:
         runs, files = self.inputs.arguments.analysis.runs, iter(self.inputs.series_files)
-        geometries = list(map(read_geometry, self.inputs.structure_files))
-        locations = sampled_locations([geometry.mask for geometry in geometries])
-        for geometry, chosen in zip(geometries, locations, strict=True):
+        for geometry in map(read_geometry, self.inputs.structure_files):
             structure = geometry.structure
-            series = [
-                load_series(next(files), structure)[:, chosen]
+            readers = [
+                partial(load_series, next(files), structure)
                 if structure.name in run.series
                 else None
                 for run in runs
             ]
-            yield Sample(series, structure.points[chosen])
+            yield StructureSeries(structure, geometry.mask, readers)

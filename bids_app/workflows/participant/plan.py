@@ -19,7 +19,9 @@ from bids_app.derivatives.record import Fingerprints, ParticipantRecord
 from bids_app.derivatives.results import Result, earlier_result
 from bids_app.derivatives.store import stored_draws
 from bids_app.design.contrasts import file_label
+from bids_app.design.denoise import check_denoise
 from bids_app.design.designs import plan_designs
+from bids_app.design.matrices import run_name
 from bids_app.design.records import Design
 from bids_app.design.settle import SettleSettings
 from bids_app.errors import DataError, SurfbayesError
@@ -192,8 +194,11 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
             find_unsteady=request.design.dummy_scans is None,
             find_wild=not request.design.keep_wild_volumes,
             hrf_shift=request.design.hrf_shift,
+            denoise=request.design.denoise,
         ),
     )
+    if rule := request.design.denoise:
+        check_denoise(rule, design.runs, [run_name(analysis, run) for run in analysis.runs])
     noise = _noise_settings(design, request.noise, ar_maps)
     shared = checked, noise, ar_maps, tuple(states[path] for path in ar_maps.values())
     bayesian = BayesianArguments(*shared, request.model)
@@ -240,7 +245,10 @@ def _atlas(request: Request, analysis: Analysis, geometry: GeometryCheck) -> dic
 
 
 def _without_tables(analysis: Analysis) -> Analysis:
-    runs = (replace(run, events=(), confounds=None, sidecars=()) for run in analysis.runs)
+    runs = (
+        replace(run, events=(), confounds=None, sidecars=(), other_tables=())
+        for run in analysis.runs
+    )
     return replace(analysis, runs=tuple(runs), notes=(), warnings=())
 
 

@@ -85,6 +85,7 @@ def _settings(request: Request, design: Design, fit: FitArguments) -> Settings:
         noise_model=request.noise.noise_model,
         per_run=request.per_run,
         hrf_shift=request.design.hrf_shift,
+        denoise=request.design.denoise,
         keep_wild_volumes=request.design.keep_wild_volumes,
         pool_sessions=request.pools_sessions,
         atlas=str(request.atlas) if request.atlas else None,
