@@ -104,8 +104,9 @@ def test_any_name_works_in_a_contrast_and_only_labels_are_cleaned(tree):
 
 
 def test_names_in_other_scripts_get_labels_and_those_that_differ_in_case_a_warning(tree):
-    design = tree.add(events=events("лицо 1", "дом 1", "Go", "go")).design()
-    assert [file_label(c.name) for c in design.contrasts] == ["Go", "go", "1gtbyh", "1otbin3b"]
+    tree.add(events=events("лицо 1", "дом 1", "Go", "go"))
+    design = tree.design(contrasts=(("d", "Go - go"),))
+    assert [file_label(c.name) for c in design.contrasts] == ["Go", "go", "1gtbyh", "1otbin3b", "d"]
     assert said(design.warnings, "'Go' and 'go' differ only in case")
 
 
