@@ -1,22 +1,24 @@
 """The part of a report that shows the result: each contrast's maps and regions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from markupsafe import Markup
 
+from bids_app.derivatives.names import map_entities
 from bids_app.derivatives.record import MapSet
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.reports import tables
-from bids_app.reports.colours import f_scale, level_colours
-from bids_app.reports.figures import nested_layers, sets_figure, values_figure
-from bids_app.reports.page import Guard, short
-from bids_app.reports.source import Source, is_tested, subject
+from bids_app.reports.definitions import heading, is_condition
+from bids_app.reports.drawings import statistic_drawing
+from bids_app.reports.figures import figure
+from bids_app.reports.page import Guard
+from bids_app.reports.source import Source, subject
+from bids_app.reports.untested import other_direction_note
 from bids_app.wording import counted
 
-
-def heading(maps: MapSet) -> str:
-    return ", ".join(filter(None, (maps.contrast, maps.term, maps.run)))
+_STATISTICS = {"effect": "effect", "F": "F statistic", "z": "z statistic"}
 
 
 def by_subject(sets: Sequence[MapSet]) -> list[list[MapSet]]:
@@ -27,73 +29,52 @@ def by_subject(sets: Sequence[MapSet]) -> list[list[MapSet]]:
     return list(together.values())
 
 
-def weighted_sum(weights: dict[str, float]) -> str:
-    """Such as ``a - 0.5 x b``, in proper signs."""
-    text = ""
-    for name, weight in sorted(weights.items(), key=lambda term: term[1] < 0):
-        size = "" if abs(weight) == 1 else f"{abs(weight):.3g} \N{MULTIPLICATION SIGN} "
-        sign = "\N{MINUS SIGN}" if weight < 0 else "+"
-        text += f" {sign} {size}{name}" if weight else ""
-    return text.removeprefix(" +").strip()
+def leads(maps: MapSet, among: Sequence[MapSet]) -> bool:
+    """Whether its contrast is shown open: one that the user asked for, or if none, a condition.
+
+    A single run's maps give way to those of the runs combined.
+    """
+    if maps.run and any(not other.run and other.contrast == maps.contrast for other in among):
+        return False
+    return not is_condition(maps) or all(map(is_condition, among))
 
 
-def any_of(rows: Sequence[dict[str, float]]) -> str:
-    return f"F test of {'; '.join(map(weighted_sum, rows))}"
-
-
-def definition(maps: MapSet) -> str:
-    if maps.rows:
-        return any_of(maps.rows)
-    if maps.weights == {maps.contrast: 1}:
-        return "against the baseline"
-    return f"= {weighted_sum(maps.weights)}"
+def main_statistic(maps: MapSet) -> str | None:
+    """What is drawn beside the active map: the effect, or F, or a conjunction's z."""
+    return next((name for name in _STATISTICS if name in maps.files), None)
 
 
 def map_figures(guard: Guard, source: Source, maps: MapSet) -> tuple[Markup, Markup]:
-    """The effect or the F statistic, and the active sets."""
-    what = f"of {heading(maps)} ({maps.method})"
-    if maps.is_f_test:
-        first = guard.figure(f"the F statistic {what}", _f_figure, source, maps)
-    else:
-        first = guard.figure(f"the effect {what}", _effect_figure, source, maps)
-    return first, guard.figure(f"the active regions {what}", _active_figure, source, maps)
+    """The main statistic, and the active sets."""
+    what, first = f"of {heading(maps)} ({maps.method})", Markup()
+    if statistic := main_statistic(maps):
+        name = f"the {_STATISTICS[statistic]} {what}"
+        first = guard.figure(name, map_figure, source, maps, statistic)
+    return first, guard.figure(f"the active regions {what}", map_figure, source, maps, "active")
 
 
-def _effect_figure(source: Source, maps: MapSet) -> Markup:
-    title = "Effect (posterior mean)"
-    if maps.method == "classical":
-        fwhm = source.record.settings.classical_fwhm
-        title = f"Classical effect ({f'smoothed by {fwhm:g} mm' if fwhm else 'unsmoothed'})"
-    effect, scale = source.effect(maps), source.scale(maps)
-    return values_figure(source.tiles(maps), effect, scale, title=title, units=source.units)
+def map_figure(source: Source, maps: MapSet, statistic: str, row: int | None = None) -> Markup:
+    """One of the maps, with the command that saves it."""
+    drawing = statistic_drawing(source, maps, statistic, row)
+    if statistic == "active":
+        notes = _unseen_note(source, maps), other_direction_note(source, maps)
+        drawing = replace(drawing, note=" ".join(filter(None, notes)))
+    words = [*map_entities(maps.contrast, maps.term, statistic, maps.method).values(), maps.run]
+    options = []
+    if row is not None:
+        words, options = [*words, str(row + 1)], ["--map", str(row + 1)]
+    file = source.path_of(next(iter(maps.files[statistic].values())))
+    arguments = [file, f"{'_'.join(filter(None, words))}.png", *options]
+    return figure(drawing, source.tiles(maps), arguments)
 
 
-def _f_figure(source: Source, maps: MapSet) -> Markup:
-    values = {name: own[0] for name, own in source.read(maps, "F").items()}
-    scale, units = f_scale(list(values.values())), "F; about 1 where there is no effect"
-    return values_figure(source.tiles(maps), values, scale, title="F statistic", units=units)
-
-
-def _active_figure(source: Source, maps: MapSet) -> Markup:
-    sets, note = source.read(maps, "active"), ""
-    layers = [(0, level_colours(1)[0])] if maps.is_f_test else nested_layers(source.levels)
-    if SUBCORTEX in sets:
-        anywhere = np.nansum(sets[SUBCORTEX], axis=0) > 0
-        if missed := source.slices.missed(anywhere, source.slice_levels(maps)):
-            note = f"Between these slices, and so not seen: {counted(missed, 'region')}."
-    names, title = source.level_names(maps), _active_title(source, maps)
-    return sets_figure(source.tiles(maps), sets, layers, names, title=title, note=note)
-
-
-def _active_title(source: Source, maps: MapSet) -> str:
-    alpha, fwer = source.activation.alpha, source.activation.fwer
-    test = f"family-wise error {short(fwer)}"
-    if maps.is_f_test:
-        return f"Active regions ({test if fwer < 1 else 'not tested'})"
-    if maps.method == "classical":
-        return f"Classical active regions (family-wise error {short(alpha)})"
-    joint = f"joint probability {short(100 * (1 - alpha))}%"
-    return f"Active regions ({joint}; {f'FWE {short(fwer)}' if is_tested(maps) else 'not tested'})"
+def _unseen_note(source: Source, maps: MapSet) -> str:
+    sets = source.read(maps, "active")
+    if SUBCORTEX not in sets:
+        return ""
+    anywhere = np.nansum(sets[SUBCORTEX], axis=0) > 0
+    missed = source.slices.missed(anywhere, source.slice_levels(maps))
+    return f"Between these slices, and so not seen: {counted(missed, 'region')}." if missed else ""
 
 
 def map_tables(guard: Guard, source: Source, maps: MapSet) -> Markup:

@@ -49,12 +49,14 @@ def timeline(run: RunTable, fd_threshold: float | None) -> Markup:
             "threshold": fd_threshold and bottom - fd_threshold / top * _MOTION_LANE,
         }
     changes = np.flatnonzero(np.diff(np.r_[0, ~run.keep, 0])).reshape(-1, 2)
+    wild = [(_LEFT + step * (volume + 0.5), volume) for volume in run.wild]
     seconds = volumes * run.tr
     times = np.arange(0, seconds, round_up(seconds / 7))
     return render(
         "timeline",
         lanes=lanes,
         motion=motion,
+        wild=wild,
         censored=[(_LEFT + step * start, step * (end - start)) for start, end in changes],
         ticks=[(_LEFT + (_RIGHT - _LEFT) * time / seconds, time) for time in times],
         left=_LEFT,

@@ -3,9 +3,12 @@
 import colorsys
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri, fdtri
+
+from bids_app.errors import UsageError
 
 GYRUS, SULCUS = 222.0, 164.0
 CORTEX = (GYRUS + SULCUS) / 2
@@ -16,6 +19,8 @@ _WARM = ((200, 30, 30), (225, 45, 20), (250, 130, 10), (255, 200, 20), (255, 250
 _COOL = ((40, 70, 200), (30, 85, 225), (20, 150, 245), (60, 210, 250), (170, 250, 255))
 _SEQUENTIAL = ((45, 20, 95), (55, 90, 160), (30, 155, 150), (110, 205, 90), (250, 235, 60))
 _LEVELS = 255
+# With fewer degrees of freedom in its denominator, the F of noise spans powers of ten.
+FEW_DOF = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,23 +32,44 @@ class Scale:
     colours: np.ndarray  # levels x 3
     opacity: np.ndarray
     logarithmic: bool = False
+    least: float = 0.0  # values nearer to zero than this are left clear
 
     @property
     def middle(self) -> float:
-        return math.sqrt(self.low * self.high) if self.logarithmic else (self.low + self.high) / 2
+        if self.logarithmic:
+            return float(f"{math.sqrt(self.low * self.high):.2g}")
+        return (self.low + self.high) / 2
 
     def paint(self, values: np.ndarray, ground: np.ndarray) -> np.ndarray:
         """The N x 3 colours of ``values`` over the grey levels ``ground``."""
         missing = np.isnan(values)
         level = np.where(missing, _LEVELS, self._place(values) * (_LEVELS - 1) + 0.5).astype(int)
-        tint = np.vstack([self.colours * self.opacity[:, None], NOT_FITTED]).astype(np.float32)
-        clear = np.append(1 - self.opacity, 0).astype(np.float32)
+        level[np.abs(values) < self.least] = _LEVELS + 1
+        tints = [self.colours * self.opacity[:, None], NOT_FITTED, (0, 0, 0)]
+        tint = np.vstack(tints).astype(np.float32)
+        clear = np.append(1 - self.opacity, [0, 1]).astype(np.float32)
         return tint.take(level, axis=0) + (clear[level] * ground)[:, None]
+
+    def limited(self, vmax: float | None, threshold: float | None = None) -> "Scale":
+        """The same colours up to ``vmax``; clear below a ``threshold``, and solid from there."""
+        high = vmax or self.high
+        if threshold and not vmax and threshold >= high:
+            high = round_up(1.5 * threshold)
+        if high <= max(self.low, threshold or 0):
+            raise UsageError(
+                f"vmax must be above {max(self.low, threshold or 0):g}, where the colours begin; "
+                f"got {high:g}."
+            )
+        scale = replace(self, low=-high if self.low < 0 else self.low, high=high)
+        return replace(scale, opacity=np.ones(_LEVELS), least=threshold) if threshold else scale
+
+    def values(self, steps: int = _LEVELS) -> np.ndarray:
+        """Those that lie equally far apart along the colour bar."""
+        return (np.geomspace if self.logarithmic else np.linspace)(self.low, self.high, steps)
 
     def bar(self, steps: int = _LEVELS) -> np.ndarray:
         """The colours from ``low`` to ``high``, as they look on the cortex."""
-        space = np.geomspace if self.logarithmic else np.linspace
-        return self.paint(space(self.low, self.high, steps), np.full(steps, CORTEX))
+        return self.paint(self.values(steps), np.full(steps, CORTEX))
 
     def _place(self, values: np.ndarray) -> np.ndarray:
         values = values.clip(self.low, self.high)
@@ -82,17 +108,25 @@ def effect_scale(maps: Sequence[np.ndarray]) -> Scale:
     return Scale(-limit, limit, colours, np.interp(np.abs(places), [0.06, 0.5], [0, 1]))
 
 
-def share_scale() -> Scale:
-    """From 0%, which is clear, to 100%."""
+def share_scale(whole: float = 100) -> Scale:
+    """From 0, which is clear, to the ``whole``."""
     places = np.linspace(0, 1, _LEVELS)
-    return Scale(0, 100, _ramp(_WARM, places), np.interp(places, [0, 0.2], [0, 1]))
+    return Scale(0, whole, _ramp(_WARM, places), np.interp(places, [0, 0.2], [0, 1]))
 
 
-def f_scale(maps: Sequence[np.ndarray]) -> Scale:
-    """Warm from zero, and clear about 1, which is what noise gives."""
-    limit = round_up(max(float(np.percentile(_finite(maps), 99.8)), 8))
-    places = np.linspace(0, 1, _LEVELS)
-    return Scale(0, limit, _ramp(_WARM, places), np.interp(limit * places, [2, 6], [0, 1]))
+def critical_f(p: float, dof: tuple[float, float]) -> float:
+    """The F that noise exceeds with probability ``p``. The second ``dof`` may be infinite."""
+    return float(chdtri(dof[0], p) / dof[0] if math.isinf(dof[1]) else fdtri(*dof, 1 - p))
+
+
+def f_scale(maps: Sequence[np.ndarray], dof: tuple[float, float], vmax: float | None) -> Scale:
+    """Clear over what noise gives with these degrees of freedom, and solid from a p of 0.001."""
+    clear, solid, high = (critical_f(p, dof) for p in (0.02, 1e-3, 1e-4))
+    limit = round_up(max(float(np.percentile(_finite(maps), 99.8)), high))
+    places, is_log = np.linspace(0, 1, _LEVELS), dof[1] < FEW_DOF
+    scale = Scale(float(is_log), limit, _ramp(_WARM, places), places, is_log).limited(vmax)
+    opacity = np.interp(np.log(scale.values().clip(clear, solid)), np.log([clear, solid]), [0, 1])
+    return replace(scale, opacity=opacity)
 
 
 def count_scale(maps: Sequence[np.ndarray]) -> Scale:

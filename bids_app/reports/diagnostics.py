@@ -10,8 +10,8 @@ from msgspec.structs import asdict
 from bids_app.derivatives.record import MapSet, Summary
 from bids_app.derivatives.results import RunTable
 from bids_app.reports import charts, checks
-from bids_app.reports.colours import Scale, covering_scale, ratio_scale
-from bids_app.reports.figures import key_figure, mask_figure, values_figure
+from bids_app.reports.drawings import diagnostic_drawings
+from bids_app.reports.figures import Drawing, figure
 from bids_app.reports.page import STRUCTURES, Guard, render
 from bids_app.reports.source import Source
 
@@ -42,43 +42,13 @@ def _run_figure(source: Source, run: RunTable) -> Markup:
 
 def noise_figures(guard: Guard, source: Source) -> list[Markup]:
     """The mask, and the noise maps that the analysis has."""
-    stored = {
-        structure: source.result.diagnostics(structure) for structure in source.record.structures
-    }
 
-    def of(name: str) -> dict[str, np.ndarray]:
-        return {
-            structure: own[name]
-            for structure, own in stored.items()
-            if name in own and own[name].size
-        }
+    def draw(name: str, make: Callable[[], Drawing]) -> Markup:
+        arguments = [source.path_of(source.result.path.name), f"{name}.png", "--map", name]
+        return figure(make(), source.tiles(), arguments)
 
-    def draw(
-        title: str, values: dict[str, np.ndarray], units: str, scale_of: Callable[..., Scale]
-    ) -> Markup:
-        scale = scale_of(list(values.values()))
-        return values_figure(source.tiles(), values, scale, title=title, units=units)
-
-    ar = of("ar")
-    order = max((one.shape[1] for one in ar.values()), default=0)
-    first = {structure: one[:, 0] for structure, one in ar.items()}
-    sums = {structure: one.sum(axis=1) for structure, one in ar.items() if order > 1}
-    maps = [
-        ("Noise variance", of("noise_variance"), f"({source.units})², log scale", ratio_scale),
-        ("AR coefficient", first, "at lag 1", covering_scale),
-        ("Sum of the AR coefficients", sums, f"lags 1 to {order}", covering_scale),
-    ]
-    figures = [
-        guard.figure("the mask", lambda: mask_figure(source.tiles(), of("mask"))),
-        *(guard.figure(f"the map '{one[0]}'", draw, *one) for one in maps if one[1]),
-    ]
-    if source.has_subcortex:
-        figures.append(guard.figure("the structures' names", _key, source))
-    return figures
-
-
-def _key(source: Source) -> Markup:
-    return key_figure(source.tiles(), source.slices.lattice)
+    makers = diagnostic_drawings(source).items()
+    return [guard.figure(f"the map '{name}'", draw, name, make) for name, make in makers]
 
 
 def residual_figure(source: Source) -> Markup:

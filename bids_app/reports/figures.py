@@ -2,8 +2,9 @@
 
 import base64
 import io
+import shlex
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from markupsafe import Markup
@@ -19,6 +20,40 @@ from bids_app.settings import Level
 from bids_app.threads import each
 
 Maps = Mapping[str, np.ndarray]  # by structure
+
+
+@dataclass(frozen=True)
+class Bar:
+    scale: Scale
+    units: str
+    ends: bool = True  # whether values may lie beyond the scale
+
+
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """What a figure shows, from whatever side, in a report or in print."""
+
+    title: str
+    maps: Maps
+    paint: Callable[[Tile, np.ndarray], np.ndarray]  # a structure's map, as a picture
+    bar: Bar | None = None
+    legend: Sequence[tuple[str, str]] = ()  # colours in CSS, and what they mean
+    outlined: Maps = field(default_factory=dict)  # V, true or false
+    outline_name: str = ""
+    remark: str = ""  # stands over the pictures
+    note: str = ""  # stands beneath them
+
+    def picture(self, tile: Tile) -> np.ndarray:
+        """Height x width x RGB."""
+        pixels = self.paint(tile, self.maps[tile.structure])
+        members = self.outlined.get(tile.structure)
+        if members is not None and members.any():
+            pixels[tile.view.edge(members)] = 0
+        return pixels
+
+    @property
+    def has_outline(self) -> bool:
+        return any(members.any() for members in self.outlined.values())
 
 
 def paint_values(tile: Tile, values: np.ndarray, scale: Scale) -> np.ndarray:
@@ -51,34 +86,34 @@ def gradient(bar: np.ndarray) -> str:
     return f"linear-gradient(to right,{','.join(map(colours.css, bar))})"
 
 
-def values_figure(
-    tiles: Sequence[Tile], values: Maps, scale: Scale, *, title: str, units: str, ends: bool = True
-) -> Markup:
-    """A map with its colour bar. ``ends`` says that values may lie beyond the scale."""
-    bar = {"scale": scale, "gradient": gradient(scale.bar(51)), "units": units, "ends": ends}
-    return _figure(title, tiles, values, lambda tile, own: paint_values(tile, own, scale), bar=bar)
+def values_drawing(
+    values: Maps, scale: Scale, title: str, units: str, ends: bool = True
+) -> Drawing:
+    """A map (V in each structure) with its colour bar."""
+    return Drawing(
+        title, values, lambda tile, own: paint_values(tile, own, scale), Bar(scale, units, ends)
+    )
 
 
-def sets_figure(
-    tiles: Sequence[Tile],
-    sets: Maps,
-    layers: Sequence[tuple[int, np.ndarray]],
-    names: Sequence[str],
-    *,
-    title: str,
-    note: str,
-) -> Markup:
-    """The active sets, nested in one picture. ``names`` are those of their rows."""
-    legend = []
+def sets_drawing(
+    sets: Maps, layers: Sequence[tuple[int, np.ndarray]], names: Sequence[str], title: str
+) -> Drawing:
+    """Sets (N x V in each structure), nested in one picture. ``names`` are those of their rows."""
+    legend, is_empty = [], True
     for row, colour in layers:
         found = any((one[row] > 0).any() for one in sets.values())
         legend.append((colours.css(colour), f"{names[row]}{'' if found else ': none'}"))
-    remark = "" if any((one > 0).any() for one in sets.values()) else "Nothing is active"
-    words = {"legend": legend, "remark": remark, "note": note}
-    return _figure(title, tiles, sets, lambda tile, own: paint_sets(tile, own, layers), **words)
+        is_empty &= not found
+    return Drawing(
+        title,
+        sets,
+        lambda tile, own: paint_sets(tile, own, layers),
+        legend=legend,
+        remark="Nothing is active" if is_empty else "",
+    )
 
 
-def mask_figure(tiles: Sequence[Tile], masks: Maps) -> Markup:
+def mask_drawing(masks: Maps) -> Drawing:
     def count(fitted: bool) -> str:
         totals: dict[str, int] = {}
         for structure, mask in masks.items():
@@ -91,10 +126,10 @@ def mask_figure(tiles: Sequence[Tile], masks: Maps) -> Markup:
         (colours.css([colours.CORTEX] * 3), f"fitted: {count(True)}"),
         (colours.css(colours.NOT_FITTED), f"not fitted: {count(False)}"),
     ]
-    return _figure("Mask", tiles, sets, lambda tile, own: paint_sets(tile, own, []), legend=legend)
+    return Drawing("Mask", sets, lambda tile, own: paint_sets(tile, own, []), legend=legend)
 
 
-def key_figure(tiles: Sequence[Tile], lattice: Lattice) -> Markup:
+def key_drawing(lattice: Lattice) -> Drawing:
     """Which outline is which. A structure's left and right have one colour."""
     words = [part_name(name.removesuffix("_LEFT").removesuffix("_RIGHT")) for name in lattice.names]
     names, kinds = np.unique(words, return_inverse=True)
@@ -104,21 +139,34 @@ def key_figure(tiles: Sequence[Tile], lattice: Lattice) -> Markup:
         return tile.view.picture(tints[tile.view.sample(own).astype(int)])
 
     legend = list(zip(map(colours.css, tints), names, strict=True))
-    return _figure("Structures", tiles, {SUBCORTEX: kinds[lattice.parts]}, paint, legend=legend)
+    return Drawing("Structures", {SUBCORTEX: kinds[lattice.parts]}, paint, legend=legend)
 
 
-def _figure(
-    title: str,
-    tiles: Sequence[Tile],
-    maps: Maps,
-    paint: Callable[[Tile, np.ndarray], np.ndarray],
-    **more: Any,
+def values_figure(
+    tiles: Sequence[Tile], values: Maps, scale: Scale, *, title: str, units: str, ends: bool = True
 ) -> Markup:
+    return figure(values_drawing(values, scale, title, units, ends), tiles)
+
+
+def sets_figure(
+    tiles: Sequence[Tile],
+    sets: Maps,
+    layers: Sequence[tuple[int, np.ndarray]],
+    names: Sequence[str],
+    *,
+    title: str,
+    note: str,
+) -> Markup:
+    return figure(replace(sets_drawing(sets, layers, names, title), note=note), tiles)
+
+
+def figure(drawing: Drawing, tiles: Sequence[Tile], arguments: Sequence[str] = ()) -> Markup:
+    """The drawing as HTML. With these ``arguments``, surfbayes-figure saves the same."""
     images: dict[str, list[dict[str, object]]] = {"views": [], "slices": []}
-    tiles = [tile for tile in tiles if tile.structure in maps]
+    tiles = [tile for tile in tiles if tile.structure in drawing.maps]
 
     def picture(tile: Tile) -> str:
-        return _data_url(paint(tile, maps[tile.structure]), tile.structure == SUBCORTEX)
+        return _data_url(drawing.picture(tile), tile.structure == SUBCORTEX)
 
     pixels = sum(tile.view.covered.size for tile in tiles)
     for tile, source in zip(tiles, each(picture, tiles, pixels), strict=True):
@@ -126,8 +174,13 @@ def _figure(
         images["slices" if tile.structure == SUBCORTEX else "views"].append(
             {"label": tile.label, "source": source, "width": width, "height": height}
         )
-    absent: dict[str, Any] = {"bar": None, "legend": [], "remark": "", "note": ""}
-    return render("figure", title=title, **images, **(absent | more))
+    return render(
+        "figure",
+        drawing=drawing,
+        gradient=drawing.bar and gradient(drawing.bar.scale.bar(51)),
+        command=arguments and shlex.join(["surfbayes-figure", *arguments]),
+        **images,
+    )
 
 
 def _data_url(pixels: np.ndarray, is_slice: bool) -> str:

@@ -1,5 +1,6 @@
 """The group's report."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,24 @@ from bids_app.derivatives.record import MapSet
 from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError
 from bids_app.reports import activation, checks, diagnostics, members
-from bids_app.reports.colours import count_scale, share_scale
-from bids_app.reports.document import write_report
-from bids_app.reports.figures import values_figure
+from bids_app.reports.definitions import compares_people, definition, heading
+from bids_app.reports.document import ContrastPart, Model, write_report
+from bids_app.reports.drawings import statistic_drawing
+from bids_app.reports.figures import figure
 from bids_app.reports.methods import group_methods, methods_html
 from bids_app.reports.page import Guard
 from bids_app.reports.source import Source
+from bids_app.reports.summary import summary_lines
+from bids_app.reports.untested import few_degrees_concerns
 from bids_app.wording import listed
 
 # The model that generalises to new people leads.
 _ORDER = ("population", "joint", "two-level", "two-level-sampled", "classical")
+_NO_EVIDENCE = (
+    "This is a difference or slope among these participants, and no evidence about a population. "
+    "The joint model leaves out how people differ, so it finds such effects for covariates that "
+    "are pure chance. Use the population model."
+)
 
 
 def write_group_report(output_dir: Path) -> Path:
@@ -46,6 +55,7 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
     records = guard.attempt("the participants' runs", members.records, output_dir, record) or []
     noise = guard.attempt("the mask", diagnostics.noise_figures, guard, source)
     return {
+        "reports": {name: (output_dir / f"{name}.html").exists() for name in record.participants},
         "noise": noise or [guard.note()],
         "counts": guard.figure("the number of participants", _counts, source, models),
         "contrasts": [_contrast(guard, source, s) for s in activation.by_subject(models)],
@@ -58,9 +68,12 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
         "design": guard.figure("the group design", members.design_table, record),
         "fields": guard.figure("the ranges and variances", diagnostics.field_table, source, fits),
         "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),
-        "methods": guard.figure("the methods", methods_html, group_methods, record, records),
+        "methods": guard.figure(
+            "the methods", lambda: methods_html(group_methods(record, records, source.atlas_title))
+        ),
         "concerns": [
             *(guard.attempt("its own checks", members.concerns, source) or []),
+            *(guard.attempt("its own checks", few_degrees_concerns, source) or []),
             *checks.draw_concerns(record),
         ],
     }
@@ -68,20 +81,19 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
 
 def _counts(source: Source, sets: list[MapSet]) -> Markup:
     """How many participants have data at each location: a figure for each map that differs."""
-    distinct: dict[bytes, tuple[dict[str, np.ndarray], list[str]]] = {}
+    distinct: dict[bytes, list[MapSet]] = {}
     for maps in sets:
         if "n" in maps.files:
-            counts = {name: own[0] for name, own in source.read(maps, "n").items()}
-            key = np.nan_to_num(np.concatenate(list(counts.values()))).tobytes()
-            distinct.setdefault(key, (counts, []))[1].append(f"{maps.contrast} ({maps.method})")
+            counts = np.concatenate([own[0] for own in source.read(maps, "n").values()])
+            distinct.setdefault(np.nan_to_num(counts).tobytes(), []).append(maps)
     figures = []
-    for counts, names in distinct.values():
-        title, scale = "Participants with data", count_scale(list(counts.values()))
+    for alike in distinct.values():
+        drawing = statistic_drawing(source, alike[0], "n")
         if len(distinct) > 1:
-            title += f": {listed(list(dict.fromkeys(names)))}"
-        figures.append(
-            values_figure(source.tiles(), counts, scale, title=title, units="number", ends=False)
-        )
+            names = dict.fromkeys(f"{maps.contrast} ({maps.method})" for maps in alike)
+            drawing = replace(drawing, title=f"{drawing.title}: {listed(names)}")
+        file = source.path_of(next(iter(alike[0].files["n"].values())))
+        figures.append(figure(drawing, source.tiles(alike[0]), [file, "participants.png"]))
     return Markup().join(figures)
 
 
@@ -89,34 +101,29 @@ def _rank(maps: MapSet) -> tuple[int, str]:
     return _ORDER.index(maps.method), maps.term or ""
 
 
-def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any]:
-    definition = activation.definition(sets[0])
-    if term := sets[0].term:
-        definition += f"; across participants, {members.term_definition(source.record, term)}"
-    return {
-        "heading": activation.heading(sets[0]),
-        "definition": definition,
-        "models": [
-            {
-                "name": maps.method,
-                "meaning": source.record.models.get(maps.method, ""),
-                "figures": activation.map_figures(guard, source, maps),
-                "tables": activation.map_tables(guard, source, maps),
-            }
-            for maps in sorted(sets, key=_rank)
-        ],
-    }
+def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> ContrastPart:
+    first, record = sets[0], source.record
+    models = [
+        Model(
+            maps=maps,
+            title=f"{maps.method.capitalize()} model",
+            meaning=record.models.get(maps.method, ""),
+            figures=[activation.map_figures(guard, source, maps)],
+            tables=activation.map_tables(guard, source, maps),
+            lines=summary_lines(guard, source, maps),
+            caveat=_NO_EVIDENCE
+            if maps.method == "joint" and compares_people(record, maps.term)
+            else "",
+        )
+        for maps in sorted(sets, key=_rank)
+    ]
+    leads = activation.leads(first, source.result.maps)
+    return ContrastPart(heading(first), definition(record, first), leads, models)
 
 
 def _shares(guard: Guard, source: Source, maps: MapSet) -> list[Markup]:
-    def draw(row: int, title: str) -> Markup:
-        shares = {name: 100 * own[row] for name, own in source.read(maps, "prevalence").items()}
-        scale, units = share_scale(), "% of the participants"
-        tiles = source.tiles(maps)
-        return values_figure(tiles, shares, scale, title=title, units=units, ends=False)
-
     what = f"the share of participants active for {maps.contrast}"
     return [
-        guard.figure(what, draw, row, f"Active: {name}" if maps.rows else f"Active {name}")
-        for row, name in enumerate(source.level_names(maps))
+        guard.figure(what, activation.map_figure, source, maps, "prevalence", row)
+        for row in range(len(source.level_names(maps)))
     ]

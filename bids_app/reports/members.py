@@ -8,7 +8,7 @@ from msgspec.structs import asdict, replace
 from bids_app.derivatives.group.quality import lacking_contrasts, outlier_scores, run_measures
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord
 from bids_app.derivatives.results import find_results
-from bids_app.reports.activation import any_of, weighted_sum
+from bids_app.reports.definitions import term_definition
 from bids_app.reports.page import render
 from bids_app.reports.source import Source
 from bids_app.wording import listed
@@ -56,13 +56,6 @@ def member_table(source: Source, members: list[ParticipantRecord]) -> Markup:
     return render(
         "members", rows=rows, table=source.record.quality, limit=MOST_OUTLIER_SCORE, **context
     )
-
-
-def term_definition(group: GroupRecord, term: str) -> str:
-    if term in group.f_terms:
-        columns = group.design.columns
-        return any_of([dict(zip(columns, row, strict=True)) for row in group.f_terms[term]])
-    return weighted_sum(dict(zip(group.design.columns, group.terms[term], strict=True)))
 
 
 def design_table(group: GroupRecord) -> Markup:

@@ -1,16 +1,17 @@
 """A methods paragraph, written from what the records say was done."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from markupsafe import Markup
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.regressors import DERIVATIVES
+from bids_app.reports import methods_data, sections
 from bids_app.reports import references as ref
-from bids_app.reports import sections
+from bids_app.reports.methods_contrasts import contrast_sentences, term_sentences
+from bids_app.reports.methods_data import span
 from bids_app.reports.methods_inference import (
     classical_sentence,
     group_model_sentences,
@@ -37,48 +38,68 @@ _HYPERPRIORS = {
 }
 
 
-def participant_methods(record: ParticipantRecord) -> str:
-    sentences = [
-        _software(record),
-        *_first_level([record]),
-        *inference_sentences(record),
-        classical_sentence(record),
-    ]
-    return " ".join(filter(None, sentences))
+def participant_methods(record: ParticipantRecord, atlas: str = "") -> str:
+    """Paragraphs, parted by blank lines. ``atlas`` is the one that named the regions, in words."""
+    data, model = _first_level([record])
+    return _paragraphs(
+        [_software(record), *data],
+        [*model, *contrast_sentences(record)],
+        [*inference_sentences(record, atlas), classical_sentence(record)],
+    )
 
 
-def group_methods(record: GroupRecord, members: Sequence[ParticipantRecord]) -> str:
+def group_methods(
+    record: GroupRecord, members: Sequence[ParticipantRecord], atlas: str = ""
+) -> str:
     """``members`` are the participant-level records behind the group's."""
-    sentences = [_software(record)]
+    data, model = ["[The participant level is not described: its results have changed.]"], []
     if len(members) == len(record.fingerprints.fits):
-        sentences += _first_level(members)
-    else:
-        sentences.append("[The participant level is not described: its results have changed.]")
-    sentences += [
+        data, model = _first_level(members)
+    group = [
         _group_design(record),
+        *term_sentences(record),
+        methods_data.participants_left_out(record),
         *group_model_sentences(record),
         *(write(record) for write in sections.GROUP_SENTENCES),
-        *inference_sentences(record),
     ]
-    return " ".join(filter(None, sentences))
+    return _paragraphs(
+        [_software(record), *data],
+        [*model, *contrast_sentences(record)],
+        group,
+        inference_sentences(record, atlas),
+    )
 
 
-def methods_html(write: Callable[..., str], *records: Any) -> Markup:
-    text = write(*records)
-    return render("methods", text=text, references=ref.cited_in(text))
+def methods_html(text: str) -> Markup:
+    return render("methods", paragraphs=text.split("\n\n"), references=ref.cited_in(text))
 
 
-def _first_level(records: Sequence[ParticipantRecord]) -> list[str]:
+def _paragraphs(*parts: Sequence[str]) -> str:
+    return "\n\n".join(filter(None, (" ".join(filter(None, part)) for part in parts)))
+
+
+def _first_level(records: Sequence[ParticipantRecord]) -> tuple[list[str], list[str]]:
+    """The sentences on the data, and those on the model."""
+
     def shared(*writers: Callable[[ParticipantRecord], str]) -> list[str]:
         return [_shared(write, records) for write in writers]
 
-    return [
-        _data(records),
-        _unsteady(records),
-        *shared(_sessions, _dummy_scans, _censoring, _surface, _subcortex, _scaling, _regressors),
+    data = [
+        methods_data.data_sentence(records),
+        methods_data.runs_left_out(records),
+        *shared(methods_data.sessions_sentence, methods_data.dummy_scans_sentence),
+        *shared(methods_data.motion_sentence),
+        methods_data.volumes_left_out(records),
+        *shared(methods_data.surface_sentence, methods_data.subcortex_sentence),
+        methods_data.locations_sentence(records),
+        *shared(_scaling),
+    ]
+    model = [
+        *shared(_regressors),
         _timing(records),
         *shared(_nuisance, *sections.FIRST_LEVEL_SENTENCES, _noise, _prior, _adaptive_prior),
     ]
+    return data, model
 
 
 def _shared(write: Callable[[ParticipantRecord], str], members: Sequence[ParticipantRecord]) -> str:
@@ -93,11 +114,6 @@ def _shared(write: Callable[[ParticipantRecord], str], members: Sequence[Partici
     )
 
 
-def _span(values: Iterable[float]) -> str:
-    low, *higher = sorted(set(values))
-    return f"{low:g} to {higher[-1]:g}" if higher else f"{low:g}"
-
-
 def _software(record: Record) -> str:
     places = dict.fromkeys(
         "in the subcortex and cerebellum" if name == SUBCORTEX else "on the cortical surface"
@@ -110,93 +126,25 @@ def _software(record: Record) -> str:
     )
 
 
-def _data(records: Sequence[ParticipantRecord]) -> str:
-    runs = [run for record in records for run in record.runs]
-    count = _span(len(record.runs) for record in records)
-    censored = sum(len(run.censored) for run in runs)
-    pooled = any(record.settings.pool_sessions for record in records)
-    total = sum(run.volumes for run in runs)
-    return (
-        f"The data were {count} run{'' if count == '1' else 's'} of "
-        f"{_span(run.volumes for run in runs)} volumes "
-        f"(TR {_span(run.repetition_time for run in runs)} s)"
-        + (f" for each participant{'' if pooled else ' and session'}" if len(records) > 1 else "")
-        + (f"; {censored:,} of the {total:,} volumes were left out." if censored else ".")
-    )
-
-
-def _unsteady(records: Sequence[ParticipantRecord]) -> str:
-    count = sum(len(run.unsteady) for record in records for run in record.runs)
-    if not count:
-        return ""
-    return (
-        f"These included {counted(count, 'unsteady volume')} at the start of a run, found by a "
-        "residual variance far above that of the other volumes."
-    )
-
-
-def _sessions(record: ParticipantRecord) -> str:
-    count = len({run.session for run in record.runs})
-    return f"The runs of {count} sessions were fitted together." if count > 1 else ""
-
-
 def _timing(records: Sequence[ParticipantRecord]) -> str:
     starts = [round(run.start_time, 3) for record in records for run in record.runs]
-    text = f"Each volume was modelled {_span(starts)} s after its acquisition began."
-    # Without a timing check, auto shifts nothing.
+    when = f"{span(starts)} s after" if any(starts) else "at"
+    text = f"The regressors were sampled {when} the start of each volume."
+    # Without a timing check, a shift that is left to the data stays at 0.
     given = [record.settings.hrf_shift for record in records]
     shifts = [
-        record.timing.applied if record.timing else 0.0 if own == "auto" else own
+        record.timing.applied if record.timing else 0.0 if isinstance(own, str) else own
         for record, own in zip(records, given, strict=True)
     ]
-    shift = f"{_span(shifts)} s (positive is later)"
+    shift = f"{span(shifts)} s (positive is later)"
+    if "auto" in given and not any(shifts):
+        return f"{text} Shifts of the responses in time were tried, and none was applied."
     if "auto" in given:
         return (
-            f"{text} Where the series fitted clearly better with the responses shifted in time, "
-            f"the best shift was taken for the participant; the shift was {shift}."
+            f"{text} Where a participant's series fitted clearly better with the responses shifted "
+            f"in time, the best shift was taken; it was {shift}."
         )
     return f"{text} The responses were shifted by {shift}." if any(shifts) else text
-
-
-def _dummy_scans(record: Record) -> str:
-    count = record.settings.dummy_scans
-    return f"Each run began with {counted(count, 'dummy scan')}." if count else ""
-
-
-def _censoring(record: Record) -> str:
-    limit = record.settings.fd_threshold
-    if limit is None:
-        return ""
-    return (
-        f"Volumes with a framewise displacement ({ref.POWER.citation}) above {limit:g} mm "
-        "were censored."
-    )
-
-
-def _surface(record: ParticipantRecord) -> str:
-    given = record.input
-    sides = {name: own for name, own in record.structures.items() if name != SUBCORTEX}
-    if not sides:
-        return ""
-    which = {"L": "The left hemisphere", "R": "The right hemisphere"}.get("".join(sides))
-    space = " ".join(filter(None, (record.space, record.density)))
-    meshes = " or ".join(dict.fromkeys(side.geometry for side in sides.values()))
-    text = f"{which or 'Each hemisphere'} was fitted in {space} space, on {meshes}."
-    if given.kind != "volume":
-        return text
-    return (
-        f"The volumes, in {given.space} space, were brought to the surface by averaging between "
-        f"the white and pial surfaces. {text}"
-    )
-
-
-def _subcortex(record: Record) -> str:
-    if SUBCORTEX not in record.structures:
-        return ""
-    return (
-        "The voxels of the subcortex and cerebellum were fitted as one three-dimensional lattice, "
-        "which linked neighbours only within the same CIFTI structure."
-    )
 
 
 def _scaling(record: Record) -> str:
@@ -233,7 +181,7 @@ def _nuisance(record: ParticipantRecord) -> str:
         kinds = "temporal and dispersion" if settings.hrf_derivatives == 2 else "temporal"
         terms.append(f"the {kinds} derivatives of the responses")
     terms += confound_terms([name for name in names if name not in {*drifts, *derived}])
-    return f"Each run's nuisance terms were {listed(terms)}."
+    return f"As nuisance terms, the model of each run included {listed(terms)}."
 
 
 def confound_terms(names: list[str]) -> list[str]:
@@ -294,14 +242,16 @@ def _adaptive_prior(record: Record) -> str:
 
 
 def _group_design(record: GroupRecord) -> str:
-    text = f"The group analysis had {counted(len(record.participants), 'participant')}"
+    text = f"The group analysis included {counted(len(record.participants), 'participant')}"
     if record.paired:
         text += ", each with the difference of session {} minus session {}".format(*record.paired)
     if record.formula:
-        text += f", and the design {record.formula}"
-    elif record.terms or record.f_terms or len(record.design.columns) > 1:
-        columns = "; ".join(record.design.columns)
-        text += f", and the design of the BIDS Stats Model, with the columns {columns}"
-        if (count := record.design.regressions) > 1:
-            text += f", fitted as {count} separate regressions"
-    return f"{text}."
+        centred = [f"{name} was centred on {at:.4g}" for name, at in record.design.centred.items()]
+        where = f", where {listed(centred)}" if centred else ""
+        return f"{text}. Its design had the formula {record.formula}{where}."
+    if record.terms or record.f_terms or len(record.design.columns) > 1:
+        columns = listed(record.design.columns)
+        text += f". Its design came from the BIDS Stats Model, with the columns {columns}"
+        count = record.design.regressions
+        return text + (f", and was fitted as {count} separate regressions." if count > 1 else ".")
+    return f"{text}, and estimated their mean."

@@ -1,8 +1,6 @@
 """The part of a methods paragraph that goes from the fits to the active regions."""
 
-import math
-
-from bids_app.derivatives.record import GroupRecord, MapSet, Record
+from bids_app.derivatives.record import GroupRecord, Record
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.group.first_level import SMOOTHING_MM
 from bids_app.group.mixed_effects import LEAST_COVERAGE
@@ -15,8 +13,8 @@ from bids_app.wording import listed
 _GROUP_MODELS = {
     "population": "The population model was a second spatial Bayesian GLM on the participants' "
     "unsmoothed estimates. At each location it weighed a participant by their first-level "
-    "precision together with the variance between participants, as a mixed-effects model does; its "
-    "inference extends to the population.",
+    "precision together with the variance between participants, as a mixed-effects model does, so "
+    "its inference extends to the population.",
     "joint": f"The joint model ({ref.MEJIA.citation}) combined the participants' posteriors under "
     "shared hyperparameters; it describes these participants only, and its intervals do not allow "
     "for each participant's shrinkage toward zero.",
@@ -39,30 +37,38 @@ _FIRST_RELEASE = {
 }
 
 
-def inference_sentences(record: Record) -> list[str]:
+def inference_sentences(record: Record, atlas: str) -> list[str]:
     """Some are empty."""
-    writers = (_common_scale, _uncertainty, _activation, _region_test, _f_tests, _parcels)
-    return [write(record) for write in (*writers, *sections.INFERENCE_SENTENCES)]
+    writers = (_uncertainty, _activation, _untested, _region_test, _f_tests)
+    sentences = [write(record) for write in writers]
+    if atlas:
+        sentences += [f"Peaks were named by {atlas}.", _parcels(record)]
+    return sentences + [write(record) for write in sections.INFERENCE_SENTENCES]
 
 
 def group_model_sentences(record: GroupRecord) -> list[str]:
     known = _GROUP_MODELS | (_FIRST_RELEASE if record.format_version == 1 else {})
     fitted = dict.fromkeys(maps.method for maps in record.maps)
-    sentences = [known[model] for model in fitted if model in known]
-    if "population" in fitted and record.settings.prior == "adaptive":
-        sentences.append(
-            "The population model's prior was adaptive, with a local standard deviation taken from "
-            "a smoothed pilot map."
-        )
-    others = [model for model in fitted if model in known.keys() - {"population", "classical"}]
-    if others and record.settings.prior == "adaptive":
-        sentences.append(f"The prior was stationary for {listed(others)}.")
+    sentences = []
+    for model in (model for model in known if model in fitted):
+        sentences.append(known[model])
+        if record.settings.prior == "adaptive" and model == "population":
+            sentences.append(
+                "Its prior was adaptive, with a local standard deviation taken from a smoothed "
+                "pilot map."
+            )
+        elif record.settings.prior == "adaptive" and model != "classical":
+            sentences.append("Its prior had one variance throughout each structure.")
     if counted := list(dict.fromkeys(maps.method for maps in record.maps if "n" in maps.files)):
         sentences.append(
-            f"The {listed(counted)} model{'s' if len(counted) > 1 else ''} covered each location "
+            f"The {_models(counted)} covered each location "
             f"at which at least {LEAST_COVERAGE:.0%} of the participants had data."
         )
     return sentences
+
+
+def _models(names: list[str]) -> str:
+    return f"{listed(names)} model{'s' if len(names) > 1 else ''}"
 
 
 def _each_structure(record: Record) -> str:
@@ -71,30 +77,16 @@ def _each_structure(record: Record) -> str:
     return "each hemisphere and the subcortex" if len(record.structures) > 1 else "the subcortex"
 
 
-def _is_rescaled(maps: MapSet) -> bool:
-    return any(
-        not math.isclose(used.get(field, 0), weight, rel_tol=1e-6)
-        for typed, used in zip(maps.definition.rows, maps.weights_used, strict=False)
-        for field, weight in typed.items()
-    )
-
-
-def _common_scale(record: Record) -> str:
-    if not any(map(_is_rescaled, record.maps)):
-        return ""
-    return (
-        "Contrasts between conditions compared their responses per second of stimulation, on one "
-        "common scale."
-    )
-
-
 def _uncertainty(record: Record) -> str:
     settings = record.settings
     runs = ""
     if len(getattr(record, "runs", ())) > 1:
-        runs = "The runs were combined in one model. "
-        if settings.per_run:
-            runs = "Each run had its own effects, under shared hyperparameters. "
+        separate = settings.per_run or any(maps.run for maps in record.maps)
+        if not separate or any(not maps.run for maps in record.maps):
+            runs = "The runs were combined in one model. "
+        if separate:
+            also = "also " if runs else ""
+            runs += f"Each run {also}had its own effects, under shared hyperparameters. "
     hyperparameters = "held the hyperparameters at their mode"
     if settings.integration == "laplace":
         hyperparameters = "integrated over a Laplace approximation of the hyperparameters"
@@ -118,18 +110,30 @@ def _activation(record: Record) -> str:
     }[settings.direction]
     tail = settings.alpha / (2 if settings.direction == "both" else 1)
     return (
-        f"Active regions were excursion sets ({ref.BOLIN.citation}): in "
-        f"{_each_structure(record)}, a set of locations whose effects all lay {side} with a joint "
-        f"posterior probability of at least {1 - tail:.10g}, at "
-        f"{'thresholds' if len(settings.thresholds) > 1 else 'a threshold'} of {thresholds}."
+        f"Activation was defined by excursion sets ({ref.BOLIN.citation}) at "
+        f"{'thresholds' if len(settings.thresholds) > 1 else 'a threshold'} of {thresholds}. In "
+        f"{_each_structure(record)}, such a set held the locations whose effects all lay {side} "
+        f"with a joint posterior probability of at least {1 - tail:.10g}."
     )
+
+
+def _untested(record: Record) -> str:
+    settings, sentences = record.settings, []
+    if other := {"positive": "Negative", "negative": "Positive"}.get(settings.direction):
+        sentences.append(f"{other} effects were not tested.")
+    if settings.mask:
+        sentences.append(
+            f"The excursion sets and the family-wise test covered only the mask {settings.mask}; "
+            "the fit did not depend on it."
+        )
+    return " ".join(sentences)
 
 
 def _region_test(record: Record) -> str:
     tested = list(dict.fromkeys(maps.method for maps in record.maps if is_tested(maps)))
     if not tested:
         return "These sets were not tested for the family-wise error."
-    which = f"In the {listed(tested)} maps, a" if isinstance(record, GroupRecord) else "A"
+    which = f"For the {_models(tested)}, a" if isinstance(record, GroupRecord) else "A"
     return (
         f"{which} connected part of a set was kept only if it overlapped a cluster with a "
         f"family-wise corrected p of at most {record.settings.fwer:g}. {_clusters(record)}"
@@ -165,32 +169,33 @@ def _smoothing(record: Record) -> str:
 
 
 def _f_tests(record: Record) -> str:
-    of_design = getattr(record, "f_terms", {})
-    names = [
-        str(maps.term) if maps.term in of_design else maps.contrast
-        for maps in record.maps
-        if maps.is_f_test
-    ]
-    if not names:
+    if not any(maps.is_f_test for maps in record.maps):
         return ""
     fwer = record.settings.fwer
     active = "clusters, which were not tested for the family-wise error"
     if fwer < 1:
         active = f"clusters with a family-wise corrected p of at most {fwer:g}"
     described = any(map(is_tested, record.maps))
-    how = "summed the squared z values of its rows, made uncorrelated"
-    if any(maps.is_f_test and maps.method == "population" for maps in record.maps):
-        how += ", or for the population model took Pillai's trace"
-    return (
-        f"An F test ({', '.join(dict.fromkeys(names))}) {how}; its active regions were that "
-        f"statistic's {active}." + ("" if described or fwer == 1 else f" {_clusters(record)}")
+    methods = {maps.method for maps in record.maps if maps.is_f_test}
+    how = "was the mean of the squared z values of its rows, once they had been made uncorrelated"
+    if methods == {"population"}:
+        how = "came from Pillai's trace"
+    elif "population" in methods:
+        how = f"came from Pillai's trace in the population model, and otherwise {how}"
+    return f"The statistic of an F test {how}. Its active regions were its {active}." + (
+        "" if described or fwer == 1 else f" {_clusters(record)}"
     )
 
 
 def _parcels(record: Record) -> str:
     if not any("parcels" in maps.tables for maps in record.maps):
         return ""
-    return "The mean effect in each parcel of an atlas took its 95% interval from the joint draws."
+    if record.software_version.startswith(("0.1.", "0.2.")):
+        return "The mean effect in each of its parcels took its 95% interval from the joint draws."
+    return (
+        "The mean effect in each of its parcels was taken from the estimates without the spatial "
+        "prior, with a t interval, and a p value corrected over the parcels by Holm's method."
+    )
 
 
 def classical_sentence(record: Record) -> str:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -9,10 +10,10 @@ from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from bids_app.geometry.structure import SUBCORTEX
-from bids_app.wording import counted, listed, structure_name
+from bids_app.wording import counted, listed, numbered, structure_name
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,13 @@ def short(value: float) -> str:
     return f"{value + 0.0:g}".replace("-", "\N{MINUS SIGN}")
 
 
+def options(text: str) -> Markup:
+    """``text`` with each option's name kept on one line."""
+    return Markup(
+        re.sub(r"(?<![\w-])--\w[\w-]*", r'<span class="nowrap">\g<0></span>', str(escape(text)))
+    )
+
+
 def fixed(value: float) -> str:
     return f"{value:z.2f}".replace("-", "\N{MINUS SIGN}")
 
@@ -58,7 +66,7 @@ def _environment() -> Environment:
     )
     environment.filters.update(number=number, short=short, fixed=fixed)
     environment.filters.update(structure=STRUCTURES.get, part=part_name)
-    environment.filters.update(counted=counted, listed=listed)
+    environment.filters.update(counted=counted, listed=listed, numbered=numbered, options=options)
     environment.globals["asset"] = _asset
     return environment
 

@@ -9,10 +9,12 @@ from bids_app.derivatives.record import MapSet
 from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError
 from bids_app.reports import activation, checks, diagnostics
-from bids_app.reports.document import write_report
+from bids_app.reports.definitions import definition, heading
+from bids_app.reports.document import ContrastPart, Model, write_report
 from bids_app.reports.methods import methods_html, participant_methods
 from bids_app.reports.page import Guard
 from bids_app.reports.source import Source
+from bids_app.reports.summary import summary_lines
 from bids_app.reports.timing import timing_figure
 
 
@@ -23,7 +25,8 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
         raise MissingInputError(
             f"{output_dir} holds no results of {name} to report. Run the participant level first."
         )
-    return write_report(output_dir / f"{name}.html", "participant", name, results, _describe)
+    path, has_group = output_dir / f"{name}.html", (output_dir / "group.html").exists()
+    return write_report(path, "participant", name, results, _describe, has_group=has_group)
 
 
 def _describe(guard: Guard, source: Source) -> dict[str, Any]:
@@ -38,21 +41,28 @@ def _describe(guard: Guard, source: Source) -> dict[str, Any]:
         "residuals": guard.figure("the residuals", diagnostics.residual_figure, source),
         "fields": guard.figure("the fields' ranges and variances", _fields, source),
         "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),
-        "methods": guard.figure("the methods", methods_html, participant_methods, source.record),
+        "methods": guard.figure(
+            "the methods",
+            lambda: methods_html(participant_methods(source.record, source.atlas_title)),
+        ),
         "concerns": guard.attempt("its own checks", checks.participant_concerns, result) or [],
     }
 
 
-def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> dict[str, Any]:
+def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> ContrastPart:
     """With a classical fit, each of its pictures stands beside the Bayesian one."""
-    sets = sorted(sets, key=lambda maps: maps.method != "bayesian")
-    effects, actives = zip(*(activation.map_figures(guard, source, s) for s in sets), strict=True)
-    return {
-        "heading": activation.heading(sets[0]),
-        "definition": activation.definition(sets[0]),
-        "figures": [*effects, *actives],
-        "tables": activation.map_tables(guard, source, sets[0]),
-    }
+    first, *_ = sets = sorted(sets, key=lambda maps: maps.method != "bayesian")
+    figures = [activation.map_figures(guard, source, maps) for maps in sets]
+    model = Model(
+        maps=first,
+        title="",
+        meaning="",
+        figures=list(zip(*figures, strict=True)) if len(sets) > 1 else figures,
+        tables=activation.map_tables(guard, source, first),
+        lines=summary_lines(guard, source, first),
+    )
+    leads = activation.leads(first, source.result.maps)
+    return ContrastPart(heading(first), definition(source.record, first), leads, [model])
 
 
 def _fields(source: Source) -> Markup:

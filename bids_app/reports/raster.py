@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import binary_dilation
 
 from bids_app.geometry.mesh import Mesh
 
@@ -16,6 +17,7 @@ FROM_ABOVE = np.eye(3)
 
 _FILL = 0.96  # of the picture's width or height
 _AMBIENT = 0.5
+_PIXELS_A_LINE = 450  # an outline is one pixel thick for each so many of the picture
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,13 @@ class View:
         lit[1:] = colours * self.light[:, None]
         return lit.take(self._numbers, axis=0)
 
+    def edge(self, members: np.ndarray) -> np.ndarray:
+        """Height x width: true on a line just outside the set ``members`` (V, true or false)."""
+        inside = np.zeros_like(self.covered)
+        inside[self.covered] = self.sample(members) >= 0.5
+        thickness = max(1, round(max(inside.shape) / _PIXELS_A_LINE))
+        return binary_dilation(inside, np.ones((3, 3)), thickness) & ~inside
+
     @cached_property
     def _numbers(self) -> np.ndarray:
         """Each pixel's place among the covered ones, from 1; 0 for the rest."""
@@ -53,6 +62,7 @@ class Tile:
     label: str
     view: View
     ground: np.ndarray
+    sides: tuple[str, str] | None = None  # of a slice: letters for its left and its right
 
 
 def rasterise(mesh: Mesh, camera: np.ndarray, width: int, height: int) -> View:

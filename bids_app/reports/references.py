@@ -81,6 +81,19 @@ SIDAK = Reference(
     "distributions. Journal of the American Statistical Association, 62(318), 626-633.",
     "10.1080/01621459.1967.10482935",
 )
+GLASSER = Reference(
+    "Glasser et al., 2016",
+    "Glasser, M. F., Coalson, T. S., Robinson, E. C., et al. (2016). A multi-modal parcellation of "
+    "human cerebral cortex. Nature, 536(7615), 171-178.",
+    "10.1038/nature18933",
+)
+DESIKAN = Reference(
+    "Desikan et al., 2006",
+    "Desikan, R. S., Ségonne, F., Fischl, B., et al. (2006). An automated labeling system for "
+    "subdividing the human cerebral cortex on MRI scans into gyral based regions of interest. "
+    "NeuroImage, 31(3), 968-980.",
+    "10.1016/j.neuroimage.2006.01.021",
+)
 
 
 def cited_in(text: str) -> list[Reference]:

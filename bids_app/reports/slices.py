@@ -1,6 +1,7 @@
-"""Axial slices of the subcortex and cerebellum, with each structure outlined."""
+"""Slices of voxels, such as the subcortex's, with each structure outlined."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -16,23 +17,42 @@ _SLICES = 6
 _MOST_FOR_REGIONS = 3  # the rest are kept for the nuclei
 _NUCLEI = ("PUTAMEN", "HIPPOCAMPUS", "CEREBELLUM", "THALAMUS", "AMYGDALA", "CAUDATE", "ACCUMBENS")
 _WIDTH = 240  # pixels
-_OUTLINE = 0.3  # of the colour beneath it
+_OUTLINE = 0.6  # of the colour beneath it
+# The axes that run across the picture, up it and through it, and what lies at its two sides.
+PLANES = {
+    "axial": ((0, 1, 2), ("L", "R")),
+    "coronal": ((0, 2, 1), ("L", "R")),
+    "sagittal": ((1, 2, 0), ("P", "A")),
+}
 
 
 class Slices:
-    """Cuts a lattice at any height. The left is on the left, and the front at the top."""
+    """Cuts a lattice at any level. The left is on the left, and the front at the top or right.
 
-    def __init__(self, lattice: Lattice) -> None:
+    ``ground`` has a grey level for each voxel, to lie beneath the maps.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        plane: str = "axial",
+        width: int = _WIDTH,
+        ground: np.ndarray | None = None,
+    ) -> None:
         self.lattice, self._structure = lattice, Structure(lattice, SUBCORTEX)
+        axes, self._sides = PLANES[plane]
+        self._ground, self._letter = ground, "xyz"[axes[2]]
+        # With its axes exchanged, the lattice is always cut along the last.
+        lattice = self._turned = replace(lattice, affine=lattice.affine[[*axes, 3]])
         points, step = lattice.points, np.abs(lattice.affine[:3, :3]).max(axis=1)
         low, high = points.min(axis=0), points.max(axis=0)
         # A level counts slices from the lowest.
         self._levels = np.rint((points[:, 2] - low[2]) / step[2]).astype(int)
         self._heights = low[2] + step[2] * np.arange(self._levels.max() + 1)
         span, centre = high - low + 2 * step, (low + high) / 2
-        pixel = span[:2].max() / _WIDTH
+        pixel = span[:2].max() / width
         across, down = (
-            pixel * (np.arange(count) - (count - 1) / 2) for count in (_WIDTH, int(span[1] / pixel))
+            pixel * (np.arange(count) - (count - 1) / 2) for count in (width, int(span[1] / pixel))
         )
         self._plane = np.stack(np.meshgrid(centre[0] + across, centre[1] - down), axis=-1)
         # A margin of empty voxels catches the pixels that lie outside.
@@ -71,7 +91,10 @@ class Slices:
             height = self._heights[level]
             view = self._view(height)
             ground = np.full(len(view.light), CORTEX, np.float32)
-            self._tiles[level] = Tile(SUBCORTEX, f"z = {short(round(height, 1))}", view, ground)
+            if self._ground is not None:
+                ground = view.sample(self._ground)
+            label = f"{self._letter} = {short(round(height, 1))}"
+            self._tiles[level] = Tile(SUBCORTEX, label, view, ground, self._sides)
         return self._tiles[level]
 
     def _is_cut(self, region: np.ndarray, levels: Sequence[int]) -> bool:
@@ -83,7 +106,7 @@ class Slices:
         return [members[parts == part] for part in np.argsort(-np.bincount(parts), kind="stable")]
 
     def _view(self, height: float) -> View:
-        inverse = np.linalg.inv(self.lattice.affine)[:3]
+        inverse = np.linalg.inv(self._turned.affine)[:3]
         voxels = np.rint(self._plane @ inverse[:, :2].T + inverse[:, 2:] @ [height, 1]).astype(int)
         places = (voxels - self._corner).clip(0, np.array(self._numbers.shape) - 1)
         numbers = self._numbers[tuple(np.moveaxis(places, -1, 0))]

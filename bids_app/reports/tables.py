@@ -1,55 +1,50 @@
 """A contrast's tables of regions and parcels."""
 
-from typing import Any
-
-import pandas as pd
 from markupsafe import Markup
 
 from bids_app.derivatives.record import MapSet
-from bids_app.geometry.structure import CIFTI_NAMES
+from bids_app.geometry.structure import SUBCORTEX
+from bids_app.reports.definitions import heading
+from bids_app.reports.drawings import f_name
 from bids_app.reports.page import render
+from bids_app.reports.regions import Region, read_regions
 from bids_app.reports.source import Source, is_tested
 from bids_app.wording import counted, listed
 
+# The rest are folded away.
 _REGIONS_SHOWN = 3  # at each threshold, of the cortex and again of the subcortex
 _PARCELS_SHOWN = 8
 
 
 def region_table(source: Source, maps: MapSet) -> Markup:
-    """The largest regions at each level, and how many did not pass their test."""
-    table = _with_all_columns(source.result.table(maps, "regions"))
-    in_voxels = table["volume_mm3"].notna()
-    table = table.assign(
-        size=table["area_mm2"].where(~in_voxels, table["volume_mm3"]),
-        size_unit=in_voxels.map({False: "mm²", True: "mm³"}),
-        label=table["label"].fillna(""),
-    )
-    groups = [
-        [own.to_dict("records") for _, own in level.groupby("size_unit", sort=False)]
-        for _, level in table.groupby("map", sort=False)
-    ]
+    """The regions at each level with their peaks, and how many did not pass their test."""
+    regions, outside = read_regions(source, maps)
+    names = source.level_names(maps)
+    levels: dict[str, dict[str, list[Region]]] = {}
+    for region in regions:
+        levels.setdefault(names[region.peak.level or 0], {}).setdefault(region.unit, []).append(
+            region
+        )
+    peaks = [peak for region in regions for peak in (region.peak, *region.z_peaks)] + outside
+    has = {
+        key: any(getattr(peak, key) not in (None, "") for peak in peaks)
+        for key in ("parcel", "effect", "f", "z", "p", "vertex")
+    }
     return render(
         "regions",
-        file_name=maps.tables["regions"],
-        groups=groups,
+        entry=source.key(maps),
+        title=heading(maps) + (f" ({maps.method})" if source.is_group else ""),
+        f_name=maps.is_f_test and f_name(source.f_degrees(maps)),
+        files=[maps.tables[kind] for kind in ("regions", "peaks") if kind in maps.tables],
+        levels=levels,
+        outside=outside,
         shown=_REGIONS_SHOWN,
-        unit="" if maps.is_f_test else source.unit,
+        unit=source.unit,
+        has=has | {"voxel": any(peak.structure == SUBCORTEX for peak in peaks)},
         is_f_test=maps.is_f_test,
-        has_p=table["p_fwer"].notna().any(),
-        has_labels=any(table["label"]),
-        has_cortex=not in_voxels.all(),
-        has_voxels=in_voxels.any(),
-        not_passed=_not_passed(source, maps, len(table)),
-    )
-
-
-def _with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
-    if "structure" in table:
-        return table
-    # Release 0.1 had the cortex alone, and no test.
-    structures = table["hemisphere"].map(CIFTI_NAMES)
-    return table.assign(
-        structure=structures, p_fwer=float("nan"), label="", volume_mm3=float("nan")
+        has_bound=any(not peak.p[:1].isdigit() for peak in peaks if peak.p),
+        atlas=has["parcel"] and source.atlas_title,
+        not_passed=_not_passed(source, maps, len(regions)),
     )
 
 
@@ -66,15 +61,19 @@ def _not_passed(source: Source, maps: MapSet, passed: int) -> str:
 
 
 def parcel_table(source: Source, maps: MapSet) -> Markup:
-    """The parcels whose mean effect lies furthest in the direction that was asked for."""
-    table, signs = source.result.table(maps, "parcels"), source.activation.signs
+    """The parcels, from the one whose mean lies furthest in the direction that was asked for."""
+    table, signs = source.table(maps, "parcels"), source.activation.signs
     height = table["effect"].abs() if len(signs) > 1 else signs[0] * table["effect"]
-    largest = table.loc[height.nlargest(_PARCELS_SHOWN).index]
+    table = table.loc[height.sort_values(ascending=False, kind="stable").index]
+    table = table.assign(label=table["label"].fillna("n/a").map(source.parcel_name))
     shares = [name for name in table if name.startswith("active_")]
-    context: dict[str, Any] = {
-        "parcels": largest.fillna({"hemisphere": "n/a"}).to_dict("records"),
-        "shares": dict(zip(shares, source.level_names(maps), strict=True)),
-    }
     return render(
-        "parcels", file_name=maps.tables["parcels"], count=len(table), unit=source.unit, **context
+        "parcels",
+        file_name=maps.tables["parcels"],
+        parcels=table.fillna({"hemisphere": "n/a"}).to_dict("records"),
+        shown=_PARCELS_SHOWN,
+        shares=dict(zip(shares, source.level_names(maps), strict=True)),
+        has_p="p_holm" in table,
+        unit=source.unit,
+        atlas=source.atlas_title,
     )

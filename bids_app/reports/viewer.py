@@ -1,4 +1,4 @@
-"""The data behind the view that can be rotated. ``templates/viewer.js`` draws them."""
+"""The data behind the view that can be rotated. ``templates/viewer*.js`` draw them."""
 
 import base64
 from collections.abc import Sequence
@@ -6,20 +6,25 @@ from typing import Any
 
 import numpy as np
 from markupsafe import Markup
+from nibabel.orientations import io_orientation
 
 from bids_app.derivatives.record import MapSet
-from bids_app.derivatives.results import Anatomy
 from bids_app.geometry.mesh import Mesh, face_areas
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.reports import colours
-from bids_app.reports.activation import heading
+from bids_app.reports.activation import main_statistic
 from bids_app.reports.cortex import shading
-from bids_app.reports.figures import gradient
-from bids_app.reports.page import Guard, render
+from bids_app.reports.definitions import heading
+from bids_app.reports.drawings import active_at, statistic_drawing
+from bids_app.reports.figures import Bar
+from bids_app.reports.page import Guard, part_name, render, short
 from bids_app.reports.source import Source
 from bids_app.wording import counted
 
 # A hemisphere. Finer meshes are thinned, to keep the page small and the turning smooth.
 MOST_VERTICES = 45_000
+
+Shape = dict[str, Any]
 
 
 def thin(mesh: Mesh, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +44,27 @@ def _packed(values: np.ndarray, dtype: str) -> str:
     return base64.b64encode(values.astype(dtype).tobytes()).decode()
 
 
-def _surface(anatomy: Anatomy) -> tuple[np.ndarray, dict[str, Any]]:
+def _places(points: np.ndarray) -> str:
+    """In whole mm, by way of the tables' one decimal, so that both give the same."""
+    return _packed(np.rint(points.round(1)), "<i2")
+
+
+def _names(names: Sequence[str]) -> Shape:
+    """What each location is called: the distinct names, and the number of each one's."""
+    distinct, numbers = np.unique(names, return_inverse=True)
+    return {"names": distinct.tolist(), "named": _packed(numbers, "<u2") if any(distinct) else ""}
+
+
+def _parcels(source: Source, structure: str, locations: np.ndarray) -> list[str]:
+    atlas = source.atlases.get(structure)
+    if atlas is None:
+        return [""] * len(locations)
+    names = {key: source.parcel_name(label) for key, label in atlas.names.items()}
+    return [names.get(key, "") for key in atlas.keys[locations].tolist()]
+
+
+def _surface(source: Source, hemi: str) -> tuple[np.ndarray, Shape]:
+    anatomy = source.anatomies[hemi]
     mesh = anatomy.inflated or anatomy.midthickness
     kept, faces = thin(mesh, MOST_VERTICES)
     points = mesh.vertices[kept]
@@ -51,63 +76,110 @@ def _surface(anatomy: Anatomy) -> tuple[np.ndarray, dict[str, Any]]:
         "faces": _packed(faces, "<u2"),
         "grey": _packed(shading(anatomy)[kept], "u1"),
         "vertices": _packed(kept, "<u4") if len(kept) < mesh.n_vertices else None,
+        "places": _places(anatomy.midthickness.vertices[kept]),
+        **_names(_parcels(source, hemi, kept)),
     }
+
+
+def _voxels(source: Source) -> tuple[np.ndarray, Shape]:
+    """Their indices are ordered and flipped so as to run to the right, the front and the top."""
+    lattice = source.slices.lattice
+    axes, flips = io_orientation(lattice.affine).T
+    order, every = np.argsort(axes), np.arange(len(lattice.voxels))
+    cells = (lattice.voxels * flips)[:, order]
+    parts = np.array([part_name(name) for name in lattice.names])[lattice.parts]
+    names = zip(parts, _parcels(source, SUBCORTEX, every), strict=True)
+    return every, {
+        "cells": _packed(cells - cells.min(axis=0), "<u2"),
+        "steps": np.linalg.norm(lattice.affine[:3, order], axis=0).tolist(),
+        "places": _places(lattice.points),
+        **_names([", ".join(filter(None, own)) for own in names]),
+    }
+
+
+def _bar(bar: Bar) -> dict[str, Any]:
+    scale = bar.scale
+    return {
+        "low": scale.low,
+        "high": scale.high,
+        "logarithmic": scale.logarithmic,
+        "ticks": [
+            ("\N{LESS-THAN OR EQUAL TO} " if scale.low else "") + short(scale.low),
+            short(scale.middle),
+            f"\N{GREATER-THAN OR EQUAL TO} {short(scale.high)}",
+        ],
+        "units": bar.units,
+        "colours": _packed(scale.colours, "u1"),
+        "opacity": _packed(255 * scale.opacity, "u1"),
+    }
+
+
+def _extent(source: Source, active: dict[str, np.ndarray]) -> str:
+    parts = []
+    if source.hemispheres:
+        areas = np.concatenate([source.areas[hemi][active[hemi]] for hemi in source.hemispheres])
+        size = f", {areas.sum():,.0f} mm²" if len(areas) else ""
+        parts.append(counted(len(areas), "vertex", "vertices") + size)
+    if SUBCORTEX in active:
+        parts.append(counted(int(active[SUBCORTEX].sum()), "voxel"))
+    return "; ".join(parts)
 
 
 def _entry(
-    source: Source, maps: MapSet, kept: dict[str, np.ndarray], surfaces: dict[str, int]
+    source: Source, maps: MapSet, statistic: str, shapes: dict[str, tuple[np.ndarray, int]]
 ) -> dict[str, Any]:
-    limit, active = source.scale(maps).high, source.read(maps, "active")
-    hemispheres = {
-        hemi: {
-            "surface": surfaces[hemi],
-            "effect": _packed((effect[kept[hemi]] / limit).clip(-6e4, 6e4), "<f2"),
-            "active": [_packed(np.packbits(row[kept[hemi]] > 0), "u1") for row in active[hemi]],
+    """``shapes`` has each structure's locations that are shown, and the number of its shape."""
+    drawing, active = statistic_drawing(source, maps, statistic), source.read(maps, "active")
+    assert drawing.bar is not None
+    structures = {}
+    for name, (kept, shape) in shapes.items():
+        values = drawing.maps[name][kept] / drawing.bar.scale.high
+        structures[name] = {
+            "shape": shape,
+            "values": _packed(values.clip(-6e4, 6e4), "<f2"),
+            "active": [_packed(np.packbits(row[kept] > 0), "u1") for row in active[name]],
         }
-        for hemi, effect in source.effect(maps).items()
-        if hemi in kept
-    }
-    levels = []
-    for row, level in enumerate(source.levels):
-        areas = np.concatenate([source.areas[h][active[h][row] > 0] for h in hemispheres])
-        extent = f"{counted(len(areas), 'vertex', 'vertices')}, {areas.sum():,.0f} mm²"
-        levels.append({"name": f"{level.name}{source.unit}", "extent": extent})
+    names = ["active"] if maps.is_f_test else [active_at(own, source.unit) for own in source.levels]
+    levels = [
+        {
+            "name": name,
+            "extent": _extent(source, {key: own[row] > 0 for key, own in active.items()}),
+        }
+        for row, name in enumerate(names)
+    ]
     return {
+        "key": source.key(maps),
         "group": source.title,
         "name": heading(maps) + ("" if maps.method == "bayesian" else f" ({maps.method})"),
-        "limit": limit,
-        "units": source.units,
-        "unit": source.unit,
+        "statistic": statistic,
+        "unit": source.unit if statistic == "effect" else "",
+        "bar": _bar(drawing.bar),
         "levels": levels,
-        "hemispheres": hemispheres,
+        "structures": structures,
     }
 
 
 def viewer(guard: Guard, sources: Sequence[Source]) -> Markup:
-    """One view for all the cortical effects of a page; empty if there are none."""
-    surfaces: list[dict[str, Any]] = []
+    """One view for all the contrasts of a page; empty if there are none."""
+    shapes: list[Shape] = []
     entries = []
     for source in sources:
-        kept, places = {}, {}
-        for hemi, anatomy in source.anatomies.items():
-            kept[hemi], surface = _surface(anatomy)
-            if surface not in surfaces:  # tasks mostly share their surfaces
-                surfaces.append(surface)
-            places[hemi] = surfaces.index(surface)
+        own = {}
+        for name in source.record.structures:
+            kept, shape = _voxels(source) if name == SUBCORTEX else _surface(source, name)
+            if shape not in shapes:  # tasks mostly share their surfaces
+                shapes.append(shape)
+            own[name] = kept, shapes.index(shape)
         for maps in source.result.maps:
-            if kept.keys() & maps.files.get("effect", {}).keys():
+            if statistic := main_statistic(maps):
                 what = f"{heading(maps)} ({maps.method}) in the rotatable view"
-                entries.append(guard.attempt(what, _entry, source, maps, kept, places))
+                entries.append(guard.attempt(what, _entry, source, maps, statistic, own))
     if not any(entries):
         return Markup()
-    scale = colours.effect_scale([np.ones(1)])
     data = {
-        "surfaces": surfaces,
+        "shapes": shapes,
         "entries": [entry for entry in entries if entry],
-        "colours": _packed(scale.colours, "u1"),
-        "opacity": _packed(255 * scale.opacity, "u1"),
         "notFitted": colours.NOT_FITTED,
-        "bars": {"whole": gradient(scale.bar(51)), "active": gradient(scale.colours[::2])},
+        "grey": colours.CORTEX,
     }
-    thinned = any(surface["vertices"] for surface in surfaces)
-    return render("viewer", data=data, thinned=thinned)
+    return render("viewer", data=data, thinned=any(shape.get("vertices") for shape in shapes))

@@ -32,7 +32,7 @@ def page(folder):
 
 def test_the_population_model_leads_and_each_model_says_what_it_means(page):
     first = page.text.index("Population model Speaks of new people.")
-    assert first < page.text.index("Joint model Of these only.")
+    assert first < page.text.index("Joint model a Of these only.")
     assert "could not show" not in page.text
 
 

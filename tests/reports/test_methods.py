@@ -2,10 +2,18 @@ import re
 
 import pytest
 
+from bids_app.inputs.discovery.checks import aborted_warning
 from bids_app.reports import methods
 from bids_app.reports.methods import confound_terms
 from bids_app.reports.references import cited_in
-from tests.stored_results import group_record, make_record, maps_entry, run_entry, typed
+from tests.stored_results import (
+    design_entry,
+    group_record,
+    make_record,
+    maps_entry,
+    run_entry,
+    typed,
+)
 
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 
@@ -42,7 +50,8 @@ def group_methods(record, members):
         ({"Classical": True, "ClassicalFWHM": 4.0}, "FWHM 4 mm"),
         ({"Prior": "adaptive"}, "smoothed pilot map"),
         ({"HRFShift": -2.5}, "shifted by -2.5 s"),
-        ({"HRFShift": "auto"}, "the best shift was taken"),
+        ({"HRFShift": "auto"}, "were tried, and none was applied"),
+        ({"Mask": "R_FFC + R_VVC"}, "covered only the mask R_FFC + R_VVC"),
         ({"StatsModel": "model.json"}, "BIDS Stats Model"),
     ],
 )
@@ -61,7 +70,7 @@ def test_the_paragraph_says_how_the_data_reached_which_mesh():
     record["Input"] |= {"Kind": "volume", "Space": "T1w"}
     text = participant_methods(record)
     assert "The volumes, in T1w space, were brought to the surface" in text
-    assert "The right hemisphere was fitted in fsaverage5 space, on an ellipsoid." in text
+    assert "Only the right hemisphere was fitted in fsaverage5 space, on an ellipsoid." in text
 
 
 def test_confounds_that_were_asked_for_but_absent_are_not_claimed():
@@ -88,7 +97,9 @@ def test_confounds_are_put_in_words():
 def test_runs_that_differ_are_given_as_a_range():
     runs = [run_entry(Volumes=80, Censored=[0, 1]), run_entry("run-2")]
     text = participant_methods(make_record(Runs=runs, settings={"PerRun": True}))
-    assert "2 runs of 60 to 80 volumes (TR 2 s); 2 of the 140 volumes" in text
+    assert (
+        "2 runs of 60 to 80 volumes (TR 2 s). Of the 140 volumes, 2 were left out as dummy" in text
+    )
     assert "Each run had its own effects" in text
 
 
@@ -100,15 +111,17 @@ def test_the_group_paragraph_says_where_participants_were_treated_differently():
     )
     text = group_methods(group, members)
     assert re.search(r"AR\(2\).*in 2 of 3.*AR\(6\).*in 1 of 3", text)
-    assert "session post minus session pre, and the design 1 + age" in text
+    assert "session post minus session pre. Its design had the formula 1 + age" in text
     assert "The joint model" in text
     assert "The population model" not in text
 
 
-def test_unsteady_volumes_and_pooled_sessions_are_described():
-    runs = [run_entry(Censored=[0, 1, 9], Unsteady=[0, 1], Session="a"), run_entry(Session="b")]
-    text = participant_methods(make_record(Runs=runs, settings={"PoolSessions": True}))
-    assert "3 of the 120 volumes were left out. These included 2 unsteady volumes" in text
+def test_volumes_left_out_are_counted_by_cause_and_pooled_sessions_are_described():
+    first = run_entry(Censored=[0, 1, 9, 20], Unsteady=[0, 1], Wild=[20], Session="a")
+    settings = {"PoolSessions": True, "FDThreshold": 0.5}
+    text = participant_methods(make_record(Runs=[first, run_entry(Session="b")], settings=settings))
+    assert "Of the 120 volumes, 4 were left out: 1 as dummy scans or for motion, 2 as unst" in text
+    assert "and 1 as wild (missing, or with over 10 times" in text
     assert "The runs of 2 sessions were fitted together." in text
     assert not re.search("unsteady|sessions", participant_methods(make_record()))
 
@@ -118,7 +131,7 @@ def test_the_test_of_regions_is_claimed_only_for_maps_that_had_it():
     others = [maps_entry("a", "two-level"), maps_entry("a", "classical") | {"Files": {"fwer": {}}}]
     settings = {"FWER": 0.01, "Direction": "both"}
     text = group_methods(group_record(Maps=[tested, *others], settings=settings), [])
-    assert "In the population maps, a connected part" in text
+    assert "For the population model, a connected part" in text
     assert "p of at most 0.01" in text
     assert "the number of structures and directions" in text
     assert "The population model covered each location" in text
@@ -135,8 +148,8 @@ def test_the_population_model_is_described_as_its_release_fitted_it(version, wei
 def test_only_the_population_model_is_called_adaptive():
     maps = [maps_entry("a", "population"), maps_entry("a", "joint")]
     text = group_methods(group_record(Maps=maps, settings={"Prior": "adaptive"}), [])
-    assert "population model's prior was adaptive" in text
-    assert "prior was stationary for joint" in text
+    assert re.search("The population.*Its prior was adaptive.*The joint.*Its prior had one", text)
+    assert text.count("adaptive") == 1
     assert "adaptive" not in group_methods(group_record(Maps=maps), [])
 
 
@@ -145,3 +158,48 @@ def test_a_common_scale_is_claimed_only_where_it_changed_a_weight(used, claimed)
     maps = maps_entry("d", "bayesian") | {"Weights": {"a": 1.0, "b": -1.0}}
     record = make_record(Maps=[maps | {"WeightsUsed": [{"a": 1.0, "b": used}]}])
     assert ("common scale" in participant_methods(record)) == claimed
+
+
+def test_every_kind_of_contrast_is_defined():
+    def entry(name, weights=None, **more):
+        return maps_entry(name, "population") | {"Weights": weights or {}} | more
+
+    rows = [{"a": 1.0, "b": -1.0}, {"c": 1.0}]
+    maps = [
+        *(entry(name, {name: 1.0}) for name in "abc"),
+        entry("mean", {"a": 1.0, "b": -0.5, "c": -0.5}),
+        entry("either", Rows=rows),
+        entry("both", Rows=rows, IsConjunction=True),
+    ]
+    design = design_entry(["Intercept", "age"], [[1, -4.5], [1, 4.5]], {"age": 30})
+    more = {"Formula": "1 + age", "Design": design, "Terms": {"decade": [0, 10]}}
+    text = group_methods(group_record(Maps=maps, fields="abc", **more), [])
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{MULTIPLICATION SIGN}", "x")
+    for words in (
+        "The contrast was mean (defined as a - (b + c)/2).",
+        "Each condition was also compared with the baseline.",
+        "The F test either asked whether (a - b) or c differed from zero.",
+        "The conjunction both asked where (a - b) and c both passed",
+        "where age was centred on 30.",
+        "Across participants, it estimated decade (defined as 10 x age)",
+    ):
+        assert words in text
+
+
+def test_what_was_left_out_or_not_tested_is_said():
+    warnings = [aborted_warning("run-3", 12, 60), "The contrast 'x' is left out: it has no y."]
+    text = participant_methods(make_record(Warnings=warnings))
+    for words in (
+        "1 further run was left out",
+        "No volume was left out.",
+        "The subcortex and cerebellum were not analysed.",
+        "Negative effects were not tested.",
+    ):
+        assert words in text
+    assert "effects were not tested" not in participant_methods(
+        make_record(settings={"Direction": "both"})
+    )
+    maps = maps_entry("a", "population") | {"Summary": {"L": {"LeftOut": ["sub-02"]}}}
+    assert "The contrast a was estimated without sub-02." in group_methods(
+        group_record(Maps=[maps]), []
+    )

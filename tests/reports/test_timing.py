@@ -45,5 +45,5 @@ def test_the_report_draws_the_check_and_its_methods_give_the_shift(tmp_path):
     store(tmp_path, make_record(fields=["a"], hemispheres="L", **found))
     page = Page(write_participant_report(tmp_path, "01"))
     assert "strongest region, around \N{MINUS SIGN}30, 5, 60 mm <a>" in page.text
-    assert "the shift was 6 s" in page.text
+    assert "shift was taken; it was 6 s" in page.text
     assert "No warnings" in page.top

@@ -58,12 +58,12 @@ def test_the_contrast_selector_redraws_with_left_on_the_left(page):
 def test_the_threshold_selector_shows_ever_smaller_regions(page):
     look_from(page, "left")
     sizes = []
-    for name in ("above 0%", "above 0.5%", "above 1%"):
+    for name in ("active at 0%", "active at 0.5%", "active at 1%"):
         choose(page, "threshold", name)
         sizes.append(len(coloured(page)))
     assert sizes[0] > sizes[1] > sizes[2] > 0
     assert "8 vertices, 866 mm²" in page.find_element("id", "viewer-status").text
-    choose(page, "side", "right")
+    choose(page, "side", "right cortex")
     assert len(coloured(page)) == 0
 
 
@@ -74,7 +74,7 @@ def test_pointing_reads_the_value_and_dragging_turns_the_cortex(page):
     canvas = page.find_element("id", "viewer-canvas")
     page.execute_script("arguments[0].scrollIntoView({block: 'center'})", canvas)
     ActionChains(page, duration=0).move_to_element_with_offset(canvas, -10, 0).perform()
-    assert page.find_element("id", "viewer-point").text == "Left, vertex 250: about 1.9%"
+    assert page.find_element("id", "viewer-point").text.startswith("Left, vertex 250: about 1.9%")
     before = coloured(page).mean()
     ActionChains(page, duration=0).drag_and_drop_by_offset(canvas, 80, 0).perform()
     assert coloured(page).mean() > before + 0.05

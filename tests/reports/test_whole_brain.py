@@ -101,9 +101,9 @@ def test_the_slices_have_the_colour_scale_of_the_cortex(page):
 
 
 def test_the_tables_name_structures_and_parcels_and_give_volumes_and_p(page):
-    assert "Left putamen <subcortex> parcel 56 mm³ 7 2.00 1.80 to 2.20 0.0020" in page.text
-    assert "Brain stem <subcortex> parcel" in page.text
-    assert "Parcels: the 3 of 3 with the largest mean effect" in page.text
+    assert "Left putamen, <subcortex> parcel 56 mm³ 7 2.00 1.80 to 2.20 0.0020" in page.text
+    assert "Brain stem, <subcortex> parcel" in page.text
+    assert "3 parcels, from the largest mean effect" in page.text
     assert "<subcortex> parcel n/a 2.00 1.50 to 2.50 25%" in page.text
     assert "Subcortex yes 6" in page.text
     assert "Subcortex: Odd." in page.top
@@ -113,7 +113,7 @@ def test_the_tables_name_structures_and_parcels_and_give_volumes_and_p(page):
 def test_the_promise_says_whether_regions_were_tested(page, tmp_path):
     assert "at most a 5% chance of showing any" in page.text
     assert "left out: 6 regions above 0% and 3 regions above 1%." in page.text
-    assert "not tested" not in page.text
+    assert "regions were not tested" not in page.text
     store(tmp_path, make_record(fields=["a"], hemispheres="L"), f_tests=[(EITHER, None)])
     untested = Page(write_participant_report(tmp_path, "01")).text
     assert untested.count("The regions were not tested") == 2
@@ -121,11 +121,11 @@ def test_the_promise_says_whether_regions_were_tested(page, tmp_path):
 
 
 def test_an_f_test_has_its_statistic_and_no_effect(page):
-    section = page.text.split("either F test of a; b")[1].split("Rotate the cortex")[0]
+    section = page.section("results").split("either F test of a; b")[1].split("a against the")[0]
     assert "Peak F" in section
     assert "any effect Left cortex" in section
     assert "Peak effect" not in section
-    assert "An F test (either)" in page.text
+    assert "The F test either asked" in page.text
 
 
 @pytest.mark.parametrize(
@@ -137,9 +137,7 @@ def test_an_analysis_of_some_structures_says_so(tmp_path, structures, words):
     page = Page(write_participant_report(tmp_path, "01"))
     assert words in page.text
     assert "No warnings" in page.top
-    assert (
-        ("Rotate" in page.text) == ("on the cortical surface" in page.text) == ("R" in structures)
-    )
+    assert ("on the cortical surface" in page.text) == ("R" in structures)
     assert page.pictures("Noise variance", "z = \N{MINUS SIGN}6")
 
 
@@ -149,7 +147,7 @@ def test_the_group_shows_both_kinds_of_f_test_and_who_has_data(group_path):
     assert "a, site against the baseline; across participants, F test of x; y" in page.text
     assert "site : F test of x; y" in page.text
     assert "either F test of a; b" in page.text
-    assert "An F test (either, site)" in page.text
+    assert "The F test site asked whether x or y" in page.text
     assert warm(page.pictures("Active: any effect", "z = 2")[0]).any()
     assert len(page.pictures("Participants with data", "left lateral")) == 1
 

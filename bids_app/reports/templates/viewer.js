@@ -1,240 +1,218 @@
-// The view that can be rotated. It rasterises on a 2D canvas, so it needs no GPU.
-(() => {
-  "use strict";
-  const part = (name) => document.getElementById(`viewer-${name}`);
-  const data = JSON.parse(part("data").textContent);
-  const canvas = part("canvas");
-  const [contrast, threshold, side] = ["contrast", "threshold", "side"].map(part);
-  const SIDES = { L: "Left", R: "Right" };
-  // Degrees: around the vertical from behind toward the right, and above the horizontal.
-  const CAMERAS = {
-    left: [-90, 0], right: [90, 0], above: [0, 90], below: [180, -90], front: [180, 0], behind: [0, 0],
-  };
+// The viewer's menus, pointer and keys.
+const canvas = part("canvas"), context = canvas.getContext("2d");
+const [contrast, threshold, side] = ["contrast", "threshold", "side"].map(part);
+const SIDES = { L: "left cortex", R: "right cortex", subcortex: "subcortex" };
+const CAMERAS = {
+  left: [-90, 0], right: [90, 0], above: [0, 90], below: [180, -90], front: [180, 0], behind: [0, 0],
+};
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const VOXEL_KEYS = {
+  ArrowLeft: [0, -1], ArrowRight: [0, 1], ArrowUp: [1, 1], ArrowDown: [1, -1], PageUp: [2, 1], PageDown: [2, -1],
+};
+const HELP = {
+  cortex: "Drag, or use the arrow keys, to turn. Point to read a vertex, and click to mark it. "
+    + "Shift and an arrow key moves the mark.",
+  subcortex: "Point to read a voxel, and click to slice through it. The arrow keys move the mark, "
+    + "and Page Up and Page Down move it up and down.",
+};
+const signed = (value) => String(value).replace("-", "−");
 
-  const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-  const unpack = (text, Type) => new Type(bytes(text).buffer);
-  const signed = (value) => String(value).replace("-", "−");
-  const colours = bytes(data.colours);
-  const opacity = bytes(data.opacity);
+let entry, layers = [], angles = [-90, 15];
+let marker = null; // the structure and the location that stay marked
+let frame, markerPoints = [], pressed = null, dragged = false, waiting = false;
+const inSlices = () => side.value === "subcortex";
 
-  function fromHalfPrecision(bits) {
-    const exponent = (bits >> 10) & 31, fraction = (bits & 1023) / 1024;
-    if (exponent === 31) return NaN;
-    const size = exponent ? 2 ** (exponent - 15) * (1 + fraction) : 2 ** -14 * fraction;
-    return bits >> 15 ? -size : size;
-  }
-
-  function vertexNormals(points, faces) {
-    const normals = new Float32Array(points.length);
-    for (let f = 0; f < faces.length; f += 3) {
-      const a = 3 * faces[f], b = 3 * faces[f + 1], c = 3 * faces[f + 2];
-      const edge = (end, i) => points[end + i % 3] - points[a + i % 3];
-      const n = [0, 1, 2].map((i) => edge(b, i + 1) * edge(c, i + 2) - edge(b, i + 2) * edge(c, i + 1));
-      for (const v of [a, b, c]) {
-        // The triangles need not all be wound the same way.
-        const sign = normals[v] * n[0] + normals[v + 1] * n[1] + normals[v + 2] * n[2] < 0 ? -1 : 1;
-        for (let i = 0; i < 3; i++) normals[v + i] += sign * n[i];
-      }
-    }
-    for (let v = 0; v < normals.length; v += 3) {
-      const length = Math.hypot(normals[v], normals[v + 1], normals[v + 2]) || 1;
-      for (let i = 0; i < 3; i++) normals[v + i] /= length;
-    }
-    return normals;
-  }
-
-  const surfaces = [];
-  function surface(index) {
-    if (!surfaces[index]) {
-      const stored = data.surfaces[index];
-      const points = Float32Array.from(unpack(stored.points, Int16Array), (x) => x * stored.step);
-      const faces = unpack(stored.faces, Uint16Array);
-      const half = [0, 0, 0];
-      points.forEach((x, i) => { half[i % 3] = Math.max(half[i % 3], x); });
-      surfaces[index] = {
-        points, faces, half, normals: vertexNormals(points, faces), grey: bytes(stored.grey),
-        vertices: stored.vertices && unpack(stored.vertices, Uint32Array),
-      };
-    }
-    return surfaces[index];
-  }
-
-  let [azimuth, elevation] = [-90, 15];
-  let entry, shown = [], picked = null, dragging = null, waiting = false;
-
-  // Each hemisphere on show, with its values, and its place beside the other.
-  function select() {
-    const row = threshold.selectedIndex - 1;
-    const sides = side.value.split("");
-    shown = sides.map((hemi) => {
-      const stored = entry.hemispheres[hemi], shape = surface(stored.surface);
-      const effect = Float32Array.from(unpack(stored.effect, Uint16Array), fromHalfPrecision);
-      const bits = row < 0 ? null : bytes(stored.active[row]);
-      return {
-        ...shape, hemi, effect,
-        known: effect.map((x) => !Number.isNaN(x)),
-        value: effect.map((x) => x || 0),
-        active: bits && effect.map((_, v) => (bits[v >> 3] >> (7 - (v & 7))) & 1),
-        shift: sides.length > 1 ? (hemi === "L" ? -1.04 : 1.04) * shape.half[0] : 0,
-      };
-    });
-    const level = entry.levels[row];
-    part("status").textContent = level
-      ? `${entry.name}: the effect where it is ${level.name} (${level.extent} of cortex in all)`
-      : `${entry.name}: the effect everywhere`;
-    part("ramp").style.background = level ? data.bars.active : data.bars.whole;
-    const limit = Number(entry.limit.toPrecision(3));
-    part("low").textContent = `≤ −${limit}`;
-    part("high").textContent = `≥ ${limit}`;
-    part("units").textContent = entry.units;
-    draw();
-  }
-
-  // The directions of the picture's right, its top and the viewer, in RAS coordinates.
-  function camera() {
-    const a = azimuth * Math.PI / 180, e = elevation * Math.PI / 180;
-    const [sa, ca, se, ce] = [Math.sin(a), Math.cos(a), Math.sin(e), Math.cos(e)];
-    return [[ca, sa, 0], [-sa * se, ca * se, ce], [sa * ce, -ca * ce, se]];
-  }
-
-  function project(shape, [right, up, toward], zoom, width, height) {
-    const count = shape.grey.length, { points, normals } = shape;
-    const [x, y, z, light] = [0, 0, 0, 0].map(() => new Float32Array(count));
-    for (let v = 0; v < count; v++) {
-      const p = points[3 * v] + shape.shift, q = points[3 * v + 1], r = points[3 * v + 2];
-      x[v] = width / 2 + zoom * (right[0] * p + right[1] * q + right[2] * r);
-      y[v] = height / 2 - zoom * (up[0] * p + up[1] * q + up[2] * r);
-      z[v] = toward[0] * p + toward[1] * q + toward[2] * r;
-      light[v] = 0.5 + 0.5 * Math.sqrt(Math.abs(
-        toward[0] * normals[3 * v] + toward[1] * normals[3 * v + 1] + toward[2] * normals[3 * v + 2]));
-    }
-    return { x, y, z, light };
-  }
-
-  function paint(shape, index, { x, y, z, light }, { image, depth, owner }) {
-    const { faces, grey, known, value, active } = shape, { width, height, data: pixels } = image;
-    for (let f = 0; f < faces.length; f += 3) {
-      const a = faces[f], b = faces[f + 1], c = faces[f + 2];
-      const x1 = x[b] - x[a], x2 = x[c] - x[a], y1 = y[b] - y[a], y2 = y[c] - y[a];
-      const area = x1 * y2 - x2 * y1;
-      if (!area) continue;
-      const left = Math.max(0, Math.ceil(Math.min(x[a], x[b], x[c])));
-      const right = Math.min(width - 1, Math.max(x[a], x[b], x[c]));
-      const bottom = Math.min(height - 1, Math.max(y[a], y[b], y[c]));
-      for (let row = Math.max(0, Math.ceil(Math.min(y[a], y[b], y[c]))); row <= bottom; row++) {
-        for (let column = left; column <= right; column++) {
-          const across = column - x[a], down = row - y[a];
-          const v = (across * y2 - down * x2) / area, w = (down * x1 - across * y1) / area, u = 1 - v - w;
-          if (u < -1e-4 || v < -1e-4 || w < -1e-4) continue;
-          const pixel = row * width + column, distance = u * z[a] + v * z[b] + w * z[c];
-          if (distance <= depth[pixel]) continue;
-          depth[pixel] = distance;
-          owner[pixel] = 2 * (u > v && u > w ? a : v > w ? b : c) + index;
-
-          const share = u * known[a] + v * known[b] + w * known[c];
-          const effect = (u * value[a] + v * value[b] + w * value[c]) / (share || 1);
-          const level = Math.round((Math.max(-1, Math.min(1, effect)) + 1) / 2 * (opacity.length - 1));
-          const cover = active
-            ? +(u * active[a] + v * active[b] + w * active[c] >= 0.5) : opacity[level] / 255;
-          const ground = (1 - cover) * (u * grey[a] + v * grey[b] + w * grey[c]);
-          const lit = u * light[a] + v * light[b] + w * light[c];
-          for (let i = 0; i < 3; i++) {
-            pixels[4 * pixel + i] = lit * (share < 0.5 ? data.notFitted[i] : ground + cover * colours[3 * level + i]);
-          }
-        }
-      }
-    }
-  }
-
-  // Names at the ends of each anatomical axis that lies across the picture.
-  function compass(context, [right, up]) {
-    Object.assign(context, { font: "15px sans-serif", textAlign: "center", textBaseline: "middle" });
-    context.fillStyle = context.strokeStyle = "#59636e";
-    const [x, y] = [80, canvas.height - 70];
-    [["left", "right"], ["back", "front"], ["bottom", "top"]].forEach((names, axis) => {
-      if (Math.hypot(right[axis], up[axis]) < 0.45) return;
-      context.beginPath();
-      names.forEach((name, end) => {
-        const sign = 2 * end - 1;
-        context.lineTo(x + 30 * sign * right[axis], y - 30 * sign * up[axis]);
-        context.fillText(name, x + 54 * sign * right[axis], y - 44 * sign * up[axis]);
-      });
+function draw() {
+  const { width, height } = canvas;
+  frame = { image: context.createImageData(width, height), owner: new Int32Array(width * height).fill(-1) };
+  frame.image.data.fill(255);
+  let labels = [];
+  if (inSlices()) [markerPoints, labels] = paintSlices(frame, layers[0], marker);
+  else markerPoints = paintCortex(frame, layers, angles, marker);
+  context.putImageData(frame.image, 0, 0);
+  Object.assign(context, { font: "15px sans-serif", textAlign: "center", fillStyle: "#59636e", lineWidth: 1 });
+  for (const label of labels) context.fillText(...label);
+  if (!inSlices()) compass(context, camera(angles));
+  for (const [x, y] of markerPoints) {
+    for (const [strokeStyle, lineWidth] of [["#fff", 5], ["#000", 2]]) {
+      Object.assign(context, { strokeStyle, lineWidth }).beginPath();
+      context.arc(x, y, 9, 0, 2 * Math.PI);
       context.stroke();
-    });
-  }
-
-  function draw() {
-    const { width, height } = canvas, context = canvas.getContext("2d"), axes = camera();
-    const frame = {
-      image: context.createImageData(width, height),
-      depth: new Float32Array(width * height).fill(-Infinity),
-      owner: new Int32Array(width * height).fill(-1),
-    };
-    frame.image.data.fill(255);
-    const reach = Math.max(...shown.flatMap((shape) => [...shape.half, 2 * Math.abs(shape.shift)]));
-    shown.forEach((shape, index) => {
-      paint(shape, index, project(shape, axes, 0.48 * height / reach, width, height), frame);
-    });
-    context.putImageData(frame.image, 0, 0);
-    compass(context, axes);
-    picked = frame.owner;
-  }
-
-  function turn(across, down) {
-    azimuth -= across;
-    elevation = Math.max(-90, Math.min(90, elevation + down));
-    if (waiting) return;
-    waiting = true;
-    requestAnimationFrame(() => { waiting = false; draw(); });
-  }
-
-  function readPoint(event) {
-    const zoom = canvas.width / canvas.clientWidth;
-    const owner = picked[Math.floor(event.offsetY * zoom) * canvas.width + Math.floor(event.offsetX * zoom)];
-    if (!(owner >= 0)) return;
-    const shape = shown[owner & 1], v = owner >> 1, effect = shape.effect[v] * entry.limit;
-    const reading = Number.isNaN(effect) ? "not fitted" : `about ${signed(Number(effect.toPrecision(2)))}${entry.unit}`;
-    part("point").textContent = `${SIDES[shape.hemi]}, vertex ${shape.vertices ? shape.vertices[v] : v}: ${reading}`;
-  }
-
-  // Replace a menu's options, and keep the choice if it is still on offer.
-  function offer(menu, options) {
-    const chosen = menu.value;
-    menu.replaceChildren(...options.map(([text, value]) => new Option(text, value, false, value === chosen)));
-  }
-
-  function chooseContrast() {
-    entry = data.entries[contrast.value];
-    offer(threshold, [["none", ""], ...entry.levels.map(({ name }) => [name, name])]);
-    const sides = Object.keys(entry.hemispheres).map((hemi) => [SIDES[hemi].toLowerCase(), hemi]);
-    offer(side, sides.length > 1 ? [["both", "LR"], ...sides] : sides);
-    select();
-  }
-
-  data.entries.forEach(({ group, name }, index) => {
-    if (contrast.lastChild?.label !== group) {
-      contrast.append(Object.assign(document.createElement("optgroup"), { label: group }));
     }
-    contrast.lastChild.append(new Option(name, index));
-  });
-  contrast.onchange = chooseContrast;
-  threshold.onchange = side.onchange = select;
-  for (const button of document.querySelectorAll("#viewer button")) {
-    button.onclick = () => { [azimuth, elevation] = CAMERAS[button.dataset.from]; draw(); };
   }
-  canvas.onpointerdown = (event) => { dragging = event; canvas.setPointerCapture(event.pointerId); };
-  canvas.onpointerup = canvas.onpointercancel = () => { dragging = null; };
-  canvas.onpointermove = (event) => {
-    if (!dragging) return readPoint(event);
-    turn((event.clientX - dragging.clientX) / 2, (event.clientY - dragging.clientY) / 2);
-    dragging = event;
-  };
-  canvas.onkeydown = (event) => {
-    const step = { ArrowLeft: [-10, 0], ArrowRight: [10, 0], ArrowUp: [0, -10], ArrowDown: [0, 10] }[event.key];
-    if (step) { event.preventDefault(); turn(...step); }
-  };
-  const first = Object.keys(data.entries[0].hemispheres);
-  if (first.length > 1) [azimuth, elevation] = CAMERAS.above;
-  else if (first[0] === "R") azimuth = 90;
-  chooseContrast();
-})();
+}
+
+function read(spot) {
+  const layer = layers.find((own) => own.structure === spot?.structure);
+  if (!layer) {
+    part("point").textContent = "";
+    return;
+  }
+  const v = spot.location, value = layer.values[v], name = layer.names[layer.named ? layer.named[v] : 0];
+  const statistic = entry.statistic === "effect" ? "" : `${entry.statistic} `;
+  const reading = layer.known[v] ? `${statistic}about ${signed(Number(value.toPrecision(2)))}${entry.unit}` : "not fitted";
+  const vertex = `${spot.structure === "L" ? "Left" : "Right"}, vertex ${layer.vertices ? layer.vertices[v] : v}`;
+  const place = `at ${[...layer.places.subarray(3 * v, 3 * v + 3)].map(signed).join(", ")} mm`;
+  const lines = inSlices() ? [`${name}: ${reading}`, place] : [`${vertex}: ${reading}`, place, name];
+  part("point").textContent = lines.filter(Boolean).join("\n");
+}
+
+function showBar({ colours, opacity, active }) {
+  const stops = [];
+  for (let step = 0; step < opacity.length; step += 2) {
+    const cover = active ? 1 : opacity[step] / 255;
+    stops.push(`rgb(${[0, 1, 2].map((i) => Math.round((1 - cover) * data.grey + cover * colours[3 * step + i]))})`);
+  }
+  part("ramp").style.background = `linear-gradient(to right,${stops})`;
+  entry.bar.ticks.forEach((text, i) => { part("ticks").children[i].textContent = text; });
+  part("units").textContent = entry.bar.units;
+}
+
+// The browser hands this back after Back or a reload.
+function remember() {
+  history.replaceState({ viewer: [contrast.value, threshold.value, side.value, marker, angles] }, "");
+}
+
+function strongest({ structure, values }) {
+  const sizes = values.map((x) => Math.abs(x) || 0);
+  return { structure, location: sizes.reduce((best, size, v) => (size > sizes[best] ? v : best), 0) };
+}
+
+// Replace a menu's options, and take the wanted one if it is on offer.
+function offer(menu, options, wanted) {
+  menu.replaceChildren(...options.map(([text, value]) => new Option(text, value, false, value === wanted)));
+}
+
+// Draw all that the menus say, so that the picture, the bar and the reading always agree with them.
+function show(level = threshold.value, structures = side.value) {
+  const before = entry;
+  entry = data.entries.find(({ key }) => key === contrast.value);
+  const shapeIn = (own) => own.structures[marker.structure]?.shape;
+  if (marker && before && shapeIn(before) !== shapeIn(entry)) marker = null;
+  offer(threshold, [["everything", ""], ...entry.levels.map(({ name }) => [name, name])], level);
+  const sides = Object.keys(entry.structures).map((name) => [SIDES[name], name]);
+  const both = entry.structures.L && entry.structures.R ? [["both hemispheres", "L R"]] : [];
+  offer(side, [...both, ...sides], structures);
+
+  const row = threshold.selectedIndex - 1, shown = entry.levels[row];
+  layers = side.value.split(" ").map((structure) => layerOf(entry, structure, row));
+  if (inSlices() && marker?.structure !== "subcortex") marker = strongest(layers[0]);
+  const what = entry.statistic === "effect" ? "the effect" : entry.statistic;
+  part("status").textContent = shown
+    ? `${entry.name}: ${what} where it is ${shown.name} (in all ${shown.extent})`
+    : `${entry.name}: ${what} everywhere`;
+  part("help").textContent = inSlices() ? HELP.subcortex : HELP.cortex;
+  part("cameras").hidden = inSlices();
+  showBar(layers[0]);
+  draw();
+  read(marker);
+}
+
+function mark(spot) {
+  if (!spot) return;
+  marker = spot;
+  draw();
+  read(marker);
+}
+
+function turn(across, down) {
+  angles = [angles[0] - across, Math.max(-90, Math.min(90, angles[1] + down))];
+  if (waiting) return;
+  waiting = true;
+  requestAnimationFrame(() => { waiting = false; draw(); });
+}
+
+function spotAt(x, y) {
+  const isOnCanvas = x >= 0 && x < canvas.width && y >= 0 && y < canvas.height;
+  const owner = isOnCanvas ? frame.owner[Math.floor(y) * canvas.width + Math.floor(x)] : -1;
+  return owner < 0 ? null : { structure: layers[owner & 1].structure, location: owner >> 1 };
+}
+
+function spotUnder({ offsetX, offsetY }) {
+  const zoom = canvas.width / canvas.clientWidth;
+  return spotAt(offsetX * zoom, offsetY * zoom);
+}
+
+// The next vertex in a direction on the screen. With no mark in sight, the search starts mid-picture.
+function nextVertex([across, down]) {
+  const start = markerPoints.length ? marker : null;
+  let [x, y] = markerPoints[0] ?? [canvas.width / 2, canvas.height / 2];
+  if (!start && !spotAt(x, y)) [across, down] = [across || down, 0]; // out of the gap between hemispheres
+  for (let step = 0; step < canvas.width; step++, x += across, y += down) {
+    const spot = spotAt(x, y);
+    if (spot && (spot.structure !== start?.structure || spot.location !== start.location)) return spot;
+  }
+  return null;
+}
+
+// From a table's link: a contrast, a row of its active map, a structure, a vertex, and x, y and z.
+function goTo([key, row, structure, vertex, ...place]) {
+  const wanted = data.entries.find((own) => own.key === key);
+  if (!wanted) return;
+  const shape = shapeOf(wanted.structures[structure].shape);
+  const exact = shape.vertices ? shape.vertices.indexOf(+vertex) : +vertex;
+  entry = wanted;
+  marker = { structure, location: exact >= 0 ? exact : nearest(shape, place.map(Number)) };
+  if (shape.points) angles = anglesFacing(shape, marker.location);
+  contrast.value = key;
+  show(wanted.levels[row]?.name ?? "", structure);
+}
+
+function start() {
+  const [key, ...saved] = history.state?.viewer ?? [];
+  entry = data.entries.find((own) => own.key === key);
+  if (entry) {
+    [marker, angles] = saved.slice(2);
+    contrast.value = key;
+    show(...saved.slice(0, 2));
+    return;
+  }
+  const { L, R } = data.entries[0].structures;
+  if (R) angles = L ? CAMERAS.above : [90, 15];
+  show();
+}
+
+for (const { key, group, name } of data.entries) {
+  if (contrast.lastChild?.label !== group) {
+    contrast.append(Object.assign(document.createElement("optgroup"), { label: group }));
+  }
+  contrast.lastChild.append(new Option(name, key));
+}
+for (const menu of [contrast, threshold, side]) menu.onchange = () => { show(); remember(); };
+for (const button of document.querySelectorAll("[data-from]")) {
+  button.onclick = () => { angles = CAMERAS[button.dataset.from]; draw(); remember(); };
+}
+document.addEventListener("click", ({ target }) => {
+  const link = target.closest("[data-show]");
+  if (!link) return;
+  goTo(link.dataset.show.split(" "));
+  setTimeout(() => { canvas.focus({ preventScroll: true }); remember(); }); // once the link is followed
+});
+canvas.onpointerdown = (event) => {
+  [pressed, dragged] = [event, false];
+  canvas.setPointerCapture(event.pointerId);
+};
+canvas.onpointermove = (event) => {
+  if (!pressed) return read(spotUnder(event) ?? marker);
+  const [across, down] = [event.clientX - pressed.clientX, event.clientY - pressed.clientY];
+  if (inSlices() || (!dragged && Math.hypot(across, down) < 4)) return;
+  turn(across / 2, down / 2);
+  [pressed, dragged] = [event, true];
+};
+canvas.onpointerup = (event) => {
+  if (pressed && !dragged) mark(spotUnder(event));
+  pressed = null;
+  remember();
+};
+canvas.onpointercancel = () => { pressed = null; };
+canvas.onpointerleave = () => read(marker);
+canvas.onkeydown = (event) => {
+  const step = (inSlices() ? VOXEL_KEYS : ARROWS)[event.key];
+  if (!step || event.altKey || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  if (inSlices()) mark({ ...marker, location: nextVoxel(layers[0], marker.location, ...step) });
+  else if (event.shiftKey) mark(nextVertex(step));
+  else turn(10 * step[0], 10 * step[1]);
+};
+canvas.onkeyup = remember;
+start();

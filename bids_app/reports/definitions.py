@@ -1,0 +1,76 @@
+"""Contrasts and their weights, in words."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_app.derivatives.record import GroupRecord, MapSet, Record
+from bids_app.wording import listed
+
+_MINUS = "\N{MINUS SIGN}"
+
+
+def heading(maps: MapSet) -> str:
+    return ", ".join(filter(None, (maps.contrast, maps.term, maps.run)))
+
+
+def is_condition(maps: MapSet) -> bool:
+    """Whether it is one of the maps that every condition gets, against the baseline."""
+    return maps.weights == {maps.contrast: 1}
+
+
+def has_own_weights(record: Record, maps: MapSet) -> bool:
+    """Whether the participants of a group each weighed their runs or sessions in their own way."""
+    return isinstance(record, GroupRecord) and maps.contrast in record.own_weights
+
+
+def weighted_sum(weights: dict[str, float]) -> str:
+    """Such as ``a - 0.5 x b`` or ``a - (b + c)/2``, in proper signs."""
+    text = ""
+    for sign, symbol in ((1, "+"), (-1, _MINUS)):
+        sizes = {name: abs(weight) for name, weight in weights.items() if sign * weight > 0}
+        count = len(sizes)
+        if count > 1 and all(
+            math.isclose(size, 1 / count, rel_tol=1e-6) for size in sizes.values()
+        ):
+            text += f" {symbol} ({' + '.join(sizes)})/{count}"
+            continue
+        for name, size in sizes.items():
+            factor = "" if math.isclose(size, 1) else f"{size:.3g} \N{MULTIPLICATION SIGN} "
+            text += f" {symbol} {factor}{name}"
+    return text.removeprefix(" +").strip()
+
+
+def any_of(rows: Sequence[dict[str, float]]) -> str:
+    return f"F test of {'; '.join(map(weighted_sum, rows))}"
+
+
+def definition(record: Record, maps: MapSet) -> str:
+    """What stands after a contrast's name."""
+    if has_own_weights(record, maps):
+        text = maps.expression
+    elif maps.is_conjunction:
+        text = f"conjunction of {listed(map(weighted_sum, maps.rows))}"
+    elif maps.rows:
+        text = any_of(maps.rows)
+    else:
+        text = "against the baseline" if is_condition(maps) else f"= {weighted_sum(maps.weights)}"
+    if maps.term and isinstance(record, GroupRecord):
+        text += f"; across participants, {term_definition(record, maps.term)}"
+    return text
+
+
+def term_definition(group: GroupRecord, term: str) -> str:
+    if term in group.f_terms:
+        columns = group.design.columns
+        return any_of([dict(zip(columns, row, strict=True)) for row in group.f_terms[term]])
+    return weighted_sum(dict(zip(group.design.columns, group.terms[term], strict=True)))
+
+
+def compares_people(group: GroupRecord, term: str | None) -> bool:
+    """Whether a term is a difference or a slope: one that an effect common to all leaves at 0."""
+    if term is None or term in group.f_terms:
+        return term is not None
+    weights = np.array(group.terms[term]) @ np.linalg.pinv(np.array(group.design.rows))
+    return bool(abs(weights.sum()) < 1e-6 * np.abs(weights).sum())

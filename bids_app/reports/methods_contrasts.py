@@ -1,0 +1,83 @@
+"""The part of a methods paragraph that defines the contrasts."""
+
+import math
+
+from bids_app.derivatives.record import GroupRecord, MapSet, Record
+from bids_app.reports.definitions import (
+    has_own_weights,
+    is_condition,
+    term_definition,
+    weighted_sum,
+)
+from bids_app.wording import listed
+
+
+def contrast_sentences(record: Record) -> list[str]:
+    """Of the conditions. Some are empty."""
+    contrasts = list({maps.contrast: maps for maps in record.maps}.values())
+    asked = [maps for maps in contrasts if not is_condition(maps) and not maps.rows]
+    sentences = []
+    if asked:
+        defined = listed(_defined(maps.contrast, _sum(record, maps)) for maps in asked)
+        sentences.append(
+            f"The {'contrast was' if len(asked) == 1 else 'contrasts were'} {defined}."
+        )
+    if conditions := [maps.contrast for maps in contrasts if is_condition(maps)]:
+        which = "Each condition" if len(conditions) == len(record.fields) else listed(conditions)
+        if which != "Each condition":
+            which = f"The effect of {which}"
+        sentences.append(f"{which} was {'also ' if asked else ''}compared with the baseline.")
+    for maps in contrasts:
+        rows = [_in_brackets(weighted_sum(row)) for row in maps.rows]
+        if maps.is_conjunction:
+            sentences.append(
+                f"The conjunction {maps.contrast} asked where {listed(rows)} "
+                f"{'both' if len(rows) == 2 else 'all'} passed the threshold."
+            )
+        elif rows:
+            sentences.append(
+                f"The F test {maps.contrast} asked whether {listed(rows, 'or')} differed from zero."
+            )
+    return [*sentences, _common_scale(record)]
+
+
+def _sum(record: Record, maps: MapSet) -> str:
+    return maps.expression if has_own_weights(record, maps) else weighted_sum(maps.weights)
+
+
+def _defined(name: str, definition: str) -> str:
+    return name if name == definition else f"{name} (defined as {definition})"
+
+
+def _in_brackets(text: str) -> str:
+    return f"({text})" if " + " in text or " \N{MINUS SIGN} " in text else text
+
+
+def _is_rescaled(maps: MapSet) -> bool:
+    return any(
+        not math.isclose(used.get(field, 0), weight, rel_tol=1e-6)
+        for typed, used in zip(maps.definition.rows, maps.weights_used, strict=False)
+        for field, weight in typed.items()
+    )
+
+
+def _common_scale(record: Record) -> str:
+    if not any(map(_is_rescaled, record.maps)):
+        return ""
+    return (
+        "Contrasts between conditions compared their responses per second of stimulation, on one "
+        "common scale."
+    )
+
+
+def term_sentences(record: GroupRecord) -> list[str]:
+    """The contrasts of a group's design."""
+    sentences = []
+    if record.terms:
+        defined = listed(_defined(term, term_definition(record, term)) for term in record.terms)
+        sentences.append(f"Across participants, it estimated {defined}.")
+    for term, weights in record.f_terms.items():
+        rows = (dict(zip(record.design.columns, row, strict=True)) for row in weights)
+        sums = listed((_in_brackets(weighted_sum(row)) for row in rows), "or")
+        sentences.append(f"The F test {term} asked whether {sums} differed from zero.")
+    return sentences
