@@ -142,6 +142,27 @@ def test_fits_with_and_without_the_subcortex_make_a_group_of_the_cortex(whole_br
     attempt(*folders, "group", "--hrf-shift", 1).fails(64, "--hrf-shift is not what sub-01")
 
 
+def test_one_persons_voxels_in_another_order_give_the_same_group(whole_brain, tmp_path):
+    folders = copied(whole_brain, tmp_path)
+    path = one(folders[0], "sub-02*_bold.dtseries.nii")
+    order = np.r_[:VERTICES, VERTICES + 64 + np.arange(64)[::-1], VERTICES + np.arange(64)[::-1]]
+    series = nib.load(path).get_fdata(dtype=np.float32)[:, order]
+    nib.Cifti2Image(series, (SeriesAxis(0, 2, 120), AXIS[order])).to_filename(path)
+    succeed(*folders, "participant", *QUICK, *ANY, "--classical", "--participant-label", "02")
+    succeed(*folders, "group", *QUICK, "--group-model", "population", "--classical")
+    for name, tolerance in {
+        "effect_desc-population": 0.02,
+        "effect_desc-classical": 1e-4,
+        "n_desc-population": 0,
+        "prevalence": 0,
+    }.items():
+        now, then = (
+            values(out / "group", f"lefthand_stat-{name}")[0]
+            for out in (folders[1], whole_brain / "out")
+        )
+        np.testing.assert_allclose(now, then, atol=tolerance)
+
+
 def size(effect):
     """Of the left hand's effect, as a multiple of the planted map."""
     return effect @ TRUTH[0] / (TRUTH[0] @ TRUTH[0])
@@ -189,6 +210,18 @@ def test_pooled_sessions_come_from_one_fit_or_from_the_mean_of_each(tmp_path):
     succeed(*folders, "participant", *QUICK, "--pool-sessions")
     mean, text = joint("--pool-sessions", "--session-label", "1", "2")
     assert mean == pytest.approx(1, abs=0.2) and "fitted apart" not in text
+
+
+def test_the_advice_for_a_stale_fit_of_pooled_sessions_works(tmp_path):
+    folders = write_visits(tmp_path / "bids", [{"1": 1, "2": 1}]), tmp_path / "out"
+    succeed(*folders, "participant", *QUICK, "--pool-sessions")
+    events = one(folders[0], "*ses-2*_events.tsv")
+    simulate.write_table(events, simulate.make_events()[:-1])
+    outcome = attempt(*folders, "group", "--pool-sessions", "--dry-run")
+    advice = "--participant-label 01 --space fsLR --pool-sessions"
+    outcome.fails(65, events.name, advice, "delete sub-01/func/")
+    succeed(*folders, "participant", *QUICK, *advice.split())
+    succeed(*folders, "group", "--pool-sessions", "--dry-run")
 
 
 def test_a_stats_model_pools_sessions_and_has_an_f_test_of_groups(tmp_path):

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from bids_app.derivatives.group.cohorts import Cohort, GroupQuery
 from bids_app.derivatives.group.contrasts import GroupContrasts
 from bids_app.derivatives.group.rows import Row, RowFit
@@ -10,11 +12,11 @@ from bids_app.derivatives.record import DesignRecord, ParticipantRecord
 from bids_app.design.covariates import row_name
 from bids_app.design.group_designs import GroupDesign
 from bids_app.errors import DataError, UsageError
-from bids_app.group.contrasts import fewest_participants
+from bids_app.group.contrasts import FEWEST_DOF, MIXED_MODELS, fewest_participants
+from bids_app.group.sandwich import design_dof
 from bids_app.wording import listed
 
 _DEFAULT_MODELS = _WITH_F_TESTS = ("population", "joint")
-_WITH_LINKED_ROWS = ("population", "classical")
 
 
 def rows_of(cohort: Cohort, query: GroupQuery, contrasts: GroupContrasts) -> tuple[Row, ...]:
@@ -52,9 +54,7 @@ def possible_models(
 ) -> Models:
     """Of those ``asked`` for, or by default, the ones that can honour the design."""
     models, notes = [*(asked or _DEFAULT_MODELS), *["classical"] * classical], []
-    if design.dependence.links_rows and (
-        unable := [m for m in models if m not in _WITH_LINKED_ROWS]
-    ):
+    if design.dependence.links_rows and (unable := [m for m in models if m not in MIXED_MODELS]):
         models = [model for model in models if model not in unable]
         why = (
             f"There are no {listed(unable, 'or')} maps: only the population model and the "
@@ -95,6 +95,15 @@ def _too_few(model: str, design: GroupDesign) -> str | None:
             return (
                 f"The {model} model needs at least {fewest} participants for this design, and "
                 f"there {'is' if participants == 1 else 'are'} {participants}, so it is left out."
+            )
+    if design.dependence.links_rows:
+        matrix = design.matrix.to_numpy(float)
+        weights = (term[None] @ np.linalg.pinv(matrix) for term in design.terms.values())
+        most = max(design_dof(matrix, own, design.dependence) for own in weights)
+        if most < FEWEST_DOF[model]:
+            return (
+                f"The {model} model needs {FEWEST_DOF[model]} degrees of freedom, and the people "
+                f"or families of this design leave {most}, so it is left out."
             )
     return None
 

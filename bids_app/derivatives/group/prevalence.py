@@ -43,11 +43,13 @@ class Criteria:
     def of_row(self, row: Row, records: Sequence[ParticipantRecord]) -> Iterator[Contrast]:
         """The contrasts that a row has, on its own scale."""
         peaks = common_peaks(record.regressor_peaks for record in records)
-        defined = {maps.contrast: maps.definition for maps in records[0].maps}
         for typed in self.contrasts:
-            own = defined[typed.name] if typed.name in row.fits[0].contrasts else typed
-            if all(set(own.fields) <= set(record.fields) for record in records):
-                yield on_common_scale(own, peaks)
+            forms = [
+                _definition(record, typed.name) if typed.name in fit.contrasts else typed
+                for fit, record in zip(row.fits, records, strict=True)
+            ]
+            if all(set(c.fields) <= set(r.fields) for c, r in zip(forms, records, strict=True)):
+                yield on_common_scale(forms[0], peaks)
 
     def answered_by(
         self, records: Sequence[ParticipantRecord], contrast: Contrast
@@ -68,6 +70,10 @@ class Criteria:
             if (maps.method, maps.run, maps.definition.test, rows) == wanted:
                 return maps
         return None
+
+
+def _definition(record: ParticipantRecord, name: str) -> Contrast:
+    return next(maps.definition for maps in record.maps if maps.contrast == name)
 
 
 def batches(

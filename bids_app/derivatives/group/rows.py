@@ -76,7 +76,7 @@ def _participants(
         for fit, load in zip(row.fits, own, strict=True):
             peaks = stored_record(load.args[0], method).regressor_peaks
             checked = partial(load, method, fit.fingerprints[method])
-            sessions.append(Session(checked, peaks, fit.weight))
+            sessions.append(Session(checked, peaks, fit.weight, fit.contrasts))
         participants.append(Participant(row.name, tuple(sessions)))
     return participants
 

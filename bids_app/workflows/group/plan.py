@@ -41,7 +41,7 @@ from bids_app.design.participants import group_design, has_session_rows
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.contrasts import Contrast
 from bids_app.group.study import common_peaks
-from bids_app.inputs.structures.atlases import installed_atlas, own_atlas
+from bids_app.inputs.structures.atlases import find_atlas
 from bids_app.workflows.failures import Failure, noting_failure
 from bids_app.workflows.request import Request
 
@@ -185,12 +185,11 @@ def _participant_options(request: Request, file_format: str) -> dict[str, tuple[
     return {option: options[option] for option in sorted(options.keys() & set(request.given))}
 
 
-def _atlas(first: Member, structures: Sequence[str], own: Path | None) -> dict[str, Path]:
+def _atlas(first: Member, structures: Sequence[str], asked: Path | None) -> dict[str, Path]:
     shared = first.record.for_group
     sizes = {name: shared.structures[name].vertices for name in structures}
-    if own is None:
-        return installed_atlas(shared.space, shared.density, sizes)
-    return own_atlas(own, sizes, {name: _on_mesh(first, name) for name in sizes})
+    partners = {name: _on_mesh(first, name) for name in sizes}
+    return find_atlas(asked, shared.space, shared.density, sizes, partners)
 
 
 def _on_mesh(result: Member, structure: str) -> Path:
