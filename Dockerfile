@@ -47,7 +47,7 @@ COPY version /version
 RUN pip install --no-cache-dir --no-index /opt/build/surfbayes-*.whl \
     && python -m compileall -q -f --invalidation-mode unchecked-hash \
         /opt/surfbayes/lib/python3*/site-packages/bids_app \
-    && for name in surfbayes surfbayes-demo surfbayes-brainlife; do \
+    && for name in surfbayes surfbayes-demo surfbayes-figure surfbayes-brainlife; do \
         install -m 755 /opt/build/launch "/usr/local/bin/$name"; done \
     && python /opt/build/compile_kernels.py \
     && chmod -R a+rX /opt/kernels /version \
