@@ -8,6 +8,7 @@ sentences. Each is called for every analysis, and gives nothing where it does no
 from collections.abc import Callable, Iterable
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
+from bids_app.reports.between_people import dependence_sentence, spread_sections
 from bids_app.reports.page import Guard, Section
 from bids_app.reports.source import Source
 
@@ -17,7 +18,7 @@ SectionWriter = Callable[[Guard, Source], Iterable[Section]]
 RESULTS: list[SectionWriter] = []
 
 # After the group's table of participants and its design.
-PARTICIPANTS: list[SectionWriter] = []
+PARTICIPANTS: list[SectionWriter] = [spread_sections]
 
 # Among the diagnostics, at both levels.
 DIAGNOSTICS: list[SectionWriter] = []
@@ -26,7 +27,7 @@ DIAGNOSTICS: list[SectionWriter] = []
 FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = []
 
 # After the group's design and models.
-GROUP_SENTENCES: list[Callable[[GroupRecord], str]] = []
+GROUP_SENTENCES: list[Callable[[GroupRecord], str]] = [dependence_sentence]
 
 # After the active regions and their test, at both levels.
 INFERENCE_SENTENCES: list[Callable[[Record], str]] = []
