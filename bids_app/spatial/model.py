@@ -18,6 +18,7 @@ from bids_app.spatial.hyperparameters import Convergence, find_mode
 from bids_app.spatial.hyperprior import Gaussian, hyperprior, pairs
 from bids_app.spatial.observations import Observation, residual_noise, total, white_noise
 from bids_app.spatial.prior import Domain, Matern
+from bids_app.wording import counted
 
 log = logging.getLogger(__name__)
 
@@ -140,7 +141,10 @@ def fit_spatial(
     together = _together(runs, streams)
     lost = np.count_nonzero(np.any([run.mask for run in runs], axis=0) & ~together.mask)
     if lost:
-        log.warning("%d vertices have usable data in only some runs, and are not fitted.", lost)
+        one, many = ("vertex", "vertices") if structure.dimension == 2 else ("voxel", "voxels")
+        log.warning(
+            "The fit leaves out %s with usable data in only some runs.", counted(lost, one, many)
+        )
     return _fit([together], together, structure, settings)[0]
 
 

@@ -61,8 +61,3 @@ def feed(workflow: Workflow, source: Source | Path, node: Node, port: str) -> No
 def nth(files: list[str], index: int) -> str:
     """For connections that take one file of a list. nipype runs it from its source."""
     return files[index]
-
-
-def chosen(files: list[str], indices: list[int]) -> list[str]:
-    """For connections that take some files of a list."""
-    return [files[index] for index in indices]

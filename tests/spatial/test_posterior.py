@@ -54,6 +54,7 @@ def test_the_integrated_posterior_matches_quadrature(noise):
     assert np.linalg.norm(moved.std(axis=1)) == pytest.approx(np.linalg.norm(expected), rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("uncertainty", "right"), [("independent", (0.85, 0.95)), ("robust", (0.8, 1))]
 )

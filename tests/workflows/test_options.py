@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bids_app.cli.arguments import make_request
 from bids_app.cli.parser import build_parser
 from bids_app.cli.simulate import write_table
+from bids_app.formats.images import read_series
+from bids_app.workflows.participant.plan import plan_participants
 from tests import study
 from tests.brains import write_gifti, write_labels
 from tests.commands import succeed
@@ -18,7 +21,7 @@ from tests.trees import stats_model, step
 MAPS, CLASSICAL_MAPS = {"maps"}, {"classical maps"}
 FIT, CLASSICAL = {"fit"} | MAPS, {"classical fit"} | CLASSICAL_MAPS
 NOISE = {"noise"} | FIT | CLASSICAL
-RUNS = {"checks"} | NOISE
+RUNS = {"design"} | NOISE
 EVERY_MAP = MAPS | CLASSICAL_MAPS
 REDONE = {
     "--contrast d=left hand - right hand": EVERY_MAP,
@@ -31,18 +34,19 @@ REDONE = {
     "--high-pass 60": RUNS,
     "--dummy-scans 2": RUNS,
     "--fd-threshold 0.2": RUNS,
+    "--keep-wild-volumes": RUNS,
     "--no-scaling": RUNS,
     "--ar-order 1": NOISE,
     "--ar-map {folder}/ar.func.gii": NOISE,
     "--noise-model global": NOISE,
     "--geometry sphere": {"surface"} | RUNS,
     "--resample 200": {"surface", "resampling"} | RUNS,
-    "--run-label 1": {"surface", "checks"} | FIT | CLASSICAL,
+    "--run-label 1": {"surface"} | RUNS,
     "--uncertainty independent --fwer 0.05": FIT,  # it has another default for --fwer
     "--prior stationary": FIT,
     "--hyperprior flat": FIT,
     "--integration mode": FIT,
-    "--draws 120": FIT,
+    "--draws 120": {"number of draws"} | MAPS,
     "--seed 1": FIT | CLASSICAL,
     "--per-run": {"fit of each run"} | MAPS | CLASSICAL,
     "--threshold 0.3": EVERY_MAP,
@@ -71,20 +75,40 @@ def folder(tmp_path_factory):
         table = pd.read_csv(path, sep="\t")
         table.loc[50, "framewise_displacement"] = 1
         write_table(path, table)
+    series = one(folder, "*run-2*_bold.func.gii")
+    volumes = read_series(series, "L").copy()
+    volumes[70] *= 1.5  # a wild volume
+    write_gifti(series, volumes, "L")
     write_gifti(folder / "ar.func.gii", np.full((2, study.VERTICES), 0.2, np.float32), "L")
     write_labels(folder / "hemi-L_atlas.label.gii", 1 + (study.TRUTH[0] > 1), ["rest", "top"])
     names = ["trial_type.left hand", "trial_type.right hand"]
     stats_model(
         folder / "model.json", [step("Factor", ["trial_type"]), step("Convolve", names)], names
     )
-    run(folder, folder / "out")
+    succeed(*command(folder, folder / "out"))
     return folder
 
 
-def run(folder, out, *options):
-    succeed(
-        folder / "bids", out, "participant", *QUICK, "--classical", "-w", folder / "work", *options
-    )
+def command(folder, out, option=""):
+    flags = re.split(" (?=--)", option.format(folder=folder))
+    words = [word for flag in flags if flag for word in flag.split(" ", 1)]
+    usual = *QUICK, "--classical", "-w", folder / "work"
+    return [str(word) for word in (folder / "bids", out, "participant", *usual, *words)]
+
+
+@pytest.mark.parametrize("option", REDONE)
+def test_the_plan_keeps_exactly_what_an_option_leaves_alone(folder, option):
+    args = build_parser().parse_args(command(folder, folder / "out", option))
+    (plan,), _ = plan_participants(make_request(args, ""))
+    (structure,) = plan.targets
+    files = {
+        "design": [plan.design_file.name],
+        "fit": [plan.fits(structure, "bayesian")[""]],
+        "classical fit": plan.fits(structure, "classical").values(),
+    }
+    missing = {title for title, names in files.items() if not plan.stored.issuperset(names)}
+    assert missing == REDONE[option] & set(files)
+    assert plan.is_current == (not REDONE[option])
 
 
 def results(out):
@@ -98,11 +122,11 @@ def redone(out):
     return {name.split(",")[0] for name in ran} - {"inputs", "write", "earlier results"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", REDONE)
 def test_an_option_redoes_exactly_its_steps(folder, tmp_path, option):
     out = shutil.copytree(folder / "out", tmp_path / "out", ignore=shutil.ignore_patterns("*.log"))
-    flags = re.split(" (?=--)", option.format(folder=folder))
-    run(folder, out, *(word for flag in flags for word in flag.split(" ", 1)))
+    succeed(*command(folder, out, option))
     assert redone(out) == REDONE[option]
     assert (results(out) != results(folder / "out")) == bool(REDONE[option])
 

@@ -20,7 +20,9 @@ from tests.study import BOTTOM, QUICK, SPACE, TOP, TRUTH, one, sidecar, values, 
 
 def test_the_outputs_are_the_documented_files(finished):
     out, stem = finished / "out", "sub-01_task-motor"
-    expected = {f"{stem}_{SPACE}_{end}" for end in ("analysis.json", "checks.json", "wb.spec")}
+    expected = {
+        f"{stem}_{SPACE}_{end}" for end in ("analysis.json", "checks.json", "design.npz", "wb.spec")
+    }
     expected |= {f"{stem}_run-{run}_{SPACE}_design.tsv" for run in (1, 2)}
     for contrast in ("lefthand", "righthand"):
         expected |= {f"{stem}_{SPACE}_contrast-{contrast}_regions.{end}" for end in ("tsv", "json")}
@@ -30,7 +32,7 @@ def test_the_outputs_are_the_documented_files(finished):
             expected |= {f"{side}_{kind}.surf.gii" for kind in ("midthickness", "inflated")}
             expected |= {
                 f"{side}_contrast-{contrast}_stat-{statistic}_statmap.{end}"
-                for statistic in ("effect", "variance", "ppm", "excursion", "fwer", "active")
+                for statistic in ("effect", "variance", "ppm", "excursion", "z", "fwer", "active")
                 for end in ("func.gii", "json")
             }
     assert {path.name for path in (out / "sub-01" / "func").iterdir()} == expected
@@ -180,11 +182,11 @@ def test_bad_input_is_refused_before_any_step_and_nothing_is_lost(
 
 
 def test_a_participant_who_fails_leaves_no_maps_and_does_not_stop_the_next(tmp_path):
-    bids, out = write_study(tmp_path / "bids", 2, hemispheres="LR"), tmp_path / "out"
+    bids, out = write_study(tmp_path / "bids", 2), tmp_path / "out"
     centred = np.random.default_rng(0).normal(size=(120, study.VERTICES)).astype(np.float32)
-    write_gifti(one(bids, "sub-01*hemi-R*bold.func.gii"), centred, "R")
+    write_gifti(one(bids, "sub-01*bold.func.gii"), centred, "L")
     outcome = attempt(bids, out, "participant", *QUICK, reports=True)
-    outcome.fails(65, "sub-01_task-motor_hemi-R", "--no-scaling", "No new results for sub-01")
+    outcome.fails(65, "sub-01_task-motor_hemi-L", "--no-scaling", "No new results for sub-01")
     assert not list(out.glob("sub-01*"))
     assert (out / "sub-02.html").exists()
     attempt(bids, out, "group").fails(66, "no finished fit of task-motor for sub-01")
