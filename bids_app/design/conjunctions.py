@@ -5,9 +5,22 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bids_app.design.contrasts import resolve_contrasts, split_rows
+from bids_app.design.contrasts import merge_contrasts, resolve_contrasts, split_rows
 from bids_app.errors import UsageError
 from bids_app.glm.contrasts import Contrast
+from bids_app.settings import DesignSettings
+
+
+def asked_contrasts(
+    settings: DesignSettings, fields: Sequence[str], named: Iterable[Contrast] = ()
+) -> tuple[Contrast, ...]:
+    """The options' t contrasts, F contrasts and conjunctions, as weights on the ``fields``.
+
+    A conjunction may name those t contrasts, and any that are ``named`` elsewhere.
+    """
+    contrasts = resolve_contrasts(settings.contrasts, fields, settings.f_contrasts)
+    conjunctions = resolve_conjunctions(settings.conjunctions, fields, [*named, *contrasts])
+    return merge_contrasts([*contrasts, *conjunctions])
 
 
 def resolve_conjunctions(

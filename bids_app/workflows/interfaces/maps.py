@@ -6,14 +6,15 @@ from typing import Any
 
 from nipype.interfaces.base import isdefined, traits
 
+from bids_app.derivatives.fingerprint import check_fingerprint
 from bids_app.derivatives.fits import load_stored, stored_record
 from bids_app.derivatives.outputs import save_outputs
 from bids_app.derivatives.surfaces import read_geometry
-from bids_app.errors import TemporaryError
 from bids_app.glm.contrasts import Contrast
 from bids_app.inference.estimate import Estimate
+from bids_app.inference.masks import SearchMask
 from bids_app.inference.participant import participant_estimates
-from bids_app.inputs.structures.atlases import read_atlas
+from bids_app.inputs.structures.atlases import load_atlas
 from bids_app.settings import ActivationSettings
 from bids_app.workflows.interfaces.base import Step, StepInputSpec, StepOutputSpec, file_port
 
@@ -23,6 +24,7 @@ class EstimatesInputSpec(StepInputSpec):
     contrasts = traits.List(traits.Instance(Contrast), mandatory=True)
     activation = traits.Instance(ActivationSettings, mandatory=True)
     structures = traits.Int(1, usedefault=True, desc="how many the family-wise error is held over")
+    mask = traits.Instance(SearchMask, desc="where to look for activation; by default everywhere")
     atlas_file = file_port("the parcels that name the regions", mandatory=False)
     parcels = traits.Bool(usedefault=True, desc="whether they get a table of their own")
 
@@ -38,14 +40,17 @@ class EstimatesOutputSpec(StepOutputSpec):
 def save_estimates(
     estimates: Iterable[Estimate], given: EstimatesInputSpec, folder: Path, run: str = ""
 ) -> dict[str, Any]:
-    structure = read_geometry(given.structure_file).structure
-    atlas = (
-        read_atlas(Path(given.atlas_file), structure.name) if isdefined(given.atlas_file) else None
-    )
-    outputs = (
-        estimate.outputs(structure, given.activation, given.structures, atlas, given.parcels)
+    geometry = read_geometry(given.structure_file)
+    structure, mask = geometry.structure, given.mask or None
+    atlas = load_atlas(Path(given.atlas_file), geometry) if isdefined(given.atlas_file) else None
+    structures = mask.structures if mask else given.structures
+    inside = mask.locations[structure.name] if mask else None
+    outputs = [
+        estimate.outputs(structure, given.activation, structures, atlas, given.parcels, inside)
         for estimate in estimates
-    )
+    ]
+    if mask:
+        mask.warn_if_without_data(structure.name, [own.maps for own in outputs])
     save_outputs(folder / "maps.npz", structure.name, run, outputs)
     return {"maps_file": folder / "maps.npz"}
 
@@ -70,9 +75,7 @@ class Maps(Step):
     def compute(self, folder: Path) -> dict[str, Any]:
         given, path = self.inputs, Path(self.inputs.fit_file)
         fit = load_stored(path, given.method)
-        if stored_record(path, given.method).fingerprint != given.fit_fingerprint:
-            raise TemporaryError(
-                f"Another job, with other settings, has just replaced {path}. Give each its own "
-                "OUTPUT_DIR, and run again."
-            )
+        check_fingerprint(
+            path, stored_record(path, given.method).fingerprint, given.fit_fingerprint
+        )
         return save_estimates(participant_estimates(fit, given.contrasts), given, folder, given.run)
