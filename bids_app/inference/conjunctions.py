@@ -17,8 +17,11 @@ from bids_app.settings import ActivationSettings
 
 
 def parts_of(conjunction: Contrast) -> list[Contrast]:
-    """A t contrast for each row of a conjunction. All bear its name, which warnings then give."""
-    return [replace(conjunction, rows=(row,), test="t") for row in conjunction.rows]
+    """A t contrast for each row of a conjunction."""
+    return [
+        Contrast(f"{conjunction.name}, contrast {number}", conjunction.expression, (row,))
+        for number, row in enumerate(conjunction.rows, 1)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
