@@ -1,5 +1,6 @@
 """The result of a contrast, as Python users see it."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,7 +8,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bids_app.errors import UsageError
-from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import Structure
 from bids_app.inference import excursions
 from bids_app.inference.estimate import Estimate
@@ -145,17 +145,36 @@ class Effect:
         alpha: float = 0.01,
         direction: str = "positive",
         fwer: float = DEFAULT_FWER,
+        views: Sequence[str] | None = None,
+        vmax: float | None = None,
     ) -> "Figure":
-        """A matplotlib figure of the mean on the mesh, with ``active`` outlined."""
+        """A matplotlib figure of the mean at print size, with ``active`` outlined.
+
+        Parameters
+        ----------
+        threshold, alpha, direction, fwer
+            As for ``active``.
+        views : list of str, optional
+            Of a hemisphere, any of lateral, medial, ventral, dorsal, anterior and posterior; by
+            default the first three. Of voxels: axial (the default), coronal and sagittal.
+        vmax : float, optional
+            The effect at which the colours end. By default 0.2% of the locations or fewer lie
+            beyond it.
+        """
         from bids_app.reports.plot import plot_effect
 
-        if not isinstance(self._structure.shape, Mesh):
-            raise UsageError("Only a fit on a mesh can be drawn here. The report shows the voxels.")
         active = (np.atleast_2d(self.active(threshold, alpha, direction, fwer)) == 1).any(axis=0)
         title = ": ".join(filter(None, (self._estimate.contrast.name, self._estimate.term)))
         units = "% signal change" if self._scaled else "data units"
         return plot_effect(
-            self._structure.shape, self.mean, active=active, title=title, units=units
+            self._structure.shape,
+            self.mean,
+            active=active,
+            title=title,
+            units=units,
+            views=views,
+            vmax=vmax,
+            hemisphere=self._structure.name,
         )
 
     def _family(self, mask: ArrayLike | None) -> int:
