@@ -13,11 +13,13 @@ from bids_app.derivatives.dataset import DEMO_NAME
 from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
 
 PARTICIPANTS = 5
+_CIFTI_SERIES = "derivatives/simulation/sub-01/func/*.dtseries.nii"
 _OPTIONS = (
     "--contrast=rightVsLeft=right hand - left hand",
     "--f-contrast=eitherHand=left hand; right hand",
     "--classical",
 )
+_GROUP_OPTIONS = ("--group-formula=1 + group", "--group-contrast=difference=control - patient")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,10 +29,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("dir", type=absolute_path, metavar="DIR", help="a new or empty folder")
     parser.add_argument("--simulate-only", action="store_true", help="only write the study")
+    parser.add_argument(
+        "--two-groups",
+        action="store_true",
+        help="simulate patients and controls, as CIFTI with a subcortex, and compare them",
+    )
     try:
         args = parser.parse_args(argv)
         folder, output_dir = args.dir, args.dir / "derivatives" / "surfbayes"
-        _simulate(folder, output_dir)
+        _simulate(folder, output_dir, args.two_groups)
     except SurfbayesError as error:
         print(f"Error: {error}", file=sys.stderr)
         return error.exit_code
@@ -39,8 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return TemporaryError.exit_code
     if args.simulate_only:
         return 0
-    for level in ("participant", "group"):
-        if code := surfbayes.main([str(folder), str(output_dir), level, *_OPTIONS]):
+    for level in (["participant"], ["group", *(_GROUP_OPTIONS if args.two_groups else ())]):
+        if code := surfbayes.main([str(folder), str(output_dir), *level, *_OPTIONS]):
             return code
     print(f"\nThe study is in {folder}. Open these reports in a browser:")
     for report in sorted(output_dir.glob("*.html")):
@@ -48,16 +55,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _simulate(folder: Path, output_dir: Path) -> None:
+def _simulate(folder: Path, output_dir: Path, two_groups: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise OutputError(f"{folder} is a file. Name a new or empty folder.")
     if folder.exists() and any(folder.iterdir()) and _name_of(folder) != DEMO_NAME:
         raise UsageError(f"{folder} holds other files. Name a new or empty folder.")
+    if (folder / "sub-01").exists() and any(folder.glob(_CIFTI_SERIES)) != two_groups:
+        raise UsageError(f"{folder} holds the other demo study. Name a new or empty folder.")
     with job_environment(output_dir / "work"):
-        from bids_app.cli.simulate import write_study
+        from bids_app.cli import simulate, simulate_groups
 
-        print(f"Simulating {PARTICIPANTS} participants in {folder} ...", flush=True)
-        write_study(folder, PARTICIPANTS)
+        print(f"Simulating the participants in {folder} ...", flush=True)
+        if two_groups:
+            simulate_groups.write_study(folder)
+        else:
+            simulate.write_study(folder, PARTICIPANTS)
 
 
 def _name_of(dataset: Path) -> str | None:

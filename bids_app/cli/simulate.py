@@ -45,7 +45,11 @@ def true_effects(mesh: Mesh, shift: np.ndarray | float = 0.0) -> np.ndarray:
 def simulate_series(mesh: Mesh, effects: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A run (time x vertex) with noise that is correlated in time and along the surface."""
     noise = rng.standard_normal((mesh.n_vertices, VOLUMES), dtype=np.float32)
-    noise = (smoothing_operator(mesh, _NOISE_FWHM) @ noise).T
+    return with_response((smoothing_operator(mesh, _NOISE_FWHM) @ noise).T, effects)
+
+
+def with_response(noise: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """A run from ``noise`` (time x location), which is made correlated in time in place."""
     for volume in range(1, VOLUMES):
         noise[volume] += _AR * noise[volume - 1]
     design = design_from_events(make_events(), TR * np.arange(VOLUMES))[list(CONDITIONS)]
