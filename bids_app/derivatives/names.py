@@ -8,6 +8,7 @@ from bids_app.design.contrasts import file_label
 from bids_app.geometry.structure import SUBCORTEX
 
 _RUN_ENTITIES = r"(?:_(?!hemi-|space-)[a-z]+-[0-9a-zA-Z+]+)*"
+_VOLUME_MAP = r"space-(?:MNI152[0-9a-zA-Z]*|T1w)_.*statmap\.(?:nii\.gz|json)$"
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,11 @@ class Names:
         return "_".join(filter(None, (self.prefix, run, where, _entities(**last), suffix)))
 
     def owns(self, file_name: str) -> bool:
-        """Whether a name is one that this analysis could have given, and no other."""
+        """Whether this analysis could have given a name. Volumes name their own space."""
         where = re.escape(_entities(space=self.space, den=self.density))
         pattern = rf"{re.escape(self.prefix)}{_RUN_ENTITIES}(?:_hemi-[LR])?_{where}_(?!den-)"
-        return re.match(pattern, file_name) is not None
+        volume = rf"{re.escape(self.prefix)}{_RUN_ENTITIES}_{_VOLUME_MAP}"
+        return re.match(f"{pattern}|{volume}", file_name) is not None
 
 
 def structure_label(structure: str) -> str:

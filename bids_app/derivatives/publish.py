@@ -28,8 +28,7 @@ class Publication:
     """Collects an analysis's files. The record must be among them."""
 
     def __init__(self, folder: Path, hidden: Path, names: Names) -> None:
-        self.names = names
-        self._folder, self._hidden = folder, hidden
+        self.names, self.folder, self._hidden = names, folder, hidden
         self._staged: dict[str, Path] = {}
         self._kept: set[str] = set()
 
@@ -48,7 +47,7 @@ class Publication:
 
     def add_file(self, name: str, source: Path) -> str:
         """Take a copy of ``source``, or keep it if it is already in place."""
-        if source == self._folder / name:
+        if source == self.folder / name:
             self.keep(name)
             return name
         return self._stage(name, lambda path: shutil.copyfile(source, path))
@@ -60,30 +59,30 @@ class Publication:
             with path.open("rb") as written:
                 os.fsync(written.fileno())
         except OSError as error:
-            raise write_error(self._folder / name, error) from error
+            raise write_error(self.folder / name, error) from error
         return name
 
     def add_record(self, record: Record) -> None:
         """Add the record last, since it lists every other file and its size."""
-        paths = {name: self._folder / name for name in sorted(self._kept)} | self._staged
+        paths = {name: self.folder / name for name in sorted(self._kept)} | self._staged
         record.files = {name: path.stat().st_size for name, path in paths.items()}
         self.add_json(self.names.record, to_plain(record))
 
     def commit(self) -> None:
         record = self._staged.pop(self.names.record)
         # Should this job be killed while there is no record, the list tells the next what is ours.
-        listing = self._folder / f".replacing-{Path(self.names.record).stem}"
+        listing = self.folder / f".replacing-{Path(self.names.record).stem}"
         ours = {*self._listed(listing), *self._staged, self.names.outdated}
         write_bytes(listing, json_bytes(sorted(ours)))
         # And the old record tells it what had been asked for.
-        replaced = self._folder / self.names.replaced_record
+        replaced = self.folder / self.names.replaced_record
         with suppress(FileNotFoundError):
-            (self._folder / self.names.record).replace(replaced)
+            (self.folder / self.names.record).replace(replaced)
         try:
             for name, path in self._staged.items():
-                path.replace(self._folder / name)
+                path.replace(self.folder / name)
             self._remove(ours - {*self._staged, *self._kept})
-            record.replace(self._folder / self.names.record)
+            record.replace(self.folder / self.names.record)
         except BaseException:
             self._remove(ours - self._kept)
             raise
@@ -96,13 +95,13 @@ class Publication:
         with suppress(OSError, ValueError, TypeError):
             names.update(map(str, json.loads(listing.read_bytes())))
         with suppress(SurfbayesError):
-            earlier = read_result(self._folder / self.names.record).record
+            earlier = read_result(self.folder / self.names.record).record
             names.update(earlier.files, *(maps.file_names for maps in earlier.maps))
         return {name for name in names if self.names.owns(name) and Path(name).name == name}
 
     def _remove(self, names: set[str]) -> None:
         for name in names:
-            (self._folder / name).unlink(missing_ok=True)
+            (self.folder / name).unlink(missing_ok=True)
 
 
 @contextmanager

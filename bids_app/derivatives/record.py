@@ -71,6 +71,8 @@ class Settings(Entry, kw_only=True):
     atlas: str | None = None
     keep_wild_volumes: bool = True
     denoise: int | str = 0
+    subcortex_labels: str | None = None
+    nifti: bool = field(default=False, name="NIfTI")
     mask: str | None = None  # the place, as typed
 
     @property
@@ -135,6 +137,7 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
     weights_used: list[dict[str, float]] = []  # each row's, on one scale of response per second
     interpretation: str = ""
     files: dict[str, dict[str, str]] = {}  # by statistic and structure
+    volumes: list[str] = []  # its NIfTI files, with the subcortex or with --nifti
     tables: dict[str, str] = {}  # by kind, such as regions
     summary: dict[str, Summary] = {}  # by structure
 
@@ -170,7 +173,7 @@ class MapSet(Entry, kw_only=True, omit_defaults=True):
     def file_names(self) -> set[str]:
         """Its maps and tables, and their sidecars."""
         names = {name for own in self.files.values() for name in own.values()}
-        names |= set(self.tables.values())
+        names |= {*self.volumes, *self.tables.values()}
         return names | {f"{name.partition('.')[0]}.json" for name in names}
 
 
@@ -207,7 +210,7 @@ class Record(Entry, kw_only=True):
     task: str
     space: str
     density: str | None
-    format: str  # cifti or gifti
+    format: str  # cifti; or gifti, with any subcortex as NIfTI
     units: str
     map_names: list[str]
     settings: Settings

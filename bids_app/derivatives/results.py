@@ -23,7 +23,7 @@ from bids_app.derivatives.surfaces import read_geometry
 from bids_app.derivatives.tables import read_table
 from bids_app.errors import DataError, MissingInputError, SurfbayesError
 from bids_app.formats.arrays import RUN_AGAIN, read_arrays
-from bids_app.formats.images import describe_cifti, open_image, read_series
+from bids_app.formats.images import describe_cifti, open_image, read_on_voxels, read_series
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import SUBCORTEX
@@ -88,14 +88,18 @@ class Result(Generic[_Record]):
     @property
     def map_files(self) -> list[Path]:
         names = (name for maps in self.maps for own in maps.files.values() for name in own.values())
-        return [self.file(name) for name in dict.fromkeys(names)]
+        volumes = (name for maps in self.maps for name in maps.volumes)
+        return [self.file(name) for name in dict.fromkeys([*names, *volumes])]
 
     def file(self, name: str) -> Path:
         return self.path.with_name(name)
 
     def read(self, maps: MapSet, statistic: str, structure: str) -> np.ndarray:
         """A statistic's maps, N x V, with NaN where a location was not fitted."""
-        return read_series(self.file(maps.files[statistic][structure]), structure)
+        path = self.file(maps.files[statistic][structure])
+        if structure == SUBCORTEX and self.record.format != "cifti":
+            return read_on_voxels(path, self.lattice())
+        return read_series(path, structure)
 
     def read_all(self, maps: MapSet, statistic: str) -> dict[str, np.ndarray]:
         """The same by structure. A CIFTI's header, which takes the time, is parsed once."""

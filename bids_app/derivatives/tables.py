@@ -37,6 +37,12 @@ _COLUMNS = {
     "structure": (_TEXT, None, "The CIFTI structure of the peak"),
     "label": (_TEXT, None, "The atlas's name for the parcel; for a region, that at its peak"),
     "volume_mm3": (".1f", "mm^3", "The volume of the voxels; n/a for the cortex"),
+    "stronger_cortex": (
+        _TEXT,
+        None,
+        "For a subcortical region, the cortex within 6 mm of it whose effect is at least 1.5 times "
+        "its peak's, and which it may only echo",
+    ),
     "peak_F": (".5g", None, "The largest F statistic in the region"),
     "peak_z": (".2f", None, "The z of the test of regions that lies furthest from zero there"),
     "direction": (_TEXT, None, "positive, negative, or for an F contrast any effect"),
