@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from bids_app import settings
 from bids_app.cli.parser import LEVELS
 from bids_app.errors import UnknownLevelError, UsageError, suggestion
+from bids_app.places import Place
 from bids_app.resources import granted_cores, granted_memory_gb
 from bids_app.workflows.request import Execution, Request
 
@@ -72,6 +73,7 @@ def make_request(args: Namespace, command: str) -> Request:
             settings.DesignSettings,
             contrasts=args.contrast,
             f_contrasts=args.f_contrast,
+            conjunctions=args.conjunction,
             hrf_shift=args.hrf_shift,
             stats_model=args.model,
             hrf=args.hrf,
@@ -109,6 +111,7 @@ def make_request(args: Namespace, command: str) -> Request:
             thresholds=args.threshold,
             alpha=args.alpha,
             direction=args.direction,
+            mask=None if args.mask is None else str(Place.parse(args.mask)),
             fwer=1.0 if is_papers and args.fwer is None else args.fwer,
         ),
         group=_given(

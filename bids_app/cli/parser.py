@@ -153,6 +153,13 @@ def _design_options(add: _Add) -> None:
         type=_named_expression,
         metavar="NAME=EXPRESSION;...",
     )
+    add(
+        "--conjunction",
+        'where all of several contrasts exceed the threshold, as in "both=face;house"; repeatable',
+        action="append",
+        type=_named_expression,
+        metavar="NAME=CONTRAST;...",
+    )
     add("--model", "a BIDS Stats Model", type=absolute_path, metavar="FILE")
     add("--hrf", "the response function (default: spm)", choices=settings.HRFS)
     add(
@@ -276,6 +283,11 @@ def _activation_options(add: _Add) -> None:
         "(default: 0.05, but 1 with --uncertainty independent)",
         type=float,
         metavar="P",
+    )
+    add(
+        "--mask",
+        "look for activation only there: a sum of parcels, structures, spheres and mask files",
+        metavar="PLACE",
     )
     add(
         "--atlas",

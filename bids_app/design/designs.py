@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_app.design.comparisons import compare_runs
+from bids_app.design.conjunctions import asked_contrasts
 from bids_app.design.contrasts import file_label, merge_contrasts, resolve_contrasts, scale_warnings
 from bids_app.design.events import levels_anywhere
 from bids_app.design.levels import check_as_others, usual_spellings
@@ -47,7 +48,7 @@ def plan_designs(inputs: Inputs, settings: DesignSettings, model: StatsModel | N
             failures.append((analysis.name, error))
     if model:
         _check_levels(model, all_reads, inputs.root)
-    asked = _asked(settings, designs, inputs.root) if designs else ()
+    asked = _asked(settings, designs, inputs.root, model) if designs else ()
     asked = merge_contrasts([*(model.contrasts if model else ()), *asked])
 
     complete, made, usual = [], set[str](), usual_spellings(designs)
@@ -114,11 +115,12 @@ def _check_levels(model: StatsModel, reads: Sequence[ReadRun], root: Path | None
 
 
 def _asked(
-    settings: DesignSettings, designs: Sequence[Design], root: Path | None
+    settings: DesignSettings, designs: Sequence[Design], root: Path | None, model: StatsModel | None
 ) -> tuple[Contrast, ...]:
     names = {name for design in designs for name in design.fields}
+    named = model.contrasts if model else ()
     with suppress(UnknownNameError):
-        return resolve_contrasts(settings.contrasts, sorted(names), settings.f_contrasts)
+        return asked_contrasts(settings, sorted(names), named)
     # A job for one participant must not fail because only the others have a condition.
     if designs[0].analysis.layout == "hcp":
         elsewhere = {name for own in hcp.CONDITIONS.values() for name in own}
@@ -129,11 +131,9 @@ def _asked(
     kinds = DERIVATIVES if settings.stats_model else DERIVATIVES[: settings.hrf_derivatives or 0]
     elsewhere |= {f"{name}_{kind}" for name in elsewhere - names for kind in kinds}
     with suppress(UnknownNameError):
-        return resolve_contrasts(
-            settings.contrasts, sorted(names | elsewhere), settings.f_contrasts
-        )
+        return asked_contrasts(settings, sorted(names | elsewhere), named)
     # For the error, which should offer only the names at hand.
-    return resolve_contrasts(settings.contrasts, sorted(names), settings.f_contrasts)
+    return asked_contrasts(settings, sorted(names), named)
 
 
 def _own_contrasts(

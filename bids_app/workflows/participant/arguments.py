@@ -14,6 +14,7 @@ from bids_app.derivatives.record import FitRecord
 from bids_app.design.records import RunDesign
 from bids_app.design.settle import SettleSettings
 from bids_app.glm.contrasts import Contrast
+from bids_app.inference.masks import SearchMask
 from bids_app.inputs.analysis import Analysis
 from bids_app.settings import ActivationSettings, ModelSettings, NoiseSettings, SurfaceSettings
 
@@ -105,6 +106,7 @@ class MapArguments:
     fits: dict[str, str]  # the fingerprint of each method's fits
     contrasts: tuple[Contrast, ...]
     activation: ActivationSettings
+    mask: SearchMask | None
     draws: int
     combined: bool  # whether the runs together get maps
     per_run: bool  # and each run alone

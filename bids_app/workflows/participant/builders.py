@@ -129,6 +129,7 @@ def init_structure_wf(
             fit_fingerprint=plan.maps.fits[method],
             contrasts=[on_common_scale(own, plan.design.peaks) for own in plan.maps.contrasts],
             activation=plan.maps.activation,
+            mask=plan.maps.mask,
             structures=len(plan.analysis.structures),
             about=about(run, target),
             **atlas_ports(plan.maps.atlas, plan.maps.parcels, target.structure),

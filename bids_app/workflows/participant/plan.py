@@ -14,6 +14,7 @@ from bids_app.derivatives.fingerprint import (
     large_contents,
 )
 from bids_app.derivatives.fits import stored_record
+from bids_app.derivatives.masks import circular_mask_warnings, participant_mask
 from bids_app.derivatives.names import Names
 from bids_app.derivatives.record import Fingerprints, ParticipantRecord
 from bids_app.derivatives.results import Result, earlier_result
@@ -217,6 +218,7 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
         fits=fits,
         contrasts=by_name,
         activation=request.activation,
+        mask=participant_mask(request.activation.mask, analysis, atlas),
         draws=request.model.draws,
         combined=combined,
         per_run=request.per_run,
@@ -231,6 +233,7 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
     named_first = sorted(contrasts, key=lambda contrast: contrast.name in design.fields)
     maps = replace(maps, contrasts=tuple(named_first))
     record = planned_record(names, request, design, geometry, bayesian, maps, keys)
+    record.warnings += circular_mask_warnings(request.activation.mask, names)
     plan = ParticipantPlan(
         request, design, geometry, like, bayesian, classical, maps, record, known
     )
