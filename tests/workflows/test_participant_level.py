@@ -25,7 +25,8 @@ def test_the_outputs_are_the_documented_files(finished):
     }
     expected |= {f"{stem}_run-{run}_{SPACE}_design.tsv" for run in (1, 2)}
     for contrast in ("lefthand", "righthand"):
-        expected |= {f"{stem}_{SPACE}_contrast-{contrast}_regions.{end}" for end in ("tsv", "json")}
+        for table in ("regions.tsv", "regions.json", "peaks.tsv", "peaks.json"):
+            expected.add(f"{stem}_{SPACE}_contrast-{contrast}_{table}")
         for hemi in "LR":
             side = f"{stem}_hemi-{hemi}_{SPACE}"
             expected |= {f"{side}_fit.npz", f"{side}_surface.npz", f"{side}_sulc.shape.gii"}
