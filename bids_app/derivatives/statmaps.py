@@ -1,5 +1,6 @@
 """Writing statistical maps, their tables and their sidecars, at either level."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,16 @@ from bids_app.derivatives.record import (
     to_plain,
 )
 from bids_app.derivatives.tables import describe_columns, table_bytes
+from bids_app.derivatives.volumes import VolumeMaps
 from bids_app.derivatives.workbench import palette_for
 from bids_app.formats.maps import CiftiLayout, gifti_bytes
+from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.contrasts import Contrast
 from bids_app.inference.estimate import Outputs
 from bids_app.inference.tables import ANY_EFFECT, join_structures
+from bids_app.inputs.analysis import Analysis
+
+logger = logging.getLogger(__name__)
 
 _BY_LEVEL = ("ppm", "excursion", "active", "prevalence")
 # What a sidecar repeats from the record, so that a map can travel alone.
@@ -44,10 +50,25 @@ _REPEATED = (
 
 
 class MapWriter:
-    """Adds maps to a publication: CIFTI on the axis of the file ``like``, or else GIFTI."""
+    """Adds maps to a publication: CIFTI on the axis of the file ``like``, or else GIFTI.
 
-    def __init__(self, publication: Publication, record: Record, like: Path | None) -> None:
+    ``structure_files`` and a participant's ``analysis`` say where the structures lie. With them,
+    the subcortex beside GIFTI is written as NIfTI, and so is whatever --nifti asks for.
+    """
+
+    def __init__(
+        self,
+        publication: Publication,
+        record: Record,
+        like: Path | None,
+        structure_files: Mapping[str, Path | str] | None = None,
+        analysis: Analysis | None = None,
+    ) -> None:
         self._publication, self._record = publication, record
+        self._volumes = VolumeMaps(publication.folder, record, structure_files or {}, analysis)
+        for warning in self._volumes.warnings:
+            logger.warning("%s", warning)
+            record.warnings.append(warning)
         self._cifti = CiftiLayout(like) if like else None
         self._repeated = {key: value for key, value in to_plain(record).items() if key in _REPEATED}
 
@@ -73,7 +94,7 @@ class MapWriter:
         maps.summary = {name: from_plain(own.summary, Summary) for name, own in outputs.items()}
         for statistic in first.maps:
             description = meaning(statistic, maps.method, first.maps)
-            maps.files[statistic] = self.add_statistic(
+            maps.files[statistic], volumes = self._add_statistic(
                 {name: own.maps[statistic] for name, own in outputs.items()},
                 self._row_names(first, statistic),
                 {"Description": description, **about, **self._units(statistic)},
@@ -81,8 +102,11 @@ class MapWriter:
                 run,
                 maps.summary,
             )
+            maps.volumes += volumes
         tables, levels = [own.tables for own in outputs.values()], self._row_names(first, "active")
         for kind, table in join_structures(tables, levels).items():
+            if kind == "regions":
+                self._volumes.mark_regions(table, {name: own.maps for name, own in outputs.items()})
             self._add_table(maps, kind, table)
         if parcels := [own["parcels"] for own in tables if "parcels" in own]:
             self._add_table(maps, "parcels", pd.concat(parcels, ignore_index=True))
@@ -94,28 +118,44 @@ class MapWriter:
         map_names: Sequence[str],
         sidecar: dict[str, Any],
         entities: Mapping[str, str | None],
-        run: str = "",
-        summary: Mapping[str, Summary] | None = None,
-    ) -> dict[str, str]:
-        """Write each structure's N x V ``values``, and return the name of the file with each."""
+    ) -> None:
+        """Write each structure's N x V ``values``, which belong to no contrast."""
+        self._add_statistic(values, map_names, sidecar, entities, "", {})
+
+    def _add_statistic(
+        self,
+        values: Mapping[str, np.ndarray],
+        map_names: Sequence[str],
+        sidecar: dict[str, Any],
+        entities: Mapping[str, str | None],
+        run: str,
+        summary: Mapping[str, Summary],
+    ) -> tuple[dict[str, str], list[str]]:
+        """The name of the file that each structure is read from, and those of any NIfTI files."""
         statistic, method = str(entities["stat"]), sidecar.get("Method", "")
         palette = palette_for(statistic, method, values.values(), self._record.settings)
+        names = self._publication.names
+        files, volumes = {}, []
+
+        def add(stem: str, extension: str, structures: Sequence[str], content: bytes) -> str:
+            details = self._details(structures, summary)
+            self._publication.add_json(f"{stem}.json", sidecar | {"MapNames": map_names} | details)
+            return self._publication.add(f"{stem}.{extension}", content)
+
         if self._cifti:
             content = self._cifti.to_bytes(values, map_names, palette)
-            parts = [("", list(values), "dscalar.nii", content)]
+            stem = names.file("statmap", run, "", **entities)
+            files = dict.fromkeys(values, add(stem, "dscalar.nii", list(values), content))
         else:
-            parts = [
-                (name, [name], "func.gii", gifti_bytes(maps, map_names, name, palette))
-                for name, maps in values.items()
-            ]
-        files: dict[str, str] = {}
-        for entity, structures, extension, content in parts:
-            stem = self._publication.names.file("statmap", run, entity, **entities)
-            files |= dict.fromkeys(structures, f"{stem}.{extension}")
-            self._publication.add(f"{stem}.{extension}", content)
-            details = self._details(structures, summary or {})
-            self._publication.add_json(f"{stem}.json", sidecar | {"MapNames": map_names} | details)
-        return files
+            for hemi in (name for name in values if name != SUBCORTEX):
+                content = gifti_bytes(values[hemi], map_names, hemi, palette)
+                stem = names.file("statmap", run, hemi, **entities)
+                files[hemi] = add(stem, "func.gii", [hemi], content)
+        for volume in self._volumes.files(values, run, entities):
+            volumes.append(add(volume.stem, "nii.gz", volume.structures, volume.content))
+            if SUBCORTEX in volume.structures:
+                files.setdefault(SUBCORTEX, volumes[-1])
+        return files, volumes
 
     def _add_table(self, maps: MapSet, kind: str, table: pd.DataFrame) -> None:
         table.insert(0, "contrast", maps.contrast)

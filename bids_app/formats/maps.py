@@ -16,7 +16,7 @@ from bids_app.formats.images import describe_cifti
 from bids_app.geometry.mesh import Mesh
 
 _GIFTI = {"L": "CortexLeft", "R": "CortexRight"}
-_SPEC_TYPES = {"dscalar": "CONNECTIVITY_DENSE_SCALAR", "surf": "SURFACE"}
+_SPEC_TYPES = {"dscalar": "CONNECTIVITY_DENSE_SCALAR", "surf": "SURFACE", "nii": "VOLUME"}
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class SpecEntry(NamedTuple):
     """A file beside a spec file."""
 
     name: str
-    hemi: str  # empty for CIFTI
+    hemi: str  # empty for CIFTI, and subcortex for NIfTI
     loaded: bool  # whether Workbench offers it already ticked
 
 

@@ -80,6 +80,16 @@ class Analysis:
         return self.kind == "volume" or (structure == SUBCORTEX and self.labels is not None)
 
     @property
+    def volume_runs(self) -> dict[int, Path]:
+        """By their numbers, the NIfTI series of the runs that a structure is taken from."""
+        return {
+            number: path
+            for number, run in enumerate(self.runs)
+            for structure, path in run.series.items()
+            if self.is_from_volume(structure)
+        }
+
+    @property
     def hemispheres(self) -> tuple[str, ...]:
         return tuple(hemi for hemi in "LR" if any(hemi in run.series for run in self.runs))
 

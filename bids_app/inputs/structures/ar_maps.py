@@ -1,13 +1,14 @@
 """The AR coefficients that --ar-map gives."""
 
+import glob
 import re
 from pathlib import Path
 
 import numpy as np
 
 from bids_app.errors import DataError
-from bids_app.formats.images import describe_cifti, read_header, read_on_voxels, read_series
-from bids_app.geometry.lattice import Lattice, match_voxels
+from bids_app.formats.images import read_header, read_on_voxels, read_series
+from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.structures.check import GeometryCheck
 from bids_app.inputs.structures.companions import files_by_structure, size_of
@@ -20,10 +21,8 @@ def find_ar_maps(path: Path, geometry: GeometryCheck) -> dict[str, Path]:
     if re.search(r"_stat-(?!ar_)", path.name):
         raise DataError(f"{path} is not a map of AR coefficients. Give the group's stat-ar map.")
     files = files_by_structure(path, list(geometry.vertices), "AR map")
+    voxels = files.pop(SUBCORTEX, None)
     for name, file in files.items():
-        if name == SUBCORTEX:
-            _check_voxels(file, geometry)
-            continue
         size = size_of(file, name)
         if geometry.common or size != geometry.vertices[name]:
             raise DataError(
@@ -31,16 +30,23 @@ def find_ar_maps(path: Path, geometry: GeometryCheck) -> dict[str, Path]:
                 f"{geometry.space}, which has {geometry.vertices[name]:,}. Give the stat-ar map "
                 "that the group level wrote for this space."
             )
-    return files
-
-
-def _check_voxels(path: Path, geometry: GeometryCheck) -> None:
-    assert geometry.lattice
-    if np.mean(match_voxels(geometry.lattice, describe_cifti(path).lattice) >= 0) < 0.5:
+    if geometry.lattice is None:
+        return files
+    for file in [voxels] if voxels else _volumes_beside(path, geometry.volume_space):
+        if np.isfinite(read_on_voxels(file, geometry.lattice)).any():
+            return files | {SUBCORTEX: file}
+    if voxels and geometry.volume_space is None:
         raise DataError(
             f"The AR map {path} has other voxels than the series. Give the stat-ar map that the "
             "group level wrote for this space, or --structures cortex."
         )
+    return files
+
+
+def _volumes_beside(path: Path, space: str | None) -> list[Path]:
+    """Where the group level writes the subcortex's coefficients, if the cortex's are GIFTI."""
+    prefix = glob.escape(path.name.partition("_hemi-")[0])
+    return sorted(path.parent.glob(f"{prefix}_space-{space}_*stat-ar_statmap.nii.gz"))
 
 
 def ar_map_order(files: dict[str, Path], asked: int | None) -> int | None:

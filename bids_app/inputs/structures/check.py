@@ -34,6 +34,7 @@ class GeometryCheck:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     lattice: Lattice | None = None  # the subcortex's voxels
+    volume_space: str | None = None  # theirs, if they are taken from volumes
 
 
 def check_geometry(analysis: Analysis, settings: SurfaceSettings) -> GeometryCheck:
@@ -46,7 +47,13 @@ def check_geometry(analysis: Analysis, settings: SurfaceSettings) -> GeometryChe
     lattice = read_lattice(analysis)
     vertices = found.vertices | {SUBCORTEX: len(lattice.voxels)}
     sources = (*found.sources, analysis.labels) if analysis.labels else found.sources
-    return replace(found, vertices=vertices, sources=sources, lattice=lattice)
+    return replace(
+        found,
+        vertices=vertices,
+        sources=sources,
+        lattice=lattice,
+        volume_space=analysis.volume_space,
+    )
 
 
 def _check_cortex(analysis: Analysis, settings: SurfaceSettings) -> GeometryCheck:

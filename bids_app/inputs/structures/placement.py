@@ -31,6 +31,11 @@ class PlacedCortex:
     pial: Mesh
     grid: Grid | None = None  # of the volumes that were sampled between them
 
+    @property
+    def midthickness(self) -> np.ndarray:
+        """V x 3, in mm."""
+        return (self.white.vertices + self.pial.vertices) / 2
+
 
 def place_cortex(geometry: Geometry, analysis: Analysis | None) -> PlacedCortex | None:
     """None if no surfaces are known to lie in a volume's space. A group has no ``analysis``.

@@ -10,11 +10,12 @@ from bids_app.formats.images import (
     has_subcortical_signal,
     read_grid,
 )
-from bids_app.geometry.lattice import Lattice
+from bids_app.geometry.lattice import Lattice, same_voxels
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.analysis import Analysis, Run
 from bids_app.inputs.anatomy.surfaces import S1200_SPACE
 from bids_app.inputs.structures import labels
+from bids_app.inputs.structures.volume_subcortex import with_labelled_voxels
 
 
 def with_structures(
@@ -26,6 +27,8 @@ def with_structures(
     """
     if analysis.kind == "cifti":
         return _of_cifti(analysis, structures, own_labels)
+    if structures == "all" and own_labels:
+        analysis = with_labelled_voxels(analysis, own_labels)
     return replace(analysis, runs=tuple(replace(run, as_volumes=()) for run in analysis.runs))
 
 
@@ -66,7 +69,7 @@ def read_lattice(analysis: Analysis) -> Lattice:
         )
     lattice = describe_cifti(first).lattice
     for path in analysis.series(SUBCORTEX):
-        if path != first and not lattice.matches(describe_cifti(path).lattice):
+        if path != first and not same_voxels(lattice, describe_cifti(path).lattice):
             raise DataError(
                 f"{first} and {path} have different voxels, so their subcortex cannot be combined. "
                 "Give --structures cortex, or choose among them with --run-label."

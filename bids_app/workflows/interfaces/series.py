@@ -36,14 +36,14 @@ def _write_series(folder: Path, series: dict[str, np.ndarray]) -> dict[str, Any]
     return {"series_file": folder / "series.npz"}
 
 
-class _AnatomyInputSpec(StepInputSpec):
+class AnatomyInputSpec(StepInputSpec):
     bold_files = files_port("the structure's series, whose headers give its mesh or grid")
     surface_files = files_port("the meshes, spheres and masks that the analysis rests on")
     analysis = traits.Instance(Analysis, mandatory=True, desc="what each of those files is")
-    structure = traits.Str(mandatory=True, desc="the structure's name")
+    structure = traits.Str(desc="the structure's name")
 
 
-class _SurfacesInputSpec(_AnatomyInputSpec):
+class _SurfacesInputSpec(AnatomyInputSpec):
     settings = traits.Instance(SurfaceSettings, mandatory=True)
     common = traits.Bool(usedefault=True, desc="leave a native mesh for the one that groups share")
 
@@ -79,7 +79,7 @@ class Ribbon(Step):
     """Work out the weights that all of a hemisphere's volumes are sampled with."""
 
     title = "ribbon"
-    input_spec = _AnatomyInputSpec
+    input_spec = AnatomyInputSpec
     output_spec = _RibbonOutputSpec
 
     def compute(self, folder: Path) -> dict[str, Any]:
@@ -87,7 +87,7 @@ class Ribbon(Step):
         return {"ribbon_file": folder / "ribbon.npz"}
 
 
-class _SeriesOutputSpec(StepOutputSpec):
+class SeriesOutputSpec(StepOutputSpec):
     series_file = file_port("time x location")
 
 
@@ -101,7 +101,7 @@ class VolumeToSurface(Step):
 
     title = "projection"
     input_spec = _VolumeToSurfaceInputSpec
-    output_spec = _SeriesOutputSpec
+    output_spec = SeriesOutputSpec
 
     def compute(self, folder: Path) -> dict[str, Any]:
         projector = Projector.load(Path(self.inputs.ribbon_file))
@@ -118,7 +118,7 @@ class Resample(Step):
 
     title = "resampling"
     input_spec = _ResampleInputSpec
-    output_spec = _SeriesOutputSpec
+    output_spec = SeriesOutputSpec
 
     def compute(self, folder: Path) -> dict[str, Any]:
         geometry = read_geometry(self.inputs.structure_file)
