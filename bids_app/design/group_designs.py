@@ -67,6 +67,13 @@ class GroupDesign:
             )
         return _rounded(summed)
 
+    def with_families(self, column: str, families: pd.Series) -> "GroupDesign":
+        """With each row's family, as a ``column`` of the table gives them."""
+        codes = Dependence.from_labels(families=_repeats(families[self.matrix.index])).families
+        parts = tuple(part.with_families(column, families) for part in self.parts)
+        dependence = replace(self.dependence, families=codes)
+        return replace(self, dependence=dependence, family_column=column, parts=parts)
+
     def with_equal_variances(self) -> "GroupDesign":
         parts = tuple(part.with_equal_variances() for part in self.parts)
         return replace(self, dependence=self.dependence.with_equal_variances(), parts=parts)
@@ -137,11 +144,7 @@ def formula_design(
     The terms are the plain mean and the contrasts; with no contrasts, each slope, each level
     against the first, and each interaction.
     """
-    fixed, clusters = split_random_terms(formula)
-    held = set(map(fold, covariates.columns)) - {PARTICIPANT}
-    clusters = [name for name in clusters if not is_person(name) or fold(name) in held]
-    if len(clusters) > 1:
-        raise refusal(formula, "has more than one term (1|column) beside that of the participants")
+    fixed = split_random_terms(formula)[0]
     coded = FormulaDesign(fixed, covariates.rows, covariates.values, centre=True)
     is_shifted = (coded.matrix.columns != INTERCEPT) & (INTERCEPT in coded.matrix)
     shift = coded.matrix.mean().to_numpy() * is_shifted
@@ -149,24 +152,33 @@ def formula_design(
     if (mean := plain_mean(matrix)) is None:
         raise refusal(formula, "has no intercept, so it would take the group's mean to be zero")
 
-    notes, families = _notes(coded, covariates.people), covariates.people
-    if clusters:
-        families, counts = families_of(covariates, clusters[0])
-        notes.append(counts)
     groups, warnings = _groups(coded, covariates) if variance == "separate" else ([], [])
+    people = _repeats(covariates.people)
     design = GroupDesign(
         matrix,
         terms={None: mean},
-        dependence=Dependence.from_labels(groups, _repeats(covariates.people), _repeats(families)),
+        dependence=Dependence.from_labels(groups, people),
         formula=formula,
-        family_column=clusters[0] if clusters else None,
         centres=coded.centres,
         names=_names(coded, shift),
-        notes=tuple(notes),
+        notes=tuple(_notes(coded, covariates.people)),
         warnings=tuple(warnings),
     )
     terms = {name: design.weights(text) for name, text in contrasts} or _default_terms(coded)
-    return replace(design, terms=design.terms | terms, f_terms=_f_terms(design, f_contrasts))
+    design = replace(design, terms=design.terms | terms, f_terms=_f_terms(design, f_contrasts))
+    return with_random_term(design, formula, covariates)
+
+
+def with_random_term(design: GroupDesign, formula: str, covariates: Covariates) -> GroupDesign:
+    """With the families that the formula's ``(1|column)`` names, if it has one."""
+    held = set(map(fold, covariates.columns)) - {PARTICIPANT}
+    columns = [c for c in split_random_terms(formula)[1] if not is_person(c) or fold(c) in held]
+    if len(columns) > 1:
+        raise refusal(formula, "has more than one term (1|column) beside that of the participants")
+    if not columns:
+        return design
+    families, note = families_of(covariates, columns[0])
+    return replace(design.with_families(columns[0], families), notes=(*design.notes, note))
 
 
 def with_relatives_warning(design: GroupDesign, covariates: Covariates) -> GroupDesign:

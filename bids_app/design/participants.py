@@ -33,6 +33,7 @@ from bids_app.design.group_designs import (
     is_person,
     mean_design,
     side_by_side,
+    with_random_term,
     with_relatives_warning,
 )
 from bids_app.design.nodes import INTERCEPT as CONSTANT
@@ -44,6 +45,7 @@ from bids_app.errors import DataError, SurfbayesError, UsageError, suggestion
 from bids_app.formats.tables import fold, read_table
 from bids_app.group.dependence import INDEPENDENT
 from bids_app.settings import GroupSettings
+from bids_app.wording import listed
 
 
 def has_session_rows(bids_dir: Path, formula: str | None) -> bool:
@@ -82,7 +84,7 @@ def group_design(
         )
     people = pd.Series(names, names)
     if nodes:
-        design = _from_nodes(nodes, path, names)
+        design = _with_nodes_families(_from_nodes(nodes, path, names), nodes, path)
         design = design.with_equal_variances() if group.variance == "equal" else design
     elif group.formula:
         check_labels(name for name, _ in (*group.contrasts, *group.f_contrasts))
@@ -147,6 +149,22 @@ def _from_nodes(nodes: Sequence[Node], path: Path, names: Sequence[str]) -> Grou
     whole = side_by_side(dict(designs), names)
     check_labels(str(term) for part in whole.parts for term in part.terms)
     return whole
+
+
+def _with_nodes_families(design: GroupDesign, nodes: Sequence[Node], path: Path) -> GroupDesign:
+    """Relatives are the same in every regression, so all nodes must name them alike."""
+    formulas = [node.formula or "1" for node in nodes]
+    terms = {frozenset(c for c in split_random_terms(f)[1] if not is_person(c)) for f in formulas}
+    if len(terms) > 1:
+        raise UsageError(
+            f"The Dataset nodes {listed(repr(node.name) for node in nodes)} differ in their terms "
+            "(1|column). Give each a Formula with the same one."
+        )
+    if not any(terms):
+        return design
+    return with_random_term(
+        design, formulas[0], participant_covariates(path, list(design.matrix.index))
+    )
 
 
 def _absent(node: Node, names: Sequence[str]) -> tuple[str, ...]:
@@ -216,7 +234,9 @@ def _node_matrix(node: Node, path: Path, names: Sequence[str]) -> pd.DataFrame:
         return check_complete(variable.rows["amplitude"].set_axis(names), name, path).astype(float)
 
     if node.formula:
-        matrix = FormulaDesign(node.formula, names, covariate, centre=False).matrix
+        matrix = FormulaDesign(
+            split_random_terms(node.formula)[0], names, covariate, centre=False
+        ).matrix
     else:
         if unmatched := [pattern for pattern in node.x if not variables.expand([pattern])]:
             raise UsageError(f"No variable matches {unmatched[0]!r} in X.")

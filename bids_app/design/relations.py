@@ -17,6 +17,7 @@ _FAMILY_COLUMN = re.compile(
     r"(fam|family|twins?|(twin|sib|sibling)?_?pair|siblings?|sibship|household|pedigree)"
     r"(_?(id|no|nr|number|code))?|(mother|father|f)_?id"
 )
+_NO_FAMILY = ("none", "null", "-", ".")
 _LARGEST_FAMILY = 4  # in a column of two values, which is otherwise a yes and a no
 
 
@@ -63,9 +64,15 @@ def is_between_people(values: pd.Series, people: pd.Series) -> bool:
     return bool((values.groupby(people).nunique(dropna=False) == 1).all())
 
 
+def _family_labels(covariates: Covariates, column: str) -> pd.Series:
+    """Those who have ``none`` must not be one large family."""
+    labels = covariates.labels(column)
+    return labels.mask(labels.fillna("").str.casefold().isin(_NO_FAMILY))
+
+
 def families_of(covariates: Covariates, column: str) -> tuple[pd.Series, str]:
     """Each row's family, and a note that counts them. Someone with no value is a family of one."""
-    labels, people = covariates.labels(column), covariates.people
+    labels, people = _family_labels(covariates, column), covariates.people
     for person, own in labels.groupby(people):
         if own.nunique(dropna=False) > 1:
             raise DataError(
@@ -89,7 +96,7 @@ def ignored_relatives(covariates: Covariates, families: pd.Series) -> Iterator[s
         if not _FAMILY_COLUMN.fullmatch(fold(column)):
             continue
         with suppress(DataError):  # a column that the design does not use must not stop it
-            labels = covariates.labels(column)
+            labels = _family_labels(covariates, column)
             sizes = covariates.people.groupby(labels).nunique()
             apart = families.groupby(labels).nunique() > 1
             if apart.any() and (len(sizes) > 2 or sizes.max() <= _LARGEST_FAMILY):

@@ -164,7 +164,7 @@ def test_a_column_of_both_tables_is_the_participants_unless_the_rows_are_session
     assert found.centres["months"] == pytest.approx(VISITS.months.mean())
 
 
-TWINS = PEOPLE.assign(Family_ID=[*"aabbccdde", "n/a", "n/a", "f"])
+TWINS = PEOPLE.assign(Family_ID=[*"aabbccdde", "n/a", "None", "None"])
 
 
 @pytest.mark.parametrize("formula", ["age + (1|Family_ID)", "( 1 | `family id` ) + age"])

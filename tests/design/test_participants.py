@@ -188,6 +188,15 @@ def test_a_node_may_have_a_formula(tmp_path):
     assert estimates(found) == pytest.approx({"Intercept": 1, "group[T.patient]": 2, "age": -0.1})
 
 
+def test_a_nodes_formula_may_name_families_and_its_two_valued_columns_make_groups(tmp_path):
+    table = PEOPLE.assign(family=[*"aabbccdd"])
+    found = from_node(tmp_path, [], {"Formula": "1 + group + age + (1|family)"}, table)
+    assert found.dependence.families == (0, 0, 1, 1, 2, 2, 3, 3) and not found.warnings
+    assert found.dependence.groups == (0, 0, 0, 1, 1, 1, 1, 1)
+    equal = from_node(tmp_path, [], {"Formula": "group"}, table, GroupSettings(variance="equal"))
+    assert not equal.dependence.groups and said(equal.warnings, "Add (1|family)")
+
+
 def test_a_node_names_a_missing_covariate_or_level_and_excludes_the_options(tmp_path):
     with pytest.raises(DataError, match="has no age for sub-03"):
         from_node(tmp_path, [step("Scale", "age")], {"X": [1, "age"]}, changed("age", 2, "n/a"))

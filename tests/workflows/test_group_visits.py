@@ -83,7 +83,7 @@ def test_patients_against_controls_each_have_their_own_spread(folders):
     assert about["Design"]["VarianceGroups"] == list("group " + PEOPLE.group)
     assert set(about["Spread"]["L"]) == {"group patient", "group control"}
     report = (out / "group.html").read_text()
-    assert "Spread between people" in report
+    assert "Spread between people" in report and "no evidence about a population" in report
     separate = values(out / "group", name.format("variance"))[0, TOP]
     succeed(*folders, "group", *options, "--group-variance", "equal", "--group-model", "population")
     assert values(out / "group", name.format("variance"))[0, TOP] < separate

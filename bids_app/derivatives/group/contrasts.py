@@ -36,9 +36,9 @@ def fields_of(records: Iterable[ParticipantRecord]) -> list[str]:
 def conditions_of(record: ParticipantRecord) -> dict[str, str]:
     """By field, the condition that it estimates, such as a for a_ses-1."""
     named = {name for run in record.regressors["Runs"] for name in run["Events"]}
-    conditions = {}
-    for name in record.fields:
-        fitting = [one for one in named if name == one or name.startswith(f"{one}_")]
+    conditions = {name: name for name in record.fields}
+    for name in conditions.keys() - named:
+        fitting = [one for one in named if name.startswith(f"{one}_")]
         conditions[name] = max(fitting, key=len, default=name)
     return conditions
 

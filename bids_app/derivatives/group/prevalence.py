@@ -120,7 +120,7 @@ class Counts:
         for contrast in (contrast for contrast in contrasts if contrast.name in self.sums):
             (active, fitted), counted = self.sums[contrast.name], self.rows[contrast.name]
             shares = (active / np.where(fitted > 0, fitted, np.nan)).astype(np.float32)
-            left_out = [row.name for row in rows if row.name not in counted]
+            left_out = sorted({row.name for row in rows} - set(counted))
             summary = {"Participants": counted, "LeftOut": left_out}
             yield Outputs(contrast, "prevalence", None, {"prevalence": shares}, summary)
 

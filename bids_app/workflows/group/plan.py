@@ -23,7 +23,6 @@ from bids_app.derivatives.group.contrasts import (
     fields_of,
     group_contrasts,
 )
-from bids_app.derivatives.group.earlier import standing_result  # noqa: F401
 from bids_app.derivatives.group.planned import design_record, possible_models, rows_of
 from bids_app.derivatives.group.rows import Row
 from bids_app.derivatives.meanings import GROUP_MODELS
