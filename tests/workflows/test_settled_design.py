@@ -59,6 +59,22 @@ def test_the_option_keeps_a_wild_volume(tmp_path):
     assert json.loads(one(out, "*_analysis.json").read_text())["Runs"][0]["Censored"] == []
 
 
+def test_noise_components_and_a_fitted_shift_are_written_and_reach_the_group(tmp_path):
+    bids, out = write_study(tmp_path / "bids", 2, runs=(1, 2)), tmp_path / "out"
+    options = "--denoise", 3, "--hrf-shift", "fit", "--resample", 200, "--classical"
+    succeed(bids, out, "participant", *QUICK, *options)
+    (result,) = find_results(out, "01")
+    for run in result.runs():
+        assert list(run.nuisance)[-3:] == [f"noise_component_0{n}" for n in (1, 2, 3)]
+    about = sidecar(out / "sub-01", LEFT_HAND)["Regressors"]
+    assert about["NoiseComponents"] == 3 and abs(about["HRFShift"]) < 0.5
+    assert about["HRFShift"] == result.record.timing.applied
+    assert "up to date" in succeed(bids, out, "participant", *QUICK, *options)
+    succeed(bids, out, "group", *QUICK, "--group-model", "joint")
+    refused = attempt(bids, out, "participant", "--denoise", "auto", "--run-label", 1, "--dry-run")
+    refused.fails(65, "Give a number of components")
+
+
 def test_an_impulse_in_two_runs_and_a_lasting_event_in_the_third_are_refused(tmp_path):
     bids = write_study(tmp_path / "bids", runs=(1, 2, 3))
     for run, seconds in ((1, 0), (2, 0), (3, 1)):
@@ -101,6 +117,5 @@ def test_fit_glm_with_events_gives_the_commands_maps_on_msc(msc_output, real_dat
         ours, theirs = fit.contrast(name), command.contrast(name)
         # Only the random numbers differ: the command seeds them by the runs' names.
         gap = np.sqrt(np.nanmean(((ours.mean - theirs.mean) / theirs.sd) ** 2))
-        print(name, gap)
         assert gap < 0.05
         assert np.nanmedian(ours.sd / theirs.sd) == pytest.approx(1, abs=0.02)
