@@ -49,7 +49,7 @@ def build_parser() -> Parser:
     )
     add("--map", metavar="MAP", help="which of the file's maps: its number from 1, or its name")
     add("--title", metavar="TEXT", help="in place of the map's name; '' for none")
-    add("--no-outline", action="store_true", help="do not outline what is active")
+    add("--no-outline", action="store_true", help="outline neither what is active nor a mask")
     add(
         "--surface",
         type=absolute_path,
@@ -93,7 +93,7 @@ def _draw(args: argparse.Namespace) -> None:
     if args.title is not None:
         drawing = replace(drawing, title=args.title)
     if args.no_outline:
-        drawing = replace(drawing, outlined={}, outline_name="")
+        drawing = replace(drawing, outlined={}, searched={})
     save(drawing, brain.rows(args.views), args.out)
 
 

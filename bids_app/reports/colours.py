@@ -13,6 +13,7 @@ from bids_app.errors import UsageError
 GYRUS, SULCUS = 222.0, 164.0
 CORTEX = (GYRUS + SULCUS) / 2
 NOT_FITTED = (92, 96, 104)
+SEARCHED = (0, 150, 70)  # the outline of a mask
 
 # From a small effect to a large one.
 _WARM = ((200, 30, 30), (225, 45, 20), (250, 130, 10), (255, 200, 20), (255, 250, 130))
@@ -125,8 +126,9 @@ def f_scale(maps: Sequence[np.ndarray], dof: tuple[float, float], vmax: float | 
     limit = round_up(max(float(np.percentile(_finite(maps), 99.8)), high))
     places, is_log = np.linspace(0, 1, _LEVELS), dof[1] < FEW_DOF
     scale = Scale(float(is_log), limit, _ramp(_WARM, places), places, is_log).limited(vmax)
-    opacity = np.interp(np.log(scale.values().clip(clear, solid)), np.log([clear, solid]), [0, 1])
-    return replace(scale, opacity=opacity)
+    values = np.log(np.maximum(scale.values(), clear))
+    ramp = _ramp(_WARM, np.interp(values, [values[0], max(values[-1], values[0] + 1e-6)], [0, 1]))
+    return replace(scale, colours=ramp, opacity=np.interp(values, np.log([clear, solid]), [0, 1]))
 
 
 def count_scale(maps: Sequence[np.ndarray]) -> Scale:

@@ -35,6 +35,21 @@ def statistic_drawing(
     ``row`` counts the maps in its file from 0. The colours end at ``vmax``, and values nearer to
     zero than ``threshold`` are left clear.
     """
+    drawing = _drawing(source, maps, statistic, row, vmax, threshold)
+    if "mask" not in maps.files or statistic == "mask":
+        return drawing
+    searched = {name: own[0] > 0 for name, own in source.read(maps, "mask").items()}
+    return replace(drawing, searched=searched)
+
+
+def _drawing(
+    source: Source,
+    maps: MapSet,
+    statistic: str,
+    row: int | None,
+    vmax: float | None,
+    threshold: float | None,
+) -> Drawing:
     if statistic == "active":
         if vmax:
             raise UsageError("An active map has no colour bar. Leave out --vmax.")
@@ -98,6 +113,8 @@ def _look(
         if is_tested(maps):
             title += f" of {'positive' if source.activation.signs[row] > 0 else 'negative'} effects"
         return logs, scale, title, "\N{MINUS SIGN}log10 p"
+    if maps.is_conjunction and statistic == "z":
+        return values, colours.effect_scale(arrays), "The z nearest to zero, of its contrasts", "z"
     title = f"{statistic} statistic" if statistic in ("t", "z") else statistic.capitalize()
     return values, colours.effect_scale(arrays), title, statistic
 

@@ -40,20 +40,28 @@ class Drawing:
     legend: Sequence[tuple[str, str]] = ()  # colours in CSS, and what they mean
     outlined: Maps = field(default_factory=dict)  # V, true or false
     outline_name: str = ""
+    searched: Maps = field(default_factory=dict)  # V, true within the mask of the tests
     remark: str = ""  # stands over the pictures
     note: str = ""  # stands beneath them
 
     def picture(self, tile: Tile) -> np.ndarray:
         """Height x width x RGB."""
         pixels = self.paint(tile, self.maps[tile.structure])
-        members = self.outlined.get(tile.structure)
-        if members is not None and members.any():
-            pixels[tile.view.edge(members)] = 0
+        for sets, colour in ((self.searched, colours.SEARCHED), (self.outlined, (0, 0, 0))):
+            members = sets.get(tile.structure)
+            if members is not None and members.any():
+                pixels[tile.view.edge(members)] = colour
         return pixels
 
     @property
-    def has_outline(self) -> bool:
-        return any(members.any() for members in self.outlined.values())
+    def outlines(self) -> list[tuple[str, str]]:
+        """The legend's entries for its lines: colours in CSS, and what they enclose."""
+        entries = []
+        if any(members.any() for members in self.outlined.values()):
+            entries.append(("#000000", self.outline_name))
+        if self.searched:
+            entries.append((colours.css(colours.SEARCHED), "mask: only this was tested"))
+        return entries
 
 
 def paint_values(tile: Tile, values: np.ndarray, scale: Scale) -> np.ndarray:

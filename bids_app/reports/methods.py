@@ -8,7 +8,7 @@ from markupsafe import Markup
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.regressors import DERIVATIVES
-from bids_app.reports import methods_data, sections
+from bids_app.reports import methods_data, noise_components, sections
 from bids_app.reports import references as ref
 from bids_app.reports.methods_contrasts import contrast_sentences, term_sentences
 from bids_app.reports.methods_data import span
@@ -137,6 +137,12 @@ def _timing(records: Sequence[ParticipantRecord]) -> str:
         for record, own in zip(records, given, strict=True)
     ]
     shift = f"{span(shifts)} s (positive is later)"
+    if "fit" in given:
+        return (
+            f"{text} Provided that some region responded to the unshifted design, the responses "
+            f"were shifted in time by the amount that fitted the participant best; the shift "
+            f"was {shift}."
+        )
     if "auto" in given and not any(shifts):
         return f"{text} Shifts of the responses in time were tried, and none was applied."
     if "auto" in given:
@@ -170,6 +176,7 @@ def _regressors(record: Record) -> str:
 def _nuisance(record: ParticipantRecord) -> str:
     settings = record.settings
     names = list(dict.fromkeys(name for run in record.runs for name in run.nuisance))
+    names = [name for name in names if not name.startswith(noise_components.COLUMN)]
     drifts = [name for name in names if name.startswith("drift_")]
     derived = {f"{field}_{kind}" for field in record.fields for kind in DERIVATIVES}
     terms = ["a baseline"]

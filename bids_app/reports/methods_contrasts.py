@@ -3,6 +3,7 @@
 import math
 
 from bids_app.derivatives.record import GroupRecord, MapSet, Record
+from bids_app.reports import references as ref
 from bids_app.reports.definitions import (
     has_own_weights,
     is_condition,
@@ -32,7 +33,8 @@ def contrast_sentences(record: Record) -> list[str]:
         if maps.is_conjunction:
             sentences.append(
                 f"The conjunction {maps.contrast} asked where {listed(rows)} "
-                f"{'both' if len(rows) == 2 else 'all'} passed the threshold."
+                f"{'both' if len(rows) == 2 else 'all'} passed the threshold: its draws were the "
+                f"least of theirs, and its p the largest ({ref.CONJUNCTION.citation})."
             )
         elif rows:
             sentences.append(

@@ -141,20 +141,39 @@ def _region_test(record: Record) -> str:
 
 
 def _clusters(record: Record) -> str:
-    sizes = {"structures": record.structures, "directions": record.settings.activation.signs}
+    directions = record.settings.activation.signs
+    sizes = {"structures": record.structures, "directions": directions}
     family = listed([name for name, members in sizes.items() if len(members) > 1])
-    return (
-        f"Clusters were formed at z > {nulls.THRESHOLD:g} from the estimates without the spatial "
-        f"prior, {_smoothing(record)}. Their mass "
-        f"({ref.BULLMORE.citation}) was compared with the largest in null fields drawn from the "
-        "residuals"
-        + (
-            f", with a correction for the number of {family} ({ref.SIDAK.citation})"
-            if family
-            else ""
+    if record.settings.mask:
+        family = family.replace("structures", "structures that the mask touched")
+    correction = f", with a correction for the number of {family} ({ref.SIDAK.citation})"
+    scores = f"Their mass ({ref.BULLMORE.citation}) was compared"
+    if _weighs_height(record):
+        scores = (
+            f"Their height and their mass ({ref.BULLMORE.citation}){_broad_map(record)} were each "
+            "compared"
         )
-        + "."
+    text = (
+        f"Clusters were formed at z > {nulls.THRESHOLD:g} from the estimates without the spatial "
+        f"prior, {_smoothing(record)}. {scores} with the largest in {nulls.NULL_FIELDS:,} null "
+        f"fields drawn from the residuals{correction if family else ''}."
     )
+    if _weighs_height(record):
+        text += " The lesser of the two p values was corrected for that choice on the same fields."
+    return text
+
+
+def _weighs_height(record: Record) -> bool:
+    """The test has done so for as long as it has written its z map."""
+    return any(is_tested(maps) and "z" in maps.files for maps in record.maps)
+
+
+def _broad_map(record: Record) -> str:
+    broad = f"the latter after a further {nulls.BROAD_MM:g} mm of smoothing"
+    if not isinstance(record, GroupRecord):
+        return f", {broad},"
+    has_joint = any(maps.method == "joint" for maps in record.maps)
+    return f", for the joint model {broad}," if has_joint else ""
 
 
 def _smoothing(record: Record) -> str:
@@ -176,13 +195,14 @@ def _f_tests(record: Record) -> str:
     if fwer < 1:
         active = f"clusters with a family-wise corrected p of at most {fwer:g}"
     described = any(map(is_tested, record.maps))
+    by_mass = ", by their mass alone" if fwer < 1 and _weighs_height(record) else ""
     methods = {maps.method for maps in record.maps if maps.is_f_test}
     how = "was the mean of the squared z values of its rows, once they had been made uncorrelated"
     if methods == {"population"}:
         how = "came from Pillai's trace"
     elif "population" in methods:
         how = f"came from Pillai's trace in the population model, and otherwise {how}"
-    return f"The statistic of an F test {how}. Its active regions were its {active}." + (
+    return f"The statistic of an F test {how}. Its active regions were its {active}{by_mass}." + (
         "" if described or fwer == 1 else f" {_clusters(record)}"
     )
 

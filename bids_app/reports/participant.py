@@ -31,13 +31,15 @@ def write_participant_report(output_dir: Path, participant: str) -> Path:
 
 def _describe(guard: Guard, source: Source) -> dict[str, Any]:
     result, timing = source.result, source.record.timing
+    is_fitted = source.record.settings.hrf_shift == "fit"
     drawn = [(maps.run, maps) for maps in result.maps if maps.method == "bayesian"]
     noise = guard.attempt("the noise maps", diagnostics.noise_figures, guard, source)
     return {
         "noise": noise or [guard.note()],
         "contrasts": [_contrast(guard, source, s) for s in activation.by_subject(result.maps)],
         "runs": guard.figure("the designs", diagnostics.run_figures, guard, source),
-        "timing": timing and guard.figure("the timing", timing_figure, timing, source.units),
+        "timing": timing
+        and guard.figure("the timing", timing_figure, timing, source.units, is_fitted),
         "residuals": guard.figure("the residuals", diagnostics.residual_figure, source),
         "fields": guard.figure("the fields' ranges and variances", _fields, source),
         "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),

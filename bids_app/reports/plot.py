@@ -141,7 +141,7 @@ def lay_out(figure: "Figure", drawing: Drawing, rows: Sequence[Sequence[Tile]]) 
     rows = [row for row in rows if row[0].structure in drawing.maps]
     width = _WIDTH if max(map(len, rows)) > 1 else _WIDTH / 2
     title = textwrap.fill(drawing.title, int(width / 2), break_long_words=False)
-    entries = len(drawing.legend) + bool(drawing.outline_name)
+    entries = len(drawing.legend) + len(drawing.outlines)
     columns = int(width // 45)
     foot = _MARGIN + _LINE * math.ceil(entries / columns)
     top = _MARGIN + (title.count("\n") + 1.5) * _LINE * bool(title)
@@ -211,9 +211,10 @@ def _add_legend(figure: "Figure", drawing: Drawing, columns: int) -> None:
     from matplotlib.patches import Patch
 
     patches = [Patch(color=colour, label=text) for colour, text in drawing.legend]
-    if drawing.outline_name:
-        label = drawing.outline_name + ("" if drawing.has_outline else ": none")
-        patches.append(Patch(facecolor="none", edgecolor="black", linewidth=0.6, label=label))
+    patches += [
+        Patch(facecolor="none", edgecolor=colour, linewidth=0.6, label=text)
+        for colour, text in drawing.outlines
+    ]
     figure.legend(
         handles=patches, loc="lower center", ncols=columns, fontsize=_POINTS, frameon=False
     )

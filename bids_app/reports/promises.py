@@ -13,13 +13,20 @@ def promises(source: Source) -> list[tuple[str, str]]:
         if "active" in maps.files:
             kinds.setdefault(_promise(source, maps), {})[_kind(maps)] = None
     named = [(listed(list(names)), text) for text, names in kinds.items()]
-    named.sort(key=lambda own: own[0].startswith(("classical", "F test")))
+    named.sort(
+        key=lambda own: (
+            own[0].startswith(("classical", "F test", "conjunction")),
+            "population" not in own[0],
+        )
+    )
     return [(f"Active ({names})" if names else "Active", text) for names, text in named]
 
 
 def _kind(maps: MapSet) -> str:
     if maps.is_f_test:
         return "F test, joint" if maps.method == "joint" else "F test"
+    if maps.is_conjunction:
+        return "conjunction"
     return "" if maps.method == "bayesian" else maps.method
 
 
@@ -31,6 +38,8 @@ def _promise(source: Source, maps: MapSet) -> str:
             f"{short(activation.alpha)} within {_each(source)}."
         )
     null = "no effect in any participant" if maps.method == "joint" else "no effect"
+    if "mask" in maps.files:
+        null += " within the mask"
     test = (
         f"each region passed a test that gives a contrast with {null} at most a "
         f"{short(100 * activation.fwer)}% chance of showing any"
@@ -41,6 +50,12 @@ def _promise(source: Source, maps: MapSet) -> str:
         if activation.fwer == 1:
             return f"the F statistic suggests that {meaning}. {untested}"
         return f"somewhere in a region {meaning}; {test}."
+    if maps.is_conjunction:
+        return (
+            f"with a posterior probability of {short(100 * (1 - activation.alpha))}%, every one of "
+            f"its contrasts lies beyond the threshold at all that is marked in {_each(source)}"
+            + ("; and each passed its own test there." if is_tested(maps) else f". {untested}")
+        )
     joint = (
         f"with a posterior probability of {short(100 * (1 - activation.alpha))}%, all the effects "
         f"marked in {_each(source)} lie beyond the threshold"

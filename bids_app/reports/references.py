@@ -94,6 +94,12 @@ DESIKAN = Reference(
     "NeuroImage, 31(3), 968-980.",
     "10.1016/j.neuroimage.2006.01.021",
 )
+CONJUNCTION = Reference(
+    "Nichols et al., 2005",
+    "Nichols, T., Brett, M., Andersson, J., Wager, T., & Poline, J.-B. (2005). Valid conjunction "
+    "inference with the minimum statistic. NeuroImage, 25(3), 653-660.",
+    "10.1016/j.neuroimage.2004.12.005",
+)
 
 
 def cited_in(text: str) -> list[Reference]:

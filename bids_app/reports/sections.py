@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.reports.between_people import dependence_sentence, spread_sections
+from bids_app.reports.noise_components import noise_component_sections, noise_component_sentence
 from bids_app.reports.page import Guard, Section
 from bids_app.reports.source import Source
 
@@ -21,10 +22,10 @@ RESULTS: list[SectionWriter] = []
 PARTICIPANTS: list[SectionWriter] = [spread_sections]
 
 # Among the diagnostics, at both levels.
-DIAGNOSTICS: list[SectionWriter] = []
+DIAGNOSTICS: list[SectionWriter] = [noise_component_sections]
 
 # After the nuisance terms. A group's paragraph has them too, from its participants' records.
-FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = []
+FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = [noise_component_sentence]
 
 # After the group's design and models.
 GROUP_SENTENCES: list[Callable[[GroupRecord], str]] = [dependence_sentence]

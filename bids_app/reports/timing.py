@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from bids_app.derivatives.record import Timing
+from bids_app.design.latency import Timing
 from bids_app.reports.colours import round_up
 from bids_app.reports.page import render, short
 
 _LEFT, _TOP = 44, 8  # of a plot, in the SVG's units
 
 
-def timing_figure(timing: Timing, units: str) -> Markup:
+def timing_figure(timing: Timing, units: str, is_fitted: bool = False) -> Markup:
     scores = {"fitted": timing.scores}
-    curve = _plot(timing.shifts, scores, (0, round_up(max(timing.scores))), timing.applied, 5, 360)
+    curve = line_plot(
+        timing.shifts, scores, (0, round_up(max(timing.scores))), timing.applied, 5, 360
+    )
     courses = {
         name: {"observed": own.observed, "fitted": own.fitted}
         for name, own in timing.responses.items()
@@ -25,18 +27,23 @@ def timing_figure(timing: Timing, units: str) -> Markup:
     limits = -round_up(-values.min(initial=0)), round_up(values.max(initial=0))
     return render(
         "timing",
-        verdict=verdict(timing),
+        verdict=verdict(timing, is_fitted),
         curve=curve,
         responses={
-            name: _plot(timing.lags, own, limits, 0, 10, 170) for name, own in courses.items()
+            name: line_plot(timing.lags, own, limits, 0, 10, 170) for name, own in courses.items()
         },
         place=", ".join(short(round(mm)) for mm in timing.place),
         units=units,
     )
 
 
-def verdict(timing: Timing) -> str:
-    """What the check found, in a sentence."""
+def verdict(timing: Timing, is_fitted: bool = False) -> str:
+    """What the check found, in a sentence. ``is_fitted`` is for --hrf-shift fit."""
+    if is_fitted and timing.applied:
+        return (
+            f"The response was fitted to be {_moved(timing.applied)} than the events have it, and "
+            "was modelled so."
+        )
     off = timing.best - timing.applied
     if off:
         found = f"The series fit best with the response {_moved(off)} than it was modelled"
@@ -55,7 +62,7 @@ def _moved(seconds: float) -> str:
     return f"{abs(seconds):g} s {'later' if seconds > 0 else 'earlier'}"
 
 
-def _plot(
+def line_plot(
     times: Sequence[float],
     lines: Mapping[str, Sequence[float | None]],
     limits: tuple[float, float],

@@ -47,3 +47,12 @@ def test_the_report_draws_the_check_and_its_methods_give_the_shift(tmp_path):
     assert "strongest region, around \N{MINUS SIGN}30, 5, 60 mm <a>" in page.text
     assert "shift was taken; it was 6 s" in page.text
     assert "No warnings" in page.top
+
+
+def test_a_fitted_shift_between_the_steps_of_the_curve_is_no_cause_for_doubt(tmp_path):
+    found = {"Timing": timing(6, 5.8, is_clear=True), "settings": {"HRFShift": "fit"}}
+    store(tmp_path, make_record(fields=["a"], hemispheres="L", **found))
+    text = Page(write_participant_report(tmp_path, "01")).text
+    assert "fitted to be 5.8 s later than the events have it" in text
+    assert "fitted the participant best; the shift was 5.8 s" in text
+    assert "check the onsets" not in text
