@@ -8,6 +8,7 @@ sentences. Each is called for every analysis, and gives nothing where it does no
 from collections.abc import Callable, Iterable
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
+from bids_app.reports.alignment import alignment_sections
 from bids_app.reports.between_people import dependence_sentence, spread_sections
 from bids_app.reports.noise_components import noise_component_sections, noise_component_sentence
 from bids_app.reports.page import Guard, Section
@@ -22,7 +23,7 @@ RESULTS: list[SectionWriter] = []
 PARTICIPANTS: list[SectionWriter] = [spread_sections]
 
 # Among the diagnostics, at both levels.
-DIAGNOSTICS: list[SectionWriter] = [noise_component_sections]
+DIAGNOSTICS: list[SectionWriter] = [alignment_sections, noise_component_sections]
 
 # After the nuisance terms. A group's paragraph has them too, from its participants' records.
 FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = [noise_component_sentence]
