@@ -14,6 +14,7 @@ from bids_app.derivatives.names import Names
 from bids_app.derivatives.outdated import changed_sources, renewal
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, to_plain
 from bids_app.derivatives.results import read_result
+from bids_app.derivatives.volumes import on_other_voxels
 from bids_app.design.statsmodel import StatsModel
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
 from bids_app.formats.spelling import check_spelling, plain_spelling
@@ -43,6 +44,12 @@ def shared_structures(cohort: Cohort, asked: str) -> tuple[list[str], list[str]]
     if asked != "all":
         return [name for name in shared if name != SUBCORTEX], []
     lacking = [str(one.participant) for one in cohort.records if SUBCORTEX not in one.structures]
+    if not lacking and (odd := on_other_voxels(cohort.members)):
+        return [name for name in shared if name != SUBCORTEX], [
+            f"The group maps cover the cortex alone, since the subcortex of {subjects(odd)} lies "
+            "on other voxels than the rest. To have it, fit everyone from volumes in one MNI152 "
+            "space (--space), at one resolution and with the same labels."
+        ]
     if not 0 < len(lacking) < len(cohort.records):
         return shared, []
     return shared, [

@@ -58,7 +58,7 @@ class WriteGroup(Step):
             for name, path in structures.items():
                 add_structure(files, record.structures[name], path)
             like = members[0].map_files[0] if record.format == "cifti" else None
-            writer = MapWriter(files, record, like)
+            writer = MapWriter(files, record, like, structures)
             outputs = load_outputs([Path(name) for name in self.inputs.maps_files])
             record.maps = writer.add_sets(self.inputs.contrasts, outputs)
             _write_ar(structures, writer)
