@@ -33,7 +33,14 @@ _GROUP_OPTIONS = (
     "--group-variance",
     "--paired",
 )
-_PARTICIPANT_OPTIONS = ("--run-label", "--confounds", "--dummy-scans", "--ar-map", "--per-run")
+_PARTICIPANT_OPTIONS = (
+    "--run-label",
+    "--confounds",
+    "--dummy-scans",
+    "--ar-map",
+    "--per-run",
+    "--subcortex-labels",
+)
 _DRY_RUN = "This was a dry run: nothing was fitted or written."
 
 

@@ -136,4 +136,5 @@ def test_every_option_that_can_change_a_participants_result_is_tried():
         g for g in build_parser()._action_groups if g.title in ("design", "model", "activation")
     ]
     flags = {action.option_strings[0] for group in sections for action in group._group_actions}
+    flags -= {"--subcortex-labels", "--nifti"}  # they need volumes: see test_volume_subcortex.py
     assert flags <= {option.split()[0] for option in REDONE}
