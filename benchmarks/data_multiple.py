@@ -41,7 +41,7 @@ class Trial:
     blobs: dict = field(default_factory=dict)  # by kind, each one's least p: heights x blobs
 
 
-class RegionTests:
+class ParticipantTests:
     """Our test, that of mass alone in its sharp map, and that after smoothing by 6 mm."""
 
     def __init__(self, recording, seed, peers=True):
@@ -55,13 +55,20 @@ class RegionTests:
             for method, fwhm in widths.items()
         }
 
-    def unit(self, weights):
-        return np.sqrt(np.median(self._unsmoothed.estimate(weights)[1]))
-
-    def p(self, weights, truth, sign=1):
+    def tests(self, weights, truth):
+        """By method, with this true map (V) added to the contrast."""
         estimate, variance = self._unsmoothed.estimate(weights)
         t = (estimate + truth[self._mask]) / np.sqrt(variance)
-        return {method: noise.t_test(t).p(sign, 1) for method, noise in self._noises.items()}
+        return {method: noise.t_test(t) for method, noise in self._noises.items()}
+
+    def p(self, weights, truth, sign=1):
+        return {method: test.p(sign, 1) for method, test in self.tests(weights, truth).items()}
+
+
+def unit_of(recording):
+    """The standard error of the first condition at the median location."""
+    first = np.eye(recording.design.shape[1])[0]
+    return np.sqrt(np.median(recording.unsmoothed().estimate(first)[1]))
 
 
 @cache
@@ -108,8 +115,8 @@ def trials(recordings, designs):
     """By method, a trial for each false design. Its first condition has the blobs."""
     found = {}
     for real, design, blobs, seed in false_runs(recordings, designs):
-        ours, each = RegionTests(falsified(real, design), seed), np.eye(design.shape[1])
-        tests, unit = (ours, VertexTest(real, design, seed)), ours.unit(each[0])
+        run, each = falsified(real, design), np.eye(design.shape[1])
+        tests, unit = (ParticipantTests(run, seed), VertexTest(real, design, seed)), unit_of(run)
         own = {method: Trial() for method in (DEFAULT, MASS_ALONE, CLASSICAL, REGIONS)}
         for test in tests:
             for weights, sign in ((weights, sign) for weights in each for sign in (1, -1)):
@@ -153,7 +160,7 @@ def multiples(found, shown):
         null = np.concatenate([trial.null for trial in own])
         for kind in own[0].blobs:
             low, high = np.nanquantile([multiple(r, method, kind) for r in resampled], [0.05, 0.95])
-            yield {
+            row = {
                 "Method": method,
                 "Truth": kind,
                 "Null maps": len(null),
@@ -163,13 +170,11 @@ def multiples(found, shown):
                 "Low": low,
                 "High": high,
                 "At nominal 5%": multiple(found, method, kind, DEFAULT_FWER),
-                "Shown": shown[kind] if method == DEFAULT else np.nan,
-                "Of the active map": (
-                    multiple(found, method, kind, None, shown[kind])
-                    if method == DEFAULT
-                    else np.nan
-                ),
             }
+            if shown and method == DEFAULT:
+                row["Shown"] = shown[kind]
+                row["Of the active map"] = multiple(found, method, kind, shown=shown[kind])
+            yield row
 
 
 def also_active(recordings, designs, heights):
@@ -177,7 +182,7 @@ def also_active(recordings, designs, heights):
     passed, shown = dict.fromkeys(heights, 0), dict.fromkeys(heights, 0)
     for real, design, blobs, seed in false_runs(recordings, designs, (1,)):
         each = np.eye(design.shape[1])
-        unit = RegionTests(falsified(real, design), seed, peers=False).unit(each[0])
+        unit = unit_of(falsified(real, design))
         for kind, planted in blobs.items():
             truth = np.outer(each[0], heights[kind] * unit * planted.shape)
             estimator = Estimator(falsified(real, design, truth).bayesian(seed))
@@ -194,10 +199,11 @@ def all_datasets(bids_dir):
     return datasets() | ({"Subcortex": subcortex} if subcortex else {})
 
 
-def report(name, found, shown):
+def report(name, found, shown=None):
     formats = {"Null maps": "d", "Error": ".1%"}
     formats |= dict.fromkeys(("Height", "Multiple", "Low", "High", "At nominal 5%"), ".2f")
-    formats |= {"Shown": ".0%", "Of the active map": ".2f"}
+    if shown:
+        formats |= {"Shown": ".0%", "Of the active map": ".2f"}
     table = pd.DataFrame(multiples(found, shown)).assign(Data=name)
     print_table(table.set_index(["Data", "Truth", "Method"]).sort_index(), formats)
 
