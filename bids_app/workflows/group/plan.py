@@ -215,7 +215,6 @@ def _planned_record(
     fits = {one.names.prefix: (one.fingerprints.fit, one.fingerprints.classical) for one in members}
     own = {
         "per_run": False,
-        "nifti": request.nifti,
         "classical": request.classical,
         "pool_sessions": cohort.pools_sessions,
         "atlas": str(request.atlas) if request.atlas else None,
