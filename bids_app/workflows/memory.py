@@ -34,7 +34,7 @@ def draws_gb(vertices: int, fields: int, draws: int) -> float:
 def group_gb(step: str, record: GroupRecord, structure: str, terms: int) -> float:
     """One participant's draws at a time, and the sums of the draws or a map of each."""
     vertices = _fitted(record, structure)
-    fields, members, draws = len(record.fields), len(record.participants), record.settings.draws
+    fields, members, draws = len(record.fields), len(record.design.rows), record.settings.draws
     sums = draws * fields * terms if step == "joint" else 4 * members * fields
     return draws_gb(vertices, fields, draws) + _FLOAT_GB * vertices * sums
 
