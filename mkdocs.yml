@@ -50,6 +50,7 @@ nav:
       - inputs.md
       - design.md
       - surfaces.md
+      - volumes.md
       - outputs.md
       - reports.md
       - python.md

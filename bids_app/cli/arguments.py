@@ -42,6 +42,8 @@ def _check(args: Namespace) -> None:
             "--ar-map gives each vertex its own coefficients, and --noise-model global gives all "
             "the same. Choose one."
         )
+    if args.subcortex_labels and args.structures == "cortex":
+        raise UsageError("--subcortex-labels has no use with --structures cortex. Choose one.")
     if args.classical_fwhm is not None:
         settings.check_not_negative("--classical-fwhm", args.classical_fwhm)
         if not args.classical:
@@ -124,6 +126,8 @@ def make_request(args: Namespace, command: str) -> Request:
             variance=args.group_variance,
         ),
         ar_map=args.ar_map,
+        subcortex_labels=args.subcortex_labels,
+        nifti=args.nifti,
         atlas=args.atlas,
         per_run=args.per_run,
         classical=args.classical,

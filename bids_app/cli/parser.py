@@ -251,8 +251,14 @@ def _model_options(add: _Add) -> None:
     )
     add(
         "--structures",
-        "whether a CIFTI file's voxels are fitted too (default: all)",
+        "whether the subcortex of CIFTI files and volumes is fitted too (default: all)",
         choices=settings.STRUCTURES,
+    )
+    add(
+        "--subcortex-labels",
+        "an image of a volume's structures, with FreeSurfer's numbers (default: the space's own)",
+        type=absolute_path,
+        metavar="FILE",
     )
     add(
         "--geometry",
@@ -295,6 +301,7 @@ def _activation_options(add: _Add) -> None:
         type=absolute_path,
         metavar="FILE",
     )
+    add("--nifti", "also write effect, variance and active maps as volumes", action="store_true")
     add("--direction", "the sign of interest (default: positive)", choices=settings.DIRECTIONS)
     add("--draws", "the number of posterior draws (default: 1000)", type=int, metavar="N")
     add("--seed", "the seed of the draws (default: 0)", type=int, metavar="N")

@@ -1,7 +1,7 @@
 """The memory that a step needs, in GB, from the sizes of its arrays. A scheduler plans with it."""
 
-import math
 from dataclasses import dataclass
+from pathlib import Path
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.formats.images import read_header
@@ -31,6 +31,13 @@ def draws_gb(vertices: int, fields: int, draws: int) -> float:
     return fit_gb(vertices, fields) + _FLOAT_GB * vertices * draws * (0.6 * fields + 2)
 
 
+def volume_gb(path: Path) -> float:
+    """Up to a third of a NIfTI series' voxels, and two hemispheres with their copy on disk."""
+    header = read_header(path)
+    assert header.grid
+    return RIBBON_GB / 2 + _FLOAT_GB * header.volumes * (header.grid.n_voxels / 3 + 200_000)
+
+
 def group_gb(step: str, record: GroupRecord, structure: str, terms: int) -> float:
     """One participant's draws at a time, and the sums of the draws or a map of each."""
     vertices = _fitted(record, structure)
@@ -44,7 +51,7 @@ class Sizes:
     """The sizes of one structure of an analysis."""
 
     vertices: int  # of the fitted mesh
-    locations: int  # in one volume of the input: voxels, or a structure's vertices
+    locations: int  # of the series, before any resampling
     volumes: tuple[int, ...]  # by run
     fields: int
     draws: int
@@ -54,7 +61,9 @@ class Sizes:
         cls, series: SeriesArguments, record: ParticipantRecord, target: FittedStructure
     ) -> "Sizes":
         header = read_header(series.analysis.series(target.structure)[0])
-        locations = math.prod(header.grid.shape) if header.grid else max(header.vertices.values())
+        locations = max(
+            header.vertices.values(), default=record.structures[target.structure].vertices
+        )
         volumes = tuple(record.runs[number].volumes for number in series.runs(target))
         vertices = _fitted(record, target.structure)
         return cls(vertices, locations, volumes, len(record.fields), record.settings.draws)

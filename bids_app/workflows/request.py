@@ -36,6 +36,8 @@ class Request:
     group: GroupSettings = field(default_factory=GroupSettings)
     ar_map: Path | None = None
     atlas: Path | None = None
+    subcortex_labels: Path | None = None
+    nifti: bool = False
     per_run: bool = False
     classical: bool = False
     classical_fwhm: float | None = None  # mm; None if the user did not choose

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import Directory, traits
 
+from bids_app.derivatives.alignment import add_alignment
 from bids_app.derivatives.dataset import describe_dataset
 from bids_app.derivatives.designs import add_design
 from bids_app.derivatives.fingerprint import check_fingerprint
@@ -46,7 +47,7 @@ logger = logging.getLogger(__name__)
 
 class ResultsOutputSpec(StepOutputSpec):
     record_file = file_port("the record, which lists every file of the analysis")
-    map_files = files_port("its CIFTI or GIFTI maps")
+    map_files = files_port("its CIFTI, GIFTI and NIfTI maps")
 
 
 def result_ports(result: Result[Any]) -> dict[str, Any]:
@@ -72,6 +73,7 @@ class _WriteParticipantInputSpec(_PlanInputSpec):
     fit_files = files_port("in the order of the plan's fit_names")
     maps_files = files_port("from Maps")
     design_file = file_port("from SettleDesign")
+    alignment_file = file_port("from CheckAlignment, if the series are volumes", mandatory=False)
 
 
 class WriteParticipant(Step):
@@ -93,6 +95,8 @@ class WriteParticipant(Step):
         describe_dataset(output_dir, plan.request.bids_dir)
         with publishing(output_dir, record.names) as files:
             add_design(files, record, Path(self.inputs.design_file), plan.series.fingerprint)
+            if plan.alignment_file:
+                add_alignment(files, record, Path(self.inputs.alignment_file))
             shown: dict[str, str] = {}
             for target, path in zip(plan.targets, self.inputs.structure_files, strict=True):
                 if target.structure in record.structures:
@@ -100,7 +104,7 @@ class WriteParticipant(Step):
                     shown.setdefault(target.structure, path)  # its own mesh comes first
             maps_files = [Path(name) for name in self.inputs.maps_files if not noted_error(name)]
             outputs = load_outputs(maps_files, record.structures)
-            writer = MapWriter(files, record, plan.axis_file)
+            writer = MapWriter(files, record, plan.axis_file, shown, plan.analysis)
             record.maps = writer.add_sets(plan.maps.contrasts, outputs)
             add_spec(files, record, shown)
             files.add_record(record)

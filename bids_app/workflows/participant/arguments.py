@@ -113,4 +113,5 @@ class MapArguments:
     atlas: dict[str, Path]  # by structure
     atlas_states: tuple[str, ...]
     parcels: bool  # whether the atlas is the user's, and gets a table
+    nifti: bool
     description: dict[str, Any]  # of the design, for the sidecars

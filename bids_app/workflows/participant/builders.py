@@ -12,6 +12,7 @@ from bids_app.workflows.interfaces.fitting import PerRunFits, SetDraws, Structur
 from bids_app.workflows.interfaces.inputs import BIDSInputs
 from bids_app.workflows.interfaces.maps import atlas_ports
 from bids_app.workflows.interfaces.unfitted import nth_or_note
+from bids_app.workflows.interfaces.volumes import CheckAlignment
 from bids_app.workflows.interfaces.write_participant import KeepResults, WriteParticipant
 from bids_app.workflows.nodes import (
     Source,
@@ -30,6 +31,7 @@ from bids_app.workflows.participant.fits import (
     init_series_wf,
 )
 from bids_app.workflows.participant.plan import ParticipantPlan
+from bids_app.workflows.participant.volumes import init_volumes_wf
 
 
 def init_participant_wf(plan: ParticipantPlan) -> Workflow:
@@ -90,11 +92,37 @@ def _add_analysis(workflow: Workflow, plan: ParticipantPlan, write: Node) -> Non
         workflow.connect(settle, "design_file", write, "design_file")
         for structure_wf in structure_wfs.values():
             workflow.connect(settle, "design_file", structure_wf, "inputnode.design_file")
+        if plan.analysis.volume_runs:
+            _add_volumes(workflow, plan, list(series_wfs.values()), write)
     else:
         write.inputs.design_file = str(plan.design_file)
+        if plan.alignment_file:
+            write.inputs.alignment_file = str(plan.alignment_file)
     gather_into(workflow, series_wfs.values(), "structure_file", write, "structure_files")
     gather_into(workflow, structure_wfs.values(), "fit_files", write, "fit_files")
     gather_into(workflow, structure_wfs.values(), "maps_files", write, "maps_files")
+
+
+def _add_volumes(
+    workflow: Workflow, plan: ParticipantPlan, series_wfs: list[Workflow], write: Node
+) -> None:
+    analysis = plan.series.analysis
+    volumes_wf, paths = init_volumes_wf(analysis), analysis.volume_runs.values()
+    step = CheckAlignment(analysis=analysis, bold_files=list(map(str, paths)))
+    check = step_node(step, "check_alignment", max(map(memory.volume_gb, paths)))
+    bids_inputs, settle = map(workflow.get_node, ("bids_inputs", "settle_design"))
+    workflow.connect([
+        (bids_inputs, volumes_wf, [("surface_files", "inputnode.surface_files")]),
+        (bids_inputs, check, [("surface_files", "surface_files")]),
+        (volumes_wf, check, [
+            ("outputnode.series_files", "series_files"),
+            ("outputnode.ribbon_files", "ribbon_files"),
+        ]),
+        (settle, check, [("design_file", "design_file")]),
+        (check, write, [("alignment_file", "alignment_file")]),
+    ])  # fmt: skip
+    for own in series_wfs:
+        workflow.connect(volumes_wf, "outputnode.series_files", own, "inputnode.sampled_files")
 
 
 def init_structure_wf(

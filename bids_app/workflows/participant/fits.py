@@ -5,7 +5,7 @@ from nipype.pipeline.engine import Workflow
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.workflows import memory
 from bids_app.workflows.interfaces.fitting import ClassicalFits, FitSpatialModel, RunGLM
-from bids_app.workflows.interfaces.series import Resample, Ribbon, Surfaces, VolumeToSurface
+from bids_app.workflows.interfaces.series import Resample, Surfaces
 from bids_app.workflows.nodes import Source, gather, identifier, nth, ports, step_node
 from bids_app.workflows.participant.arguments import (
     BayesianArguments,
@@ -29,6 +29,8 @@ def init_series_wf(
     ------
     bold_files
         A CIFTI, GIFTI or NIfTI series for each run that has the structure.
+    sampled_files
+        From ``init_volumes_wf``, if those are NIfTI series.
     surface_files
         The meshes, spheres and masks that the analysis rests on.
 
@@ -40,7 +42,7 @@ def init_series_wf(
         Time x location, for each run. Only ``with_series``.
     """
     workflow = Workflow(identifier(target.label, "series_wf"))
-    inputnode = ports("inputnode", "bold_files", "surface_files")
+    inputnode = ports("inputnode", "bold_files", "sampled_files", "surface_files")
     outputnode = ports("outputnode", "structure_file", "series_files")
     step = Surfaces(
         analysis=arguments.analysis,
@@ -56,27 +58,15 @@ def init_series_wf(
     ])  # fmt: skip
     if not with_series:
         return workflow
-    is_volume = arguments.analysis.kind == "volume"
+    analysis, port = arguments.analysis, "bold_files"
+    positions = list(range(len(arguments.runs(target))))
+    if analysis.is_from_volume(target.structure):
+        port = "sampled_files"
+        positions = [list(analysis.volume_runs).index(run) for run in arguments.runs(target)]
     is_resampled = target.common or (arguments.surface.resample and target.structure != SUBCORTEX)
-    if not (is_volume or is_resampled):
-        workflow.connect(inputnode, "bold_files", outputnode, "series_files")
-        return workflow
-
-    if is_volume:
-        step = Ribbon(analysis=arguments.analysis, structure=target.structure, about=target.label)
-        ribbon = step_node(step, "ribbon", memory.RIBBON_GB)
-        workflow.connect([
-            (inputnode, ribbon, [("bold_files", "bold_files"), ("surface_files", "surface_files")]),
-        ])  # fmt: skip
     series: list[Source] = []
-    for number, run in enumerate(arguments.labels(target)):
-        source: Source = inputnode, ("bold_files", nth, number)
-        if is_volume:
-            step = VolumeToSurface(about=about(run, target))
-            node = step_node(step, identifier("volume_to_surface", run), sizes.run_gb)
-            workflow.connect(ribbon, "ribbon_file", node, "ribbon_file")
-            workflow.connect(*source, node, "bold_file")
-            source = node, "series_file"
+    for position, run in zip(positions, arguments.labels(target), strict=True):
+        source: Source = inputnode, (port, nth, position)
         if is_resampled:
             step = Resample(about=about(run, target))
             node = step_node(step, identifier("resample", run), sizes.run_gb)

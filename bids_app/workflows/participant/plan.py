@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_app.derivatives.alignment import ALIGNMENT
 from bids_app.derivatives.designs import read_checks
 from bids_app.derivatives.fingerprint import (
     check_unchanged,
@@ -92,10 +93,15 @@ class ParticipantPlan:
 
     @property
     def targets(self) -> list[FittedStructure]:
-        meshes = (False, True) if self.geometry.common else (False,)
-        return [
-            FittedStructure(name, common) for common in meshes for name in self.analysis.structures
-        ]
+        again = self.analysis.hemispheres if self.geometry.common else ()
+        own = map(FittedStructure, self.analysis.structures)
+        return [*own, *(FittedStructure(hemi, common=True) for hemi in again)]
+
+    @property
+    def alignment_file(self) -> Path | None:
+        """It is made and kept with the design, if any series are volumes."""
+        name = self.record.names.file(ALIGNMENT)
+        return self.folder / name if self.analysis.volume_runs else None
 
     @property
     def design_file(self) -> Path:
@@ -172,7 +178,9 @@ def _announce(plan: ParticipantPlan) -> None:
 
 def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
     """Check all that can be checked without reading a series."""
-    analysis = with_structures(design.analysis, request.surface.structures)
+    analysis = with_structures(
+        design.analysis, request.surface.structures, request.subcortex_labels
+    )
     design = replace(design, analysis=analysis)
     like, geometry = axis_file(analysis), check_geometry(analysis, request.surface)
     entities = analysis.participant, analysis.session, analysis.task
@@ -225,6 +233,7 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
         atlas=atlas,
         atlas_states=tuple(map(file_state, atlas.values())),
         parcels=request.atlas is not None,
+        nifti=request.nifti,
         description=design.description,
     )
     sources = {str(path): state for path, state in states.items()}
@@ -274,8 +283,9 @@ def _with_earlier_requests(
     request: Request, contrasts: tuple[Contrast, ...], earlier: ParticipantRecord
 ) -> tuple[Request, tuple[Contrast, ...]]:
     """While a fit stands, a job adds to its maps and tables, and takes none away."""
-    if earlier.settings.per_run:
-        request = replace(request, per_run=True)
+    for option in ("per_run", "nifti"):
+        if getattr(earlier.settings, option):
+            request = replace(request, **{option: True})
     if (atlas := earlier.settings.atlas) and request.atlas is None:
         if Path(atlas).exists():
             request = replace(request, atlas=Path(atlas))
@@ -300,7 +310,8 @@ def _with_stored_results(plan: ParticipantPlan, earlier: Earlier) -> Participant
                     other_draws.add(name)
     with suppress(SurfbayesError):
         checks = read_checks(plan.design_file)
-        if checks.fingerprint == plan.series.fingerprint and is_intact(plan.design_file):
+        is_whole = all(map(is_intact, filter(None, (plan.design_file, plan.alignment_file))))
+        if checks.fingerprint == plan.series.fingerprint and is_whole:
             stored.add(plan.design_file.name)
             record.warnings = unique([*record.warnings, *checks.warnings])
     plan = replace(plan, stored=frozenset(stored), other_draws=frozenset(other_draws))
@@ -325,7 +336,7 @@ def _note_losses(record: ParticipantRecord, earlier: ParticipantRecord) -> None:
         )
     asked = {maps.contrast for maps in record.maps}
     lost = unique(repr(maps.contrast) for maps in earlier.maps if maps.contrast not in asked)
-    for option in ("per_run", "classical", "atlas"):
+    for option in ("per_run", "classical", "atlas", "nifti"):
         if getattr(earlier.settings, option) and not getattr(record.settings, option):
             lost.append("--" + option.replace("_", "-"))
     if lost:

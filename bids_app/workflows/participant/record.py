@@ -38,8 +38,10 @@ def planned_record(
     if geometry.common:
         shared = {
             name: _structure(names, FittedStructure(name, True), geometry.common_vertices, request)
-            for name in analysis.structures
+            for name in analysis.hemispheres
         }
+        if size := geometry.vertices.get(SUBCORTEX):  # its one fit serves both levels
+            shared[SUBCORTEX] = _structure(names, FittedStructure(SUBCORTEX), size, request)
         common = CommonMesh(*geometry.common, shared)
     return ParticipantRecord(
         **vars(names),
@@ -89,6 +91,8 @@ def _settings(request: Request, design: Design, fit: FitArguments) -> Settings:
         keep_wild_volumes=request.design.keep_wild_volumes,
         pool_sessions=request.pools_sessions,
         atlas=str(request.atlas) if request.atlas else None,
+        subcortex_labels=str(request.subcortex_labels) if request.subcortex_labels else None,
+        nifti=request.nifti,
         classical=request.classical,
         classical_fwhm=request.fwhm if request.classical else None,
         **vars(request.surface),
