@@ -24,6 +24,8 @@ _IGNORED = (
     b"*_regions.*",
     b"*_peaks.*",
     b"*_parcels.*",
+    b"*_rois.*",
+    b"*_timecourses.*",
     b"*_design.tsv",
     b"*_analysis.json",
     b"*_checks.json",

@@ -112,7 +112,7 @@ def publishing(output_dir: Path, names: Names) -> Iterator[Publication]:
     hidden = folder / f"{stem}{uuid.uuid4().hex[:12]}"
     try:
         hidden.parent.mkdir(parents=True, exist_ok=True)
-        with _locked(folder):
+        with locked(folder):
             for abandoned in folder.glob(f"{stem}*"):
                 shutil.rmtree(abandoned, ignore_errors=True)
             hidden.mkdir()
@@ -127,7 +127,7 @@ def publishing(output_dir: Path, names: Names) -> Iterator[Publication]:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """Make two jobs that write the same results take turns, where the file system has locks."""
     with ExitStack() as stack:
         descriptor = os.open(folder, os.O_RDONLY)
@@ -140,5 +140,5 @@ def _locked(folder: Path) -> Iterator[None]:
 def replace_record(output_dir: Path, record: Record) -> None:
     """Rewrite the record of an analysis whose other files stay as they are."""
     folder = output_dir / record.names.folder
-    with _locked(folder):
+    with locked(folder):
         write_bytes(folder / record.names.record, json_bytes(to_plain(record)))

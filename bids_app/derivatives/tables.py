@@ -46,13 +46,42 @@ _COLUMNS = {
     "peak_F": (".5g", None, "The largest F statistic in the region"),
     "peak_z": (".2f", None, "The z of the test of regions that lies furthest from zero there"),
     "direction": (_TEXT, None, "positive, negative, or for an F contrast any effect"),
-    "effect": (".5g", _EFFECT, "The posterior mean of the parcel's mean effect"),
-    "effect_low": (".5g", _EFFECT, "The 2.5th percentile of that mean over the joint draws"),
-    "effect_high": (".5g", _EFFECT, "The 97.5th percentile of that mean over the joint draws"),
+    "effect": (".5g", _EFFECT, "The mean of the estimates without the spatial prior, by area"),
+    "effect_low": (".5g", _EFFECT, "The lower end of the effect's 95% confidence interval"),
+    "effect_high": (".5g", _EFFECT, "The upper end of the effect's 95% confidence interval"),
+    "t": (".5g", None, "The effect over its standard error"),
+    "dof": (".4g", None, "The degrees of freedom of t"),
+    "p": (".4g", None, "The two-sided p value of t, uncorrected"),
+    "p_holm": (".4g", None, "That p with Holm's correction over the parcels"),
+    "participant_id": (_TEXT, None, "The participant"),
+    "session": (_TEXT, None, "The session; n/a if there are none, or they were pooled"),
+    "term": (_TEXT, None, "The term of the group's design; mean for the participants' mean"),
+    "roi": (_TEXT, None, "The region's name"),
+    "locations": (".0f", None, "The vertices and voxels measured; of a group, their median number"),
+    "verdict": (
+        _TEXT,
+        None,
+        "negligible if the 90% interval lies within plus and minus --negligible; else present if "
+        "p_holm is at most 0.05; else undecided",
+    ),
+    "data_needed": (
+        ".3g",
+        None,
+        "If undecided, the multiple of the runs, or of the people, with which an effect of the "
+        "negligible size would be found four times in five",
+    ),
+    "condition": (_TEXT, None, "The condition"),
+    "time": (".6g", "s", "The time from the onset of an event"),
 }
 _ACTIVE_SHARE = (".4f", None, "The share of the parcel's area or volume in this active map")
 # By kind of table, the columns that are its own or have another meaning there.
 _OWN_COLUMNS: dict[str, dict[str, tuple[str, str | None, str]]] = {
+    "rois": {
+        "p_holm": (".4g", None, "That p with Holm's correction over the regions of the contrast"),
+    },
+    "timecourses": {
+        "effect": (".5g", _EFFECT, "The response of the region's mean series to one event"),
+    },
     "peaks": {
         "region": (
             ".0f",
@@ -82,9 +111,14 @@ def inert(text: str) -> str:
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
+def text_value(text: str) -> str:
+    """``text`` as ``read_table`` gives it back."""
+    return inert(" ".join(text.split()))
+
+
 def text_cell(text: str) -> str:
     """``text`` as one inert cell."""
-    text = inert(" ".join(text.split()))
+    text = text_value(text)
     # Some spreadsheets split at commas and semicolons too.
     return '"{}"'.format(text.replace('"', '""')) if set(text) & set('",;') else text
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bids_app.places import RoiSettings
 from bids_app.settings import (
     ActivationSettings,
     DataSettings,
@@ -34,6 +35,7 @@ class Request:
     model: ModelSettings = field(default_factory=ModelSettings)
     activation: ActivationSettings = field(default_factory=ActivationSettings)
     group: GroupSettings = field(default_factory=GroupSettings)
+    rois: RoiSettings = field(default_factory=RoiSettings)
     ar_map: Path | None = None
     atlas: Path | None = None
     subcortex_labels: Path | None = None
