@@ -1,6 +1,6 @@
 """Noise components and the fitted shift, on real runs.
 
-SURFBAYES_TEST_DATA=DIR python -m benchmarks.settled_design [nulls] [held-out] [shift]
+SURFBAYES_TEST_DATA=DIR python -m benchmarks.settled_design [nulls] [haxby] [msc] [shift]
 """
 
 import sys
@@ -145,7 +145,7 @@ def haxby_split(fitted, first, second):
     return design.denoising.components, *errors(plain), *errors(denoised), warned
 
 
-def held_out():
+def haxby():
     orders = [np.random.default_rng([24, seed]).permutation(12) for seed in range(20)]
     columns = ["Components", "Differences", "Shared", "Differences, auto", "Shared, auto", "Warned"]
     table = pd.DataFrame([haxby_split(*np.split(own, [6, 9])) for own in orders], columns=columns)
@@ -153,6 +153,8 @@ def held_out():
     print_table(means, dict.fromkeys(columns, ".3f"))
     print("Numbers chosen:", sorted(table["Components"]))
 
+
+def msc():
     runs = recordings(MSC)
     bold, inside = [run.bold for run in runs], np.all([run.evidence.mask for run in runs], axis=0)
 
@@ -249,7 +251,7 @@ def planted_shift(dataset, seed):
 
 
 def main():
-    studies = {"nulls": nulls, "held-out": held_out, "shift": shift}
+    studies = {"nulls": nulls, "haxby": haxby, "msc": msc, "shift": shift}
     for name in sys.argv[1:] or studies:
         studies[name]()
 

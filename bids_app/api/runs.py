@@ -65,8 +65,8 @@ def draft_runs(
         if tr is None:
             raise UsageError("A design of events needs tr, the repetition time in seconds.")
         return _from_events(series, design, others, names, tr, start_time, settings)
-    modelling = settings.hrf, settings.high_pass, settings.hrf_shift, start_time
-    if modelling != (DEFAULT_HRF, DEFAULT_HIGH_PASS, 0, 0):
+    is_default = (settings.hrf, settings.hrf_shift, start_time) == (DEFAULT_HRF, 0, 0)
+    if not is_default or settings.high_pass not in (None, DEFAULT_HIGH_PASS):
         raise UsageError(
             "hrf, high_pass, hrf_shift and start_time say how events are modelled, but design has "
             "regressors. Give a table with onset and duration, or leave them out."
