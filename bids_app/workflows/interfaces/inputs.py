@@ -1,4 +1,4 @@
-"""The step at the head of a participant's graph, which hands on the files that were found for it."""
+"""The step at the head of a participant's graph, which hands on the files that were found."""
 
 from pathlib import Path
 from typing import Any
