@@ -60,6 +60,7 @@ nav:
       - groups.md
       - classical.md
       - validation.md
+      - validation-designs.md
       - validation-groups.md
       - performance.md
   - Run elsewhere:
