@@ -199,6 +199,22 @@ class StructureRecord(Entry, kw_only=True):
     runs: list[Residuals] = []
 
 
+class RoiRecord(Entry, kw_only=True):
+    """The regions of interest. They are measured after the maps are published."""
+
+    places: dict[str, str]  # by the region's name
+    localizers: dict[str, str] = {}
+    localizer_top: float | None = None
+    negligible: float | None = None
+    atlas: str | None = None  # that the places' parcels are of
+    fingerprint: str = ""  # empty until they are measured
+    digests: dict[str, str] = {}  # of a participant: by region, of the locations that were measured
+    tables: dict[str, str] = {}  # by kind: rois, timecourses and, of a group, participants
+    maps: dict[str, str] = {}  # by structure: the file with a map for each region
+    files: list[str] = []  # all of these, and their sidecars
+    warnings: list[str] = []
+
+
 class Record(Entry, kw_only=True):
     """What the records of both levels share. Labels carry no prefix."""
 
@@ -221,6 +237,7 @@ class Record(Entry, kw_only=True):
     sources: list[str]
     structures: dict[str, StructureRecord] = field(name="Hemispheres")
     maps: list[MapSet]
+    rois: RoiRecord | None = field(default=None, name="ROIs")
     files: dict[str, int] = {}  # the size of every other file of the analysis
 
     @property

@@ -6,7 +6,7 @@ docs/groups.md describes the format. A change to it needs a new version and a mi
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -19,10 +19,11 @@ from numpy.lib.npyio import NpzFile
 from bids_app.derivatives.record import FitRecord, from_plain, to_plain
 from bids_app.errors import DataError, MissingFitError, SurfbayesError
 from bids_app.formats.atomic import atomic_path
+from bids_app.formats.rows import read_rows
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import Structure
-from bids_app.glm.evidence import RunEvidence
+from bids_app.glm.evidence import BY_LOCATION, RunEvidence
 from bids_app.settings import ModelSettings
 from bids_app.spatial.adaptive import LocalScales
 from bids_app.spatial.hyperparameters import Convergence
@@ -84,6 +85,23 @@ def load_fit(path: Path) -> SpatialFit:
         )
 
 
+def load_runs_at(path: Path, rows: np.ndarray) -> list[RunEvidence]:
+    """Each run's evidence at some of a stored fit's locations. The others are not read."""
+    with _opened(path, _FIT) as (header, arrays):
+        runs = []
+        for number, facts in enumerate(header["runs"]):
+            prefix = f"run{number}_"
+            own = {
+                name: read_rows(arrays, name, rows)
+                if name.removeprefix(prefix) in BY_LOCATION
+                else arrays[name]
+                for name in arrays
+                if name.startswith(prefix)
+            }
+            runs.append(_run(tuple(header["fields"]), facts, own, prefix))
+        return runs
+
+
 def _shape(arrays: NpzFile) -> Mesh | Lattice:
     if "faces" in arrays:
         return Mesh(arrays["vertices"], arrays["faces"])
@@ -117,6 +135,8 @@ def _facts(run: RunEvidence) -> dict[str, Any]:
 
 def _arrays(run: RunEvidence, prefix: str) -> dict[str, np.ndarray]:
     arrays = {name: getattr(run, name) for name in _RUN_ARRAYS}
+    if run.noise_courses is not None:
+        arrays["noise_courses"] = run.noise_courses
     halved = run.noise_maps.astype(np.float16)
     if np.array_equal(halved, run.noise_maps):  # which those of version 1 are not
         arrays["noise_maps"] = halved
@@ -125,13 +145,15 @@ def _arrays(run: RunEvidence, prefix: str) -> dict[str, np.ndarray]:
     return {prefix + name: array for name, array in arrays.items()}
 
 
-def _run(fields: tuple[str, ...], facts: dict, arrays: NpzFile, prefix: str) -> RunEvidence:
+def _run(
+    fields: tuple[str, ...], facts: dict, arrays: Mapping[str, np.ndarray], prefix: str
+) -> RunEvidence:
     parts: dict[str, Any] = {name: arrays[prefix + name] for name in _RUN_ARRAYS}
     parts["noise_maps"] = parts["noise_maps"].astype(np.float32, copy=False)
     if parts["precision"].ndim == 2:  # the lower triangles, row by row
         low, high = np.sort(np.indices((len(fields),) * 2), axis=0)
         parts["precision"] = parts["precision"].take(high * (high + 1) // 2 + low, axis=1)
-    run = RunEvidence(fields, **facts, **parts)
+    run = RunEvidence(fields, **facts, **parts, noise_courses=arrays.get(prefix + "noise_courses"))
     size = len(run.mask)
     _expect(run.precision, size, len(fields), len(fields))
     _expect(run.score, size, len(fields))

@@ -14,6 +14,8 @@ from bids_app.glm.noise import default_ar_order, estimate_ar, stationary
 from bids_app.settings import NoiseSettings
 from bids_app.threads import in_parts
 
+# The arrays of a RunEvidence that have a row for each location.
+BY_LOCATION = ("mask", "precision", "score", "noise_maps", "ar", "variance")
 _CHUNK_VALUES = 2**18
 _LEAST_VARIANCE = 1e-4  # of the median vertex's
 
@@ -33,6 +35,7 @@ class RunEvidence:
     scaled: bool  # whether effects are in percent signal change
     residual_acf: np.ndarray
     neighbour_correlation: float
+    noise_courses: np.ndarray | None = None  # T x J: those of the maps; older fits have none
 
 
 def reduce_run(
@@ -76,7 +79,7 @@ def reduce_run(
         variance = np.full_like(variance, variance.mean())
     precision = (fit.precision / variance[:, None, None]).astype(np.float32)
     score = np.einsum("vij,vj->vi", precision, estimate + fit.change)
-    maps, dof = summaries.noise_maps(fit.innovations, regressors, ar, tr)
+    maps, dof, courses = summaries.maps_and_courses(fit.innovations, regressors, ar, tr)
 
     present = regressors.present
     return RunEvidence(
@@ -91,6 +94,7 @@ def reduce_run(
         scaled=settings.scale,
         residual_acf=summaries.autocorrelation(fit.innovations),
         neighbour_correlation=summaries.neighbour_correlation(fit.innovations, structure, mask),
+        noise_courses=courses,
     )
 
 

@@ -41,18 +41,31 @@ def estimate_ar(
     The residuals' columns are the masked vertices, and their censored rows are zero, so a lag
     always joins volumes that are truly that far apart.
     """
-    volumes, count = residuals.shape
+    count = residuals.shape[1]
     if order == 0:
         return np.zeros((count, 0))
-    products = by_rows(lambda series: _lagged_products(series.T, order), residuals.T)
-    products /= np.maximum(products[:, :1], np.finfo(np.float32).tiny)
+    products = _autocorrelations(residuals, order)
     if pooled:
         products = products.mean(axis=0, keepdims=True)
     else:
         products = diffuse(products, structure, mask, _SMOOTHING_MM)
-    bias = _bias_matrix(regressors, order + 1, min(order + 1 + _TAIL_LAGS, volumes))
-    ar = by_rows(lambda own: _unbiased(own, bias), products)
-    return np.broadcast_to(ar, (count, order)).copy()
+    return np.broadcast_to(_coefficients(products, regressors), (count, order)).copy()
+
+
+def series_ar(residuals: np.ndarray, regressors: Regressors, order: int) -> np.ndarray:
+    """The same for series that are not neighbours, each from its own residuals alone."""
+    return _coefficients(_autocorrelations(residuals, order), regressors)
+
+
+def _autocorrelations(residuals: np.ndarray, order: int) -> np.ndarray:
+    products = by_rows(lambda series: _lagged_products(series.T, order), residuals.T)
+    return products / np.maximum(products[:, :1], np.finfo(np.float32).tiny)
+
+
+def _coefficients(products: np.ndarray, regressors: Regressors) -> np.ndarray:
+    lags = products.shape[1]
+    bias = _bias_matrix(regressors, lags, min(lags + _TAIL_LAGS, len(regressors.keep)))
+    return by_rows(lambda own: _unbiased(own, bias), products)
 
 
 def _lagged_products(series: np.ndarray, order: int) -> np.ndarray:
