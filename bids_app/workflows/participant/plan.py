@@ -151,7 +151,8 @@ def plan_participants(request: Request) -> tuple[list[ParticipantPlan], list[Fai
     """Find and check every analysis, say what will be done, and name those that cannot be."""
     model = request.stats_model
     data = replace(request.data, pool_sessions=request.pools_sessions)
-    found = find_analyses(request.bids_dir, data, model.input if model else None)
+    joins_tasks = bool(model and model.joins_tasks)
+    found = find_analyses(request.bids_dir, data, model.input if model else None, joins_tasks)
     designs = plan_designs(found, request.design, model)
     for note in unique([*found.notes, *designs.notes]):
         logger.info("%s", note)
