@@ -42,12 +42,12 @@ def groups(sizes, spreads, only_in_front=False):
     return lambda random: layout
 
 
-def covariate(count, is_skewed):
-    """A score whose highest has three times the sd of its lowest."""
+def covariate(count, is_skewed, growth=3):
+    """A score whose highest has ``growth`` times the sd of its lowest."""
 
     def layout(random):
         score = random.exponential(size=count) if is_skewed else random.standard_normal(count)
-        spread = 1 + 2 * (score - score.min()) / np.ptp(score)
+        spread = 1 + (growth - 1) * (score - score.min()) / np.ptp(score)
         return Layout(np.column_stack([np.ones(count), score]), np.array([0, 1]), spread=spread)
 
     return layout

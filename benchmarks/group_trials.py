@@ -75,18 +75,20 @@ class Trial:
 
     def t_passes(self, signs=(1, -1)):
         """For each direction, the locations whose region passes."""
-        return self._passes(t_map(self.term), t_nulls(self.term, self.mask, self.seed), signs)
+        nulls = t_nulls(self.term, self.mask, self.seed)
+        return self.passes(t_map(self.term), nulls, signs, or_by_height=True)
 
     def f_passes(self):
         rows, terms = self.smoothed.estimates.shape[1], len(self.weights)
         regression = self._regression if rows == 1 else self.regression(self.smoothed)
         term = self.term if rows == terms == 1 else regression.term(self.weights)
         nulls = f_nulls(term, terms, self.mask, self.seed)
-        return self._passes(f_map(term, rows, terms)[0], nulls, (1,))[0]
+        return self.passes(f_map(term, rows, terms)[0], nulls, (1,), or_by_height=False)[0]
 
-    def _passes(self, z, nulls, signs):
+    def passes(self, z, nulls, signs, *, or_by_height):
         def p_values(parts):
             test = RegionTest(self.structure, in_mask(z, self.mask), NullFields.join(parts))
+            test = test.or_by_height() if or_by_height else test
             return np.array([test.p(sign, 1) for sign in signs])
 
         parts, is_first = [], True

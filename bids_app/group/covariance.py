@@ -198,7 +198,7 @@ class Components:
         active = np.arange(shares.shape[1])
         for number in range(_MOST_STEPS):
             own, part = shares[:, active], slice(None) if pooled else active
-            moments = self._moments(values[..., part], within[:, part], design, own)
+            moments = self._moments(values[..., part], within[:, part], design, own)[:3]
             if pooled:
                 moments = [moment.sum(axis=-1, keepdims=True) for moment in moments]
             step = _scoring_step(*moments, own <= least)
@@ -210,10 +210,24 @@ class Components:
                 break
         return shares
 
+    def inflation(
+        self, values: np.ndarray, within: np.ndarray, design: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """M: the factor on the variance of the last column's coefficient, for estimated components.
+
+        It is Kenward and Roger's, with the derivatives as they are observed.
+        """
+        observed, expected, information, slopes = self._moments(values, within, design, variances)
+        is_free = (variances > 0) & (expected > 1e-9 * expected.max(axis=0))
+        return 1 + 4 * np.sum(slopes * _solve(information, slopes, is_free), axis=0)
+
     def _moments(
         self, values: np.ndarray, within: np.ndarray, design: np.ndarray, variances: np.ndarray
     ) -> list[np.ndarray]:
-        """With P REML's projection: yᵀPKPy and tr(PK) for each component K, and yᵀPKPK'Py."""
+        """For each component K, with P REML's projection: yᵀPKPy, tr(PK) and yᵀPKPK'Py.
+
+        Last comes the rate at which it changes the score of the design's last column.
+        """
         whiten, rows = self.whitening(within, variances), values.shape[1]
         basis = orthonormal(whiten(design[:, :, None]))
         weighted = whiten.transposed(without(basis, whiten(values)))
@@ -222,10 +236,11 @@ class Components:
             totals, once = units.totals(weighted), loadings / units.sizes
             observed.append(once @ squares(totals) / rows)
             expected.append(once @ (own - squares(units.totals(fitted))))
-            changes += [without(basis, whiten(k[:, None, None] * totals)) for k in loadings]
-        stacked = np.array(changes)
+            changes += [whiten(k[:, None, None] * totals) for k in loadings]
+        slopes = np.einsum("nm,knm->km", basis[:, -1], np.array(changes)[:, :, 0])
+        stacked = np.array([without(basis, change) for change in changes])
         information = np.einsum("knrm,lnrm->klm", stacked, stacked) / rows
-        return [np.concatenate(observed), np.concatenate(expected), information]
+        return [np.concatenate(observed), np.concatenate(expected), information, slopes]
 
 
 def _scoring_step(
@@ -234,8 +249,13 @@ def _scoring_step(
     """K x M. The average information is scaled to its expectation, so a far start does no harm."""
     is_free = (expected > 1e-9 * expected.max(axis=0)) & ~(is_least & (observed < expected))
     factor = is_free * np.sqrt(np.abs(expected) / np.maximum(observed, TINY))
-    matrix = (information * factor * factor[:, None]).transpose(2, 0, 1)
+    return _solve(information * factor * factor[:, None], observed - expected, is_free)
+
+
+def _solve(information: np.ndarray, scores: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """K x M: the inverse of K x K x M matrices times the scores, among the free components."""
+    matrix = (information * is_free * is_free[:, None]).transpose(2, 0, 1)
     # Two components are one where, say, nobody in a group came twice.
     ridge = 1e-4 * np.einsum("mkk->mk", matrix) + ~is_free.T + TINY
-    matrix = matrix + ridge[:, None] * np.eye(len(observed))
-    return np.linalg.solve(matrix, (is_free * (observed - expected)).T[..., None])[..., 0].T
+    matrix = matrix + ridge[:, None] * np.eye(len(scores))
+    return np.linalg.solve(matrix, (is_free * scores).T[..., None])[..., 0].T

@@ -57,9 +57,11 @@ def _regress(
     # Once more about the design, which may explain nearly all of that variance.
     fitted = Terms(basis, weights[None], INDEPENDENT).fit(values, within, unit[None])
     unit *= np.maximum(fitted.scale, 1e-12)
-    shares = Components(dependence, len(design)).estimate(values, within, basis, unit, pooled=False)
-    errors = Terms(basis, weights[None], dependence).fit(values, within, shares * unit)
+    components, terms = Components(dependence, len(design)), Terms(basis, weights[None], dependence)
+    variances = unit * components.estimate(values, within, basis, unit, pooled=False)
+    errors = terms.fit(values, within, variances)
     estimate = errors.unit * errors.scores[0, 0]
-    if is_unequal:
-        return estimate, errors.unit * np.sqrt(errors.sandwich[0, 0]), errors.sandwich_dof
-    return estimate, errors.unit * np.sqrt(errors.scale), np.round(errors.model_dof)
+    if not is_unequal:
+        return estimate, errors.unit * np.sqrt(errors.scale), np.round(errors.model_dof)
+    inflation = components.inflation(values, within, terms.design, variances)
+    return estimate, errors.unit * np.sqrt(inflation * errors.sandwich[0, 0]), errors.sandwich_dof

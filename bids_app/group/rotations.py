@@ -118,7 +118,7 @@ class RegionTests:
         """Whether the term with these least-squares weights (N) differs from zero."""
         term, mask = self._regression.term(weights), self._mask
         null = NullFields.join(list(t_nulls(term, mask, self._seed)))
-        return RegionTest(self._structure, in_mask(t_map(term), mask), null)
+        return RegionTest(self._structure, in_mask(t_map(term), mask), null).or_by_height()
 
     def f_test(self, weights: np.ndarray) -> RegionTest:
         """Whether any row of the contrast differs from zero in any of these terms (Q x N)."""

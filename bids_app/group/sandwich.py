@@ -48,6 +48,7 @@ class Terms:
         self._columns = np.linalg.pinv(weights)  # whose coefficients are the terms
         basis = row_basis(design.T).T
         self._nuisance = basis @ np.linalg.svd(weights @ basis)[2][len(weights) :].T
+        self.design = np.hstack([self._nuisance, self._columns])  # recoded, with the terms last
         self.clusters = _clusters(self._components, weights)
         is_small = np.isin(
             dependence.group_codes(len(design)), dependence.small_groups(len(design))

@@ -29,6 +29,7 @@ from bids_app.group.sandwich import Errors, Terms, design_dof, inverse_root
 from bids_app.group.second_level import at_most
 
 POOLING_MM = 30.0
+_WILD = 3.0  # times the median variance: a location counts for no more than this in the pooling
 _SAMPLE = 400  # locations, for the components
 _PRODUCTS = 8  # of residual maps, which show how much noise the pooling leaves
 
@@ -102,8 +103,10 @@ class UnequalRegression:
         shares = self._components.estimate(
             values, within, self.basis, unit[self._sample], pooled=True
         )
-        self.variances = shares * unit  # K x M
         self._pool = Diffusion(structure, mask, POOLING_MM)
+        # Were these to follow a location's own residuals, so would its error, on fewer degrees of
+        # freedom than it is given. On a log scale, a wild location does not rule its surroundings.
+        self.variances = shares * np.exp(self._pool(np.log(unit)))  # K x M
 
     def term(self, weights: np.ndarray) -> TermFit:
         """The fit of the term with these least-squares weights (N), or of several (Q x N)."""
@@ -135,7 +138,8 @@ class UnequalTerm:
         self._errors, terms = errors, len(errors.scores)
         self._scale = np.maximum(errors.scale, 1e-10 * np.median(errors.scale) + TINY)
         products = _products(errors.maps[:, 0], clusters)
-        columns = [self._scale[None], errors.sandwich.reshape(terms**2, -1), products]
+        both = np.vstack([self._scale, errors.sandwich.reshape(terms**2, -1)])
+        columns = [both / np.maximum(self._scale, _WILD * np.median(self._scale)), products]
         pooled = pool(np.ascontiguousarray(np.vstack(columns).T, np.float32)).T.astype(float)
         ratio = pooled[1 : 1 + terms**2] / np.maximum(pooled[0], TINY)
         self._root = inverse_root(ratio.reshape(terms, terms, -1))

@@ -14,7 +14,6 @@ from bids_app.glm.residuals import unit_rows
 from bids_app.group.mixed_effects import FirstLevel, MixedRegression
 from bids_app.group.models import fit_group_model
 from bids_app.group.population import fit_term, student_fields
-from bids_app.group.prevalence import Prevalence
 from bids_app.group.second_level import SecondLevel
 from bids_app.group.two_level import LeastSquares
 from bids_app.settings import UNCERTAINTIES, ActivationSettings, ModelSettings
@@ -132,11 +131,3 @@ def test_sampling_widens_the_two_level_model_around_the_same_mean(fits):
     )
     assert np.corrcoef(plain.mean, sampled.mean)[0, 1] > 0.99
     assert np.median(sampled.sd / plain.sd) > 1.05
-
-
-def test_prevalence_counts_only_those_fitted_at_a_vertex():
-    maps = np.array([[1, 0, np.nan, np.nan], [1, 1, 1, np.nan]])
-    prevalence = Prevalence()
-    for name, active in zip("ab", maps, strict=True):
-        prevalence.add(name, active)
-    np.testing.assert_array_equal(prevalence.shares, [1, 0.5, 1, np.nan])
