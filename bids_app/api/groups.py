@@ -22,6 +22,7 @@ from bids_app.group.dependence import INDEPENDENT, Dependence
 from bids_app.group.joint import JointModel
 from bids_app.group.mixed_effects import LEAST_COVERAGE
 from bids_app.group.models import model_estimates, study_contrast
+from bids_app.group.scales import check_scales
 from bids_app.group.study import Participant, Session, Study, gather_study
 from bids_app.group.unequal import lack_of_people
 from bids_app.settings import GROUP_MODELS, GROUP_VARIANCES, ModelSettings, check_choice
@@ -187,6 +188,8 @@ def fit_group(
     needed = fewest_participants(model, coded.matrix.shape[1])
     if len(participants) < needed:
         raise DataError(f"The {model} model needs {needed} fits; got {len(participants)}.")
+    for warning in check_scales({name: own.peaks for name, (own, _) in opened.items()}):
+        log.warning("%s", warning)
     study, settings = gather_study(participants), participants[0].sessions[0].load().settings
     structures = min(record.structures for _, record in opened.values())
     return GroupFit(study, model, coded, settings, structures)
