@@ -33,7 +33,8 @@ class Units:
         """Each unit's sum of its rows."""
         if self._are_rows:
             return values
-        return (self._members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        sums = self._members @ values.reshape(len(values), -1)
+        return sums.reshape(len(sums), *values.shape[1:])
 
     def to_rows(self, values: np.ndarray) -> np.ndarray:
         return values if self._are_rows else values[self.codes]

@@ -89,7 +89,7 @@ def weighted_sums(
             unsmoothed, inside = Unsmoothed(fit), study.mask[fit.mask]
             scale = study.session_scale(session, fit.fields)
             for group in (group for group in contrasts if number in group.participants):
-                matrix = scale * group.tested.matrix(fit.fields)
+                matrix = scale * group.matrix(session.own(group.contrast), fit.fields)
                 maps, dof = unsmoothed.residual_maps(matrix)
                 own = [part[inside] for part in (*_estimates(unsmoothed, matrix), maps)]
                 for term, weights in group.terms.items():

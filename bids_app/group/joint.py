@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.fft import dct
 
+from bids_app.glm.contrasts import Contrast
 from bids_app.group.contrasts import GroupContrast, in_batches
 from bids_app.group.fixed_effects import add_in_turn, weighted_sums
 from bids_app.group.study import Study
@@ -51,7 +52,7 @@ class JointModel:
 
     def __init__(self, study: Study, settings: ModelSettings, *, keep: bool = False) -> None:
         self._study, self._settings, self._keep = study, settings, keep
-        self._posteriors: dict[tuple[tuple[int, ...], bytes], list[Posterior]] = {}
+        self._posteriors: dict[tuple[Any, ...], list[Posterior]] = {}
 
     def estimates(self, contrasts: Sequence[GroupContrast]) -> Iterator[Estimate]:
         # Contrasts of the same participants share their draws, so they come together.
@@ -59,12 +60,12 @@ class JointModel:
         for batch in in_batches(sorted(contrasts, key=lambda one: order.index(one.participants))):
             sums = cache(partial(weighted_sums, self._study, batch, self._settings.seed))
             for group in batch:
-                posteriors = dict(zip(group.t_terms, self._posteriors_of(group), strict=True))
+                own = [c.contrast for c in contrasts if self._is_own(c, group.participants)]
+                posteriors = dict(zip(group.t_terms, self._posteriors_of(group, own), strict=True))
                 for term in group.terms:
                     effect, summary = None, dict[str, Any](group.summary())
                     if term in posteriors:
-                        weights = group.contrast.matrix(self._study.fields)[0]
-                        effect = posteriors[term].combine(weights)
+                        effect = posteriors[term].combine(self._weights(group.contrast, own))
                         summary |= self._summary() | posteriors[term].summary()
                     test = partial(self._test, sums, group, term)
                     yield Estimate(group.contrast, "joint", effect, summary, term, test)
@@ -74,16 +75,30 @@ class JointModel:
         study = self._study
         return sums()[group, term].test(study.structure, study.mask, group.is_f_test(term))
 
-    def _posteriors_of(self, group: GroupContrast) -> list[Posterior]:
+    def _is_own(self, group: GroupContrast, participants: tuple[int, ...]) -> bool:
+        """Whether it is a t contrast of these participants, with weights of their own."""
+        if group.participants != participants or group.contrast.test != "t":
+            return False
+        sessions = (one for n in participants for one in self._study.participants[n].sessions)
+        return any(session.own(group.contrast) != group.contrast for session in sessions)
+
+    def _weights(self, contrast: Contrast, own: list[Contrast]) -> np.ndarray:
+        """On the study's fields, and then on those that the ``own`` contrasts make."""
+        fields = self._study.fields
+        if contrast in own:
+            return np.eye(len(fields) + len(own))[len(fields) + own.index(contrast)]
+        return np.pad(contrast.matrix(fields)[0], (0, len(own)))
+
+    def _posteriors_of(self, group: GroupContrast, own: list[Contrast]) -> list[Posterior]:
         if not group.t_terms:
             return []
         weights = np.array(list(group.t_terms.values()))
-        key = group.participants, weights.tobytes()
+        key = group.participants, weights.tobytes(), *(contrast.name for contrast in own)
         if key not in self._posteriors:
             if not self._keep:
                 self._posteriors.clear()
             self._posteriors[key] = joint_posteriors(
-                self._study, group.participants, weights, self._settings
+                self._study, group.participants, weights, self._settings, own
             )
         return self._posteriors[key]
 
@@ -101,9 +116,15 @@ class JointModel:
 
 
 def joint_posteriors(
-    study: Study, participants: Sequence[int], weights: np.ndarray, settings: ModelSettings
+    study: Study,
+    participants: Sequence[int],
+    weights: np.ndarray,
+    settings: ModelSettings,
+    contrasts: Sequence[Contrast] = (),
 ) -> list[Posterior]:
     """The posterior of each weighted sum of these participants; ``weights`` is sums x participants.
+
+    Each of ``contrasts``, whose weights are each session's own, is summed as one more field.
 
     Each is solved again at the shared hyperparameters, and added. A large group needs few draws of
     each: those are dealt in turn to the sum's draws, enlarged to keep their variance. An orthogonal
@@ -134,17 +155,25 @@ def joint_posteriors(
                 replace(settings, draws=2 * count),
                 few=count < total,
             )
-            sums = sums or [_zeros(draws, len(names), total) for _ in shares]
+            sums = sums or [_zeros(draws, len(names) + len(contrasts), total) for _ in shares]
             scale = study.session_scale(session, own)
+            parts = [(target, name, 1.0) for target, name in enumerate(names)]
+            for target, contrast in enumerate(contrasts, len(names)):
+                parts += [(target, *part) for part in session.own(contrast).weights.items()]
             for summed, share in zip(sums, shares, strict=True):
-                for target, source in enumerate(map(own.index, names)):
-                    _add(summed, target, draws, source, float(share * scale[source]), start)
+                for target, name, weight in parts:
+                    source = own.index(name)
+                    _add(
+                        summed, target, draws, source, float(share * weight * scale[source]), start
+                    )
             del draws  # before the next are made
         start = (start + count) % total
     if min(counts) < total:
         for field in (field for summed in sums for field in summed.spreads):
             field[:] = dct(field, type=4, norm="ortho")
-    return [Posterior(study.fields, shared, study.mask, summed) for summed in sums]
+    fields = (*study.fields, *(contrast.name for contrast in contrasts))
+    is_drawn = np.pad(shared, (0, len(contrasts)), constant_values=True)
+    return [Posterior(fields, is_drawn, study.mask, summed) for summed in sums]
 
 
 def _pairs_of_draws(weights: np.ndarray, total: int, step: int) -> list[int]:

@@ -37,9 +37,6 @@ def study_contrast(
         )
     names = [participant.name for participant in study.participants]
     having = study.having_contrast(contrast)
-    sessions = (session for number in having for session in study.participants[number].sessions)
-    if model == "joint" and any(own.own(contrast).rows != contrast.rows for own in sessions):
-        raise DataError("The joint model needs a contrast to have the same weights in everybody.")
     return group_contrast(model, contrast, names, having, design, terms, dependence)
 
 
