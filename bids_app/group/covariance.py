@@ -218,7 +218,7 @@ class Components:
 
         It is Kenward and Roger's, with the derivatives as they are observed.
         """
-        observed, expected, information, slopes = self._moments(values, within, design, variances)
+        _, expected, information, slopes = self._moments(values, within, design, variances)
         is_free = (variances > 0) & (expected > 1e-9 * expected.max(axis=0))
         return 1 + 4 * np.sum(slopes * _solve(information, slopes, is_free), axis=0)
 
