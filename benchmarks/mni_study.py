@@ -1,11 +1,13 @@
 """Simulated runs as MNI volumes, with a blob in the left amygdala and one in each hand's cortex."""
 
+import gzip
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from bids_app.cli import simulate
@@ -99,9 +101,26 @@ class Brain:
             yield baseline * (1 + (row @ effects + noise) / 100)
 
 
-def write_volume_run(bids_dir, stem, space, brain, rng, extension="nii.gz"):
-    """A run with its events and confounds. ``stem`` is like sub-01/func/sub-01_task-motor."""
-    simulate.write_run(bids_dir, Path(stem), "", {}, rng)
-    path = bids_dir / f"derivatives/simulation/{stem}_space-{space}_desc-preproc_bold.{extension}"
-    as_image(np.array(list(brain.frames(rng))).T, brain.grid).to_filename(path)
+def write_volume_run(bids_dir, stem, space, brain, rng, repeats=1):
+    """A run with its events and confounds. ``stem`` is like sub-01/func/sub-01_task-motor.
+
+    It is written a volume at a time, since a long one would not fit the memory.
+    """
+    derived, events = bids_dir / "derivatives" / "simulation" / stem, simulate.make_events()
+    starts = simulate.TR * simulate.VOLUMES * np.arange(repeats)
+    events = pd.concat([events.assign(onset=events["onset"] + start) for start in starts])
+    simulate.write_table(Path(f"{bids_dir / stem}_events.tsv"), events)
+    motion = rng.normal(0, 0.01, (repeats * simulate.VOLUMES, 6)).cumsum(axis=0)
+    confounds = pd.DataFrame(motion, columns=[f"{k}_{a}" for k in ("trans", "rot") for a in "xyz"])
+    confounds = confounds.join(confounds.diff().add_suffix("_derivative1"))
+    simulate.write_table(Path(f"{derived}_desc-confounds_timeseries.tsv"), confounds)
+
+    header = as_image(np.zeros(brain.grid.n_voxels, np.float32), brain.grid).header
+    header.set_data_shape((*brain.grid.shape, len(motion)))
+    header["pixdim"][4] = simulate.TR
+    path = Path(f"{derived}_space-{space}_desc-preproc_bold.nii.gz")
+    with gzip.open(path, "wb", compresslevel=1) as file:
+        header.write_to(file)
+        for frame in brain.frames(rng, repeats):
+            file.write(frame.astype(np.float32).tobytes())
     return path
