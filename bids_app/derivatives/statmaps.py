@@ -107,9 +107,9 @@ class MapWriter:
         for kind, table in join_structures(tables, levels).items():
             if kind == "regions":
                 self._volumes.mark_regions(table, {name: own.maps for name, own in outputs.items()})
-            self._add_table(maps, kind, table)
+            self.add_table(maps, kind, table)
         if parcels := [own["parcels"] for own in tables if "parcels" in own]:
-            self._add_table(maps, "parcels", pd.concat(parcels, ignore_index=True))
+            self.add_table(maps, "parcels", pd.concat(parcels, ignore_index=True))
         return maps
 
     def add_statistic(
@@ -118,9 +118,9 @@ class MapWriter:
         map_names: Sequence[str],
         sidecar: dict[str, Any],
         entities: Mapping[str, str | None],
-    ) -> None:
-        """Write each structure's N x V ``values``, which belong to no contrast."""
-        self._add_statistic(values, map_names, sidecar, entities, "", {})
+    ) -> dict[str, str]:
+        """Write each structure's N x V ``values``, of no contrast, and return the file of each."""
+        return self._add_statistic(values, map_names, sidecar, entities, "", {})[0]
 
     def _add_statistic(
         self,
@@ -157,7 +157,8 @@ class MapWriter:
                 files.setdefault(SUBCORTEX, volumes[-1])
         return files, volumes
 
-    def _add_table(self, maps: MapSet, kind: str, table: pd.DataFrame) -> None:
+    def add_table(self, maps: MapSet, kind: str, table: pd.DataFrame) -> None:
+        """Write a table of some maps, and list it in their entry."""
         table.insert(0, "contrast", maps.contrast)
         entities = map_entities(maps.contrast, maps.term, None, maps.method)
         stem = self._publication.names.file(kind, maps.run, "", **entities)
