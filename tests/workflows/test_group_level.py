@@ -187,15 +187,17 @@ def test_a_condition_that_is_an_impulse_in_one_participant_only_is_refused(folde
     attempt(*folders, "group", *PRE).fails(65, "'left hand' is an impulse", *events)
 
 
-def test_events_far_shorter_in_one_participant_and_fits_of_two_releases_get_warnings(folders):
+def test_far_shorter_events_another_release_and_denoising_in_one_fit_get_warnings(folders):
     def change(record):
         record["RegressorPeaks"]["left hand"] /= 50
         record["SoftwareVersion"] = "0.1.0"
+        record["Settings"]["Denoise"] = 5
 
     _edit_record(folders[1], change)
     text = succeed(*folders, "group", *PRE, "--dry-run")
     assert "multiplies the effects of sub-03_ses-pre_task-motor" in text and "by 50" in text
     assert 'the release that made them: "0.1" for sub-03' in text
+    assert "Only the fits of sub-03 were made with --denoise" in text
 
 
 def test_a_condition_that_one_participant_spells_differently_is_refused(folders):

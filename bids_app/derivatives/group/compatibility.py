@@ -91,6 +91,7 @@ def check_alike(cohort: Cohort, structures: Sequence[str], *, classical: bool) -
             f"{text} Releases differ in their methods, so fit everyone with one."
             for text in releases
         ),
+        *_partly_denoised(cohort),
         *_fewer_runs(cohort),
     ]
 
@@ -147,6 +148,16 @@ def _check_conditions(records: Sequence[ParticipantRecord]) -> None:
         (name, path) for name, path in spelled.items() if plain_spelling(name) not in distinct
     ]
     check_spelling(levels, "the conditions", remedy="Then fit that participant again.")
+
+
+def _partly_denoised(cohort: Cohort) -> Iterator[str]:
+    denoised = [str(record.participant) for record in cohort.records if record.settings.denoise]
+    if 0 < len(denoised) < len(cohort.records):
+        yield (
+            f"Only the fits of {subjects(denoised)} were made with --denoise. It also lowers a "
+            "widespread response, so it can pass for a difference between participants or "
+            "sessions. Fit everyone with it, or everyone without."
+        )
 
 
 def _fewer_runs(cohort: Cohort) -> Iterator[str]:

@@ -154,9 +154,8 @@ def _plan_group(
     labels = request.atlas is not None, [file_state(path) for path in atlas.values()]
     regressions = [(part.matrix, part.dependence) for part in design.regressions]
     keys = record.fingerprints
-    keys.shared = fingerprint(
-        rows, regressions, request.model, request.activation, structures, labels
-    )
+    settings = request.model, request.activation, request.nifti
+    keys.shared = fingerprint(rows, regressions, settings, structures, labels)
     keys.maps = fingerprint(design, contrasts.typed, models.names, warnings, notes)
     return GroupPlan(request, record, tuple(cohort.records), rows, design, contrasts, atlas)
 
@@ -215,6 +214,7 @@ def _planned_record(
     fits = {one.names.prefix: (one.fingerprints.fit, one.fingerprints.classical) for one in members}
     own = {
         "per_run": False,
+        "nifti": request.nifti,
         "classical": request.classical,
         "pool_sessions": cohort.pools_sessions,
         "atlas": str(request.atlas) if request.atlas else None,
