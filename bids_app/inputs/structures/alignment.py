@@ -23,7 +23,7 @@ from bids_app.wording import listed
 
 # The strongest voxels of a comparison: at most so many, above this t and half of the largest.
 _MOST_VOXELS, _FEWEST_VOXELS, _LEAST_T = 30, 5, 6.0
-_OUTSIDE_MM, _OUTSIDE_SHARE = 4.0, 0.25
+_OUTSIDE_MM, _OUTSIDE_SHARE = 4.0, 0.4
 _LARGEST_SHIFT_MM = 5.0
 _BULGE_MM, _BULGE_SHARE = 8.0, 0.25
 _NAMED = 3  # comparisons in a warning
@@ -153,7 +153,7 @@ class _Strays:
 
     comparison: str
     share: float
-    place: np.ndarray  # of the strongest of them
+    place: np.ndarray  # of the one that is both strongest and furthest
     t: float
     distance: float  # from there to the nearest structure, in mm
 
@@ -182,7 +182,7 @@ def _strays(
         if len(strong) >= _FEWEST_VOXELS:
             distances = tree.query(places[strong])[0]
             outside = distances > _OUTSIDE_MM
-            best = int(outside.argmax())
+            best = int(np.argmax(outside * t[strong] * distances))
             voxel, share = strong[best], float(outside.mean())
             found.append(_Strays(name, share, places[voxel], t[voxel], distances[best]))
     return found
@@ -208,10 +208,11 @@ def _stray_warning(strays: Sequence[_Strays], *, has_subcortex: bool) -> str:
         for own in strays[:_NAMED]
     )
     where = "every structure" if has_subcortex else "the cortex"
-    other = "" if has_subcortex else " They may also lie in the subcortex, which was not fitted."
+    other = "" if has_subcortex else ", or the voxels lie in the subcortex, which was not fitted"
     return (
-        f"The volumes may be misaligned. Many of the task's strongest voxels lie over "
-        f"{_OUTSIDE_MM:g} mm outside {where}, so the maps miss them: {examples}.{other} {_REMEDY}"
+        f"Many of the task's strongest voxels lie over {_OUTSIDE_MM:g} mm outside {where}, so the "
+        f"maps miss them: {examples}. The volumes may be misaligned, or the surfaces miss this "
+        f"part of the cortex, as a template's can{other}. {_REMEDY}"
     )
 
 

@@ -27,7 +27,7 @@ def with_structures(
     """
     if analysis.kind == "cifti":
         return _of_cifti(analysis, structures, own_labels)
-    if structures == "all" and own_labels:
+    if structures == "all":
         analysis = with_labelled_voxels(analysis, own_labels)
     return replace(analysis, runs=tuple(replace(run, as_volumes=()) for run in analysis.runs))
 
