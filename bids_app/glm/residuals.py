@@ -62,12 +62,6 @@ def maps_and_courses(
     return maps, float(power.sum() ** 2 / np.sum(power**2)), (free @ turn).astype(np.float32)
 
 
-def noise_maps(
-    innovations: np.ndarray, regressors: Regressors, ar: np.ndarray, tr: float | None
-) -> tuple[np.ndarray, float]:
-    return maps_and_courses(innovations, regressors, ar, tr)[:2]
-
-
 def autocorrelation(innovations: np.ndarray) -> np.ndarray:
     """The mean autocorrelation at lags 1, 2, ...: near zero if the noise model fits."""
     series = unit_rows(innovations[:, :: max(1, innovations.shape[1] // _SAMPLE)].T)

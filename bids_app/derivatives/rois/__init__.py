@@ -1,0 +1,1 @@
+"""Regions of interest and parcels, measured in the stored fits of published analyses."""
