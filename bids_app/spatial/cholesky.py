@@ -38,8 +38,8 @@ def backend() -> str:
     return "SciPy" if cholmod is None else "CHOLMOD"
 
 
-class Family:
-    """The matrices diag(d) + sum of weight * term, which share an ordering and an analysis."""
+class Factoriser:
+    """Factorises any diag(d) + sum of weight * term, with one ordering and analysis for all."""
 
     def __init__(self, *terms: sparse.csr_array) -> None:
         size = terms[0].shape[0]

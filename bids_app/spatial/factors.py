@@ -43,7 +43,12 @@ class Factor(NamedTuple):
         order: np.ndarray,
     ) -> "Factor":
         """From L by columns, less the entries below their row's limit. Row i is ``order[i]``."""
-        return cls(*_prune(starts, rows, values, limits, order))
+        rows, columns, values, pivots = _prune(starts, rows, values, limits)
+        # The transpose is solved from the last location back, so it is numbered from there.
+        last = len(order) - 1
+        transposed = last - columns, last - rows, values, order, pivots
+        backward = _triangle(*(array[::-1].copy() for array in transposed))
+        return cls(_triangle(rows, columns, values, order, pivots), backward)
 
     def solve(
         self,
@@ -109,58 +114,50 @@ def _substitute(
 
 
 @njit(cache=True, nogil=True)
-def _room(counts: np.ndarray, order: np.ndarray, pivots: np.ndarray) -> Triangle:
-    """For rows of these lengths. Padding is a zero times the first vertex found."""
-    starts = np.zeros(len(counts) + 1, np.uint32)
-    for i, count in enumerate(counts):
-        starts[i + 1] = starts[i] + max(count - _NEAREST + 1, 0) // 2 * 2
-    usual, more = _NEAREST * len(counts), starts[-1]
+def _triangle(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, order: np.ndarray, pivots: np.ndarray
+) -> Triangle:
+    """From its entries, each row's in their order. Padding is zero times the first vertex found."""
+    size = len(order)
+    left, starts = np.zeros(size, np.int64), np.zeros(size + 1, np.uint32)
+    for row in rows:
+        left[row] += 1
+    for row in range(size):
+        starts[row + 1] = starts[row] + max(left[row] - _NEAREST + 1, 0) // 2 * 2
+    usual = _NEAREST * size
+    laid_columns = np.full(usual + starts[-1], order[0], np.uint32)
+    laid_values = np.zeros(len(laid_columns), np.float32)
+    for n, row in enumerate(rows):
+        if left[row] <= _NEAREST:
+            place = _NEAREST * (row + 1) - left[row]
+        else:
+            place = usual + starts[row + 1] - (left[row] - _NEAREST)
+        laid_columns[place], laid_values[place] = order[columns[n]], values[n] * pivots[row]
+        left[row] -= 1
     return Triangle(
-        np.full(usual, order[0], np.uint32),
-        np.zeros(usual, np.float32),
+        laid_columns[:usual],
+        laid_values[:usual],
         starts,
-        np.full(more, order[0], np.uint32),
-        np.zeros(more, np.float32),
+        laid_columns[usual:],
+        laid_values[usual:],
         order,
         pivots,
     )
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _put(triangle: Triangle, row: int, from_end: int, column: int, value: float) -> None:
-    columns, values, more_starts, more_columns, more_values, _, _ = triangle
-    if from_end < _NEAREST:
-        n = _NEAREST * (row + 1) - 1 - from_end
-        columns[n], values[n] = column, value
-    else:
-        n = more_starts[row + 1] - 1 - (from_end - _NEAREST)
-        more_columns[n], more_values[n] = column, value
-
-
 @njit(cache=True, nogil=True)
 def _prune(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, limits: np.ndarray, order: np.ndarray
-) -> tuple[Triangle, Triangle]:
-    size = len(order)
-    pivots = np.empty(size, np.float32)
-    across, down = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    for j in range(size):
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The row, column and value of each entry that stays, and 1 / the diagonal."""
+    pivots, count = np.empty(len(limits), np.float32), 0
+    kept_rows, kept_columns = np.empty((2, starts[-1]), np.int32)
+    kept_values = np.empty(starts[-1])
+    for j in range(len(limits)):
         for n in range(starts[j], starts[j + 1]):
             if rows[n] == j:
                 pivots[j] = 1 / values[n]
             elif abs(values[n]) > limits[rows[n]]:
-                across[rows[n]] += 1
-                down[size - 1 - j] += 1
-    forward = _room(across, order, pivots)
-    backward = _room(down, order[::-1].copy(), pivots[::-1].copy())
-
-    for j in range(size):
-        below = 0
-        for n in range(starts[j], starts[j + 1]):
-            i = rows[n]
-            if i != j and abs(values[n]) > limits[i]:
-                across[i] -= 1
-                _put(forward, i, across[i], order[j], values[n] * pivots[i])
-                _put(backward, size - 1 - j, below, order[i], values[n] * pivots[j])
-                below += 1
-    return forward, backward
+                kept_rows[count], kept_columns[count], kept_values[count] = rows[n], j, values[n]
+                count += 1
+    return kept_rows[:count], kept_columns[:count], kept_values[:count], pivots

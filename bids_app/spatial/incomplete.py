@@ -11,7 +11,7 @@ from numba import njit
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from bids_app.spatial.cholesky import Family
+from bids_app.spatial.cholesky import Factoriser
 from bids_app.spatial.factors import Factor
 
 # Fill-in is dropped when it is this small beside the root of the product of the diagonal and the
@@ -45,8 +45,8 @@ class FirstOrder:
         return Factor.of(starts, rows, values, np.zeros(len(least)), self._order)
 
     @cached_property
-    def _whole(self) -> Family:
-        return Family(self._stiffness)
+    def _whole(self) -> Factoriser:
+        return Factoriser(self._stiffness)
 
 
 @njit(cache=True, nogil=True)

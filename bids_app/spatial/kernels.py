@@ -75,6 +75,28 @@ def _mix(
 
 
 @njit(cache=True, nogil=True)
+def sum_maps(maps: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """out[k] = maps @ weights[k], for V x J maps. BLAS would copy the maps for each field."""
+    size, count = maps.shape
+    for start in range(0, size, RUN):
+        for k in range(len(out)):
+            # Four vertices share each load. Past the end, the last is simply computed again.
+            for a in range(start, min(start + RUN, size), 4):
+                b, c, d = min(a + 1, size - 1), min(a + 2, size - 1), min(a + 3, size - 1)
+                first = second = third = fourth = splat(0)
+                for j in range(count):
+                    weight = load(weights, k * count + j)
+                    first = first + splat(maps[a, j]) * weight
+                    second = second + splat(maps[b, j]) * weight
+                    third = third + splat(maps[c, j]) * weight
+                    fourth = fourth + splat(maps[d, j]) * weight
+                store(out, k * size + a, first)
+                store(out, k * size + b, second)
+                store(out, k * size + c, third)
+                store(out, k * size + d, fourth)
+
+
+@njit(cache=True, nogil=True)
 def products(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """For one field, x'y in each lane, with any ``weights`` by vertex."""
     sums, part = np.zeros(WIDTH), np.empty(WIDTH, np.float32)

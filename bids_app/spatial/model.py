@@ -25,7 +25,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Runs that measure the same fields. ``streams`` name each one's random numbers."""
+    """Runs that measure the same fields.
+
+    ``streams`` has a name for each run. With the seed, it decides that run's random numbers.
+    """
 
     runs: tuple[RunEvidence, ...]
     streams: tuple[str, ...]

@@ -8,7 +8,8 @@ import numpy as np
 from numba import njit
 from scipy.special import ndtri
 
-from bids_app.spatial.lanes import WIDTH
+from bids_app.spatial.kernels import sum_maps
+from bids_app.spatial.lanes import WIDTH, empty_block
 
 # Fills a block with noise of about unit variance, independent between fields and lanes.
 Noise = Callable[[np.random.Generator, np.ndarray], None]
@@ -37,11 +38,13 @@ def _look_up(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
 
 def residual_noise(maps: np.ndarray, dof: float) -> Noise:
     """Random combinations of residual ``maps`` (V x J), widened for their degrees of freedom."""
+    maps = np.ascontiguousarray(maps, np.float32)
 
     def fill(random: np.random.Generator, out: np.ndarray) -> None:
         weights = random.standard_normal((len(out), maps.shape[1], WIDTH))
-        weights *= np.sqrt(dof / random.chisquare(dof, WIDTH))
-        np.matmul(maps, weights.astype(np.float32), out=out)
+        widened = empty_block(*weights.shape[:2])
+        widened[:] = weights * np.sqrt(dof / random.chisquare(dof, WIDTH))
+        sum_maps(maps, widened, out)
 
     return fill
 

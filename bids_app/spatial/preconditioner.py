@@ -64,14 +64,14 @@ class Preconditioner:
         if quick and not observed.all():
             data = np.where(observed, data, _beyond_the_mask(domain, data, weights[:, 2]))
         # Made before the threads start, which would each make their own.
-        family = domain.first_order if quick else domain.second_order
+        factoriser = domain.first_order if quick else domain.second_order
 
         def factorise(k: int) -> Factor:
             flat, first, second = weights[k]
             diagonal = flat * domain.mass + data[k]
-            if isinstance(family, FirstOrder):
-                return family.factorise(np.sqrt(diagonal * domain.mass), np.sqrt(second))
-            return family.factorise(diagonal, first, second)
+            if isinstance(factoriser, FirstOrder):
+                return factoriser.factorise(np.sqrt(diagonal * domain.mass), np.sqrt(second))
+            return factoriser.factorise(diagonal, first, second)
 
         self._factors = each(factorise, range(len(theta)), domain.size)
 

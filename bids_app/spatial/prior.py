@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from bids_app.geometry.structure import Structure
-from bids_app.spatial.cholesky import Family
+from bids_app.spatial.cholesky import Factoriser
 from bids_app.spatial.incomplete import FirstOrder, banded_order
 from bids_app.spatial.kernels import products
 from bids_app.spatial.lanes import WIDTH, empty_block
-from bids_app.spatial.stencil import Stencil, Turn, helmholtz
+from bids_app.spatial.stencil import Stencil, Update, helmholtz
 from bids_app.threads import each
 
 
@@ -87,10 +87,10 @@ class Domain:
         return FirstOrder(self.stiffness, order)
 
     @cached_property
-    def second_order(self) -> Family:
+    def second_order(self) -> Factoriser:
         """Matrices of the form diagonal + G + G C⁻¹ G."""
         squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
-        return Family(self.stiffness, sparse.csr_array(squared))
+        return Factoriser(self.stiffness, sparse.csr_array(squared))
 
     def terms(self, x: np.ndarray) -> np.ndarray:
         """C x, G x and G C⁻¹ G x for one field, V x 3, in double precision."""
@@ -112,15 +112,17 @@ class Prior:
         """out = tau K x. For x = C^(-1/2) z with white z, that has covariance Q."""
         each(lambda k: self.half_of(k, x[k], out[k]), range(len(x)), self.domain.size)
 
-    def half_of(self, field: int, x: np.ndarray, out: np.ndarray, turn: Turn | None = None) -> None:
+    def half_of(
+        self, field: int, x: np.ndarray, out: np.ndarray, update: Update | None = None
+    ) -> None:
         """For one field, out = tau K x."""
-        helmholtz(self._stencil, self.kappa2[field], self.tau[field], x, None, out, turn)
+        helmholtz(self._stencil, self.kappa2[field], self.tau[field], x, None, out, update)
 
-    def apply(self, x: np.ndarray, out: np.ndarray, turn: Turn | None) -> None:
+    def apply(self, x: np.ndarray, out: np.ndarray, update: Update | None) -> None:
         """out = Q x."""
 
         def apply_to(k: int) -> None:
-            between, own = empty_block(self.domain.size), turn and turn.of(k)
+            between, own = empty_block(self.domain.size), update and update.of(k)
             helmholtz(self._stencil, self.kappa2[k], self.tau[k] ** 2, x[k], between, out[k], own)
 
         each(apply_to, range(len(x)), self.domain.size)

@@ -15,7 +15,7 @@ from bids_app.spatial.observations import Observation, generator, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
 from bids_app.spatial.prior import Domain, Prior, half_exactly, half_slopes, quadratic_slopes
 from bids_app.spatial.solver import Solver, over_fields, posterior_precision
-from bids_app.spatial.stencil import Turn
+from bids_app.spatial.stencil import Update
 from bids_app.threads import each
 
 _MOST_BLOCKS = 8
@@ -37,9 +37,9 @@ class PriorSampler:
         prior.tau[:] = 1
         factors = self._factors_at([round(value / _KAPPA_GRID) for value in theta[:, 0]])
 
-        def operator(x: np.ndarray, out: np.ndarray, turn: Turn | None) -> np.ndarray:
+        def operator(x: np.ndarray, out: np.ndarray, update: Update | None) -> np.ndarray:
             def apply(k: int) -> np.ndarray:
-                prior.half_of(k, x[k], out[k], turn and turn.of(k))
+                prior.half_of(k, x[k], out[k], update and update.of(k))
                 return products(x[k], out[k])
 
             return over_fields(apply, x)
@@ -50,10 +50,10 @@ class PriorSampler:
         self._solver.solve(operator, precondition, rest, x, relative=1e-3, warm=warm)
 
     def _factors_at(self, rungs: list[int]) -> list[Factor]:
-        family, mass = self._domain.first_order, self._domain.mass
+        factoriser, mass = self._domain.first_order, self._domain.mass
         new = sorted(set(rungs) - set(self._factors))
         made = each(
-            lambda n: family.factorise(np.exp(2 * _KAPPA_GRID * n) * mass, 1.0), new, len(mass)
+            lambda n: factoriser.factorise(np.exp(2 * _KAPPA_GRID * n) * mass, 1.0), new, len(mass)
         )
         self._factors.update(zip(new, made, strict=True))
         return [self._factors[rung] for rung in rungs]

@@ -8,13 +8,13 @@ from bids_app.errors import ConvergenceError
 from bids_app.spatial.kernels import add, mix, products
 from bids_app.spatial.lanes import WIDTH, empty_block, new_block
 from bids_app.spatial.prior import Domain, Prior, apply_exactly
-from bids_app.spatial.stencil import Turn
+from bids_app.spatial.stencil import Update
 from bids_app.threads import each
 
 # Each writes its result into the second block, and returns the two blocks' product in each lane.
 # An update that is given comes first, within the same pass over memory. A preconditioner's is a
 # length by lane: the first block loses that multiple of the second.
-Operator = Callable[[np.ndarray, np.ndarray, Turn | None], np.ndarray]
+Operator = Callable[[np.ndarray, np.ndarray, Update | None], np.ndarray]
 Precondition = Callable[[np.ndarray, np.ndarray, np.ndarray | None], np.ndarray]
 
 MOST_ITERATIONS = 1000
@@ -25,8 +25,8 @@ _MOST_REFINEMENTS = 8
 def posterior_precision(prior: Prior, precision: np.ndarray) -> Operator:
     """A = blockdiag(Q) + H, with H as V x K x K."""
 
-    def apply(x: np.ndarray, out: np.ndarray, turn: Turn | None) -> np.ndarray:
-        prior.apply(x, out, turn)
+    def apply(x: np.ndarray, out: np.ndarray, update: Update | None) -> np.ndarray:
+        prior.apply(x, out, update)
         return mix(precision, x, out, True)
 
     return apply
@@ -66,14 +66,14 @@ class Solver:
         """
         direction, other = self._direction, self._other
         energy, previous, length = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH, np.float32)
-        sizes = None
+        sizes = less = None
         if warm:
             energy = np.abs(_products(x, rest).sum(axis=0))
             operator(x, other, None)
+            less = np.ones_like(length)  # takes the guess's image off the right-hand sides
         else:
             x.fill(0)
         for iteration in range(MOST_ITERATIONS):
-            less = length if iteration else np.ones_like(length) if warm else None
             error, owed = precondition(rest, other, less), length  # x has yet to take that step
             if not np.isfinite(error).all():
                 break
@@ -91,8 +91,8 @@ class Solver:
                 return
             if not iteration:
                 direction, other = other, direction
-            turn = Turn(owed, _ratio(error, previous), x) if iteration else None
-            length = _ratio(error, operator(direction, other, turn))
+            update = Update(owed, _ratio(error, previous), x) if iteration else None
+            less = length = _ratio(error, operator(direction, other, update))
             energy, previous = energy + length * error, error
         raise _unconverged()
 

@@ -42,14 +42,17 @@ class Stencil(NamedTuple):
         )
 
 
-class Turn(NamedTuple):
-    """The step of conjugate gradients that comes before a product with their direction p."""
+class Update(NamedTuple):
+    """The step of conjugate gradients that comes before a product with their direction p.
+
+    It is made in the same pass over memory as that product.
+    """
 
     length: np.ndarray  # by lane: solution += length * p
     ratio: np.ndarray  # by lane: p = out + ratio * p
     solution: np.ndarray
 
-    def of(self, field: int) -> "Turn":
+    def of(self, field: int) -> "Update":
         return self._replace(solution=self.solution[field])
 
 
@@ -61,9 +64,9 @@ def helmholtz(
     x: np.ndarray,
     between: np.ndarray | None,
     out: np.ndarray,
-    turn: Turn | None,
+    update: Update | None,
 ) -> None:
-    """out = gain K x or, given room ``between``, gain K C⁻¹ K x. Any ``turn`` is made first.
+    """out = gain K x or, given room ``between``, gain K C⁻¹ K x. Any ``update`` is made first.
 
     Each stage runs a band behind the one before, and so finds its input in the cache. G acts on
     differences, which loses no digits on smooth x.
@@ -83,13 +86,13 @@ def helmholtz(
 
     for v in range(-band, size + band):
         ahead, behind = v + band, v if between is None else v - band
-        if turn is not None and ahead < size:
+        if update is not None and ahead < size:
             prefetch(x, ahead + SOON)
             prefetch(out, ahead + SOON)
-            prefetch(turn.solution, ahead + SOON)
-            old, solution = load(x, ahead), load(turn.solution, ahead)
-            store(turn.solution, ahead, load(turn.length, 0) * old + solution)
-            store(x, ahead, load(turn.ratio, 0) * old + load(out, ahead))
+            prefetch(update.solution, ahead + SOON)
+            old, solution = load(x, ahead), load(update.solution, ahead)
+            store(update.solution, ahead, load(update.length, 0) * old + solution)
+            store(x, ahead, load(update.ratio, 0) * old + load(out, ahead))
         if between is not None and 0 <= v < size:
             store(between, v, row(x, v))
         if 0 <= behind < size:

@@ -77,7 +77,7 @@ def test_an_unpruned_factor_solves_exactly(backend, monkeypatch):
     domain, x = Domain(Structure(MESH)), new_block(MESH.n_vertices)
     x[:] = np.random.default_rng(0).standard_normal(x.shape)
     expected = np.linalg.solve(np.diag(domain.mass) + 3 * domain.stiffness.toarray(), x)
-    cholesky.Family(domain.stiffness).factorise(domain.mass, 3.0).solve(x, x)
+    cholesky.Factoriser(domain.stiffness).factorise(domain.mass, 3.0).solve(x, x)
     assert relative_error(x, expected) < 1e-5
 
 

@@ -1,11 +1,13 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bids_app.geometry.structure import Structure
-from bids_app.spatial.lanes import WIDTH, new_block
+from bids_app.spatial.kernels import sum_maps
+from bids_app.spatial.lanes import WIDTH, empty_block, new_block
 from bids_app.spatial.prior import Domain
-from bids_app.spatial.stencil import Turn, helmholtz
+from bids_app.spatial.stencil import Update, helmholtz
 from tests.brains import voxel_box
 from tests.small_fits import MESH
 
@@ -27,7 +29,16 @@ def test_one_pass_equals_the_turn_and_then_the_dense_product(seed, domain, twice
         return kappa2 * domain.mass[:, None] * values + domain.stiffness.toarray() @ values
 
     expected = gain * product(product(direction) / domain.mass[:, None] if twice else direction)
-    turn = Turn(length, ratio, solution) if turning else None
-    helmholtz(domain.stencil, kappa2, gain, x, between if twice else None, out, turn)
+    update = Update(length, ratio, solution) if turning else None
+    helmholtz(domain.stencil, kappa2, gain, x, between if twice else None, out, update)
     np.testing.assert_allclose(out, expected, atol=1e-5 * np.abs(expected).max())
     np.testing.assert_allclose([x, solution], [direction, moved], atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 6, 259, 512])
+def test_weighted_sums_of_maps_are_the_matrix_product(size):
+    random, weights, out = np.random.default_rng(size), empty_block(3, 7), empty_block(3, size)
+    maps = random.standard_normal((size, 7), np.float32)
+    weights[:] = random.standard_normal(weights.shape)
+    sum_maps(maps, weights, out)
+    np.testing.assert_allclose(out, maps.astype(float) @ weights, atol=1e-5)
