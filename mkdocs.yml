@@ -51,6 +51,7 @@ nav:
       - design.md
       - surfaces.md
       - volumes.md
+      - regions.md
       - outputs.md
       - reports.md
       - python.md
@@ -62,6 +63,7 @@ nav:
       - validation.md
       - validation-designs.md
       - validation-groups.md
+      - validation-regions.md
       - performance.md
   - Run elsewhere:
       - containers.md

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from bids_app import settings
 from bids_app.cli.parser import LEVELS
 from bids_app.errors import UnknownLevelError, UsageError, suggestion
-from bids_app.places import Place
+from bids_app.places import Place, RoiSettings
 from bids_app.resources import granted_cores, granted_memory_gb
 from bids_app.workflows.request import Execution, Request
 
@@ -124,6 +124,13 @@ def make_request(args: Namespace, command: str) -> Request:
             f_contrasts=args.group_f_contrast,
             paired=args.paired,
             variance=args.group_variance,
+        ),
+        rois=_given(
+            RoiSettings,
+            regions=args.roi,
+            localizers=args.localizer,
+            top=args.localizer_top,
+            negligible=args.negligible,
         ),
         ar_map=args.ar_map,
         subcortex_labels=args.subcortex_labels,

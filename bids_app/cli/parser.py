@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from bids_app import settings
 from bids_app.errors import UsageError
+from bids_app.places import ATLAS_NAMES
 from bids_app.version import __version__
 
 LEVELS = ("participant", "group")
@@ -39,6 +40,13 @@ def absolute_path(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(text).expanduser().resolve()
+
+
+def _atlas(text: str) -> Path:
+    """A link is not followed, since its own name leads to the other hemisphere's file."""
+    if text.strip().lower() in ATLAS_NAMES:
+        return Path(text.strip().lower())
+    return absolute_path(str(Path(text).parent)) / Path(text).name
 
 
 def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
@@ -297,9 +305,10 @@ def _activation_options(add: _Add) -> None:
     )
     add(
         "--atlas",
-        "a dlabel.nii, or one of two label.gii, to name the regions and add a table of parcels",
-        type=absolute_path,
-        metavar="FILE",
+        "parcels that name the regions and get a table: hcp-mmp, desikan, a dlabel.nii, a NIfTI "
+        "image of labels, or one of two label.gii or annot files",
+        type=_atlas,
+        metavar="ATLAS",
     )
     add("--nifti", "also write effect, variance and active maps as volumes", action="store_true")
     add("--direction", "the sign of interest (default: positive)", choices=settings.DIRECTIONS)
@@ -312,6 +321,22 @@ def _activation_options(add: _Add) -> None:
         type=float,
         metavar="MM",
     )
+
+
+def _roi_options(add: _Add) -> None:
+    named = partial(add, action="append", type=_named_expression)
+    named(
+        "--roi",
+        'a region of interest, such as "ffa=R_FFC + sphere(40, -55, -18, 8)"; repeatable',
+        metavar="NAME=PLACE",
+    )
+    named(
+        "--localizer",
+        "within that region, take each participant's most responsive locations; repeatable",
+        metavar="NAME=[TASK:]CONTRAST",
+    )
+    add("--localizer-top", "how many of them (default: 10)", type=float, metavar="PERCENT")
+    add("--negligible", "the largest effect that would not matter", type=float, metavar="EFFECT")
 
 
 def _group_options(add: _Add) -> None:
@@ -407,6 +432,7 @@ def build_parser() -> Parser:
         ("design", _design_options),
         ("model", _model_options),
         ("activation", _activation_options),
+        ("regions of interest", _roi_options),
         ("group", _group_options),
         ("running", _running_options),
     ):

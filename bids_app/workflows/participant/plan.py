@@ -34,9 +34,10 @@ from bids_app.glm.noise import default_ar_order
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.discovery.find import find_analyses
 from bids_app.inputs.structures.ar_maps import ar_map_order, find_ar_maps
-from bids_app.inputs.structures.atlases import installed_atlas, own_atlas
+from bids_app.inputs.structures.atlases import find_atlas
 from bids_app.inputs.structures.check import GeometryCheck, axis_file, check_geometry
 from bids_app.inputs.structures.subcortex import with_structures
+from bids_app.places import ATLAS_NAMES
 from bids_app.settings import NoiseSettings
 from bids_app.workflows.failures import Failure, noting_failure, reported
 from bids_app.workflows.messages import unique
@@ -251,10 +252,8 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
 
 
 def _atlas(request: Request, analysis: Analysis, geometry: GeometryCheck) -> dict[str, Path]:
-    if request.atlas is None:
-        return installed_atlas(geometry.space, geometry.density, geometry.vertices)
     partners = {name: analysis.series(name)[0] for name in analysis.structures}
-    return own_atlas(request.atlas, geometry.vertices, partners)
+    return find_atlas(request.atlas, geometry.space, geometry.density, geometry.vertices, partners)
 
 
 def _without_tables(analysis: Analysis) -> Analysis:
@@ -288,7 +287,7 @@ def _with_earlier_requests(
         if getattr(earlier.settings, option):
             request = replace(request, **{option: True})
     if (atlas := earlier.settings.atlas) and request.atlas is None:
-        if Path(atlas).exists():
+        if atlas in ATLAS_NAMES or Path(atlas).exists():
             request = replace(request, atlas=Path(atlas))
         else:
             logger.warning("The earlier atlas %s is gone, and its tables go too.", atlas)
