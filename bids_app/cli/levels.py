@@ -4,7 +4,7 @@ The reports are a second run, so that a participant's page is drawn when one of 
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -17,11 +17,12 @@ from bids_app.workflows.base import init_report_wf
 from bids_app.workflows.execution.runner import Runner, ShowProgress
 from bids_app.workflows.failures import Failure, noting_failure, reported
 from bids_app.workflows.group.builders import init_group_wf
-from bids_app.workflows.group.plan import plan_groups
+from bids_app.workflows.group.plan import GroupPlan, plan_groups
 from bids_app.workflows.messages import unique
 from bids_app.workflows.participant.builders import init_participant_wf
-from bids_app.workflows.participant.plan import plan_participants
+from bids_app.workflows.participant.plan import ParticipantPlan, plan_participants
 from bids_app.workflows.request import Execution, Request
+from bids_app.workflows.rois import has_rois, init_rois_wf, with_group_rois, with_participant_rois
 
 logger = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ def _run_participants(request: Request, runner: Runner, dry_run: bool) -> list[F
     if unused := [option for option in request.given if option in _GROUP_OPTIONS]:
         logger.info("Only the group level uses %s.", " and ".join(unused))
     plans, failures = plan_participants(request)
+    plans = with_participant_rois(plans, failures)
     if dry_run:
         logger.info(_DRY_RUN)
         return failures
@@ -72,8 +74,9 @@ def _run_participants(request: Request, runner: Runner, dry_run: bool) -> list[F
             graphs[plan.analysis.name] = partial(init_participant_wf, plan)
     failures += runner.run(graphs)
     failed = {failure.name for failure in failures}
-    done = unique(plan.analysis.participant for plan in plans if plan.analysis.name not in failed)
-    _draw_reports(done, request, runner)
+    done = {plan.analysis.name: plan for plan in plans if plan.analysis.name not in failed}
+    failures += _measure_rois(done, runner)
+    _draw_reports(unique(plan.analysis.participant for plan in done.values()), request, runner)
     return failures
 
 
@@ -95,6 +98,7 @@ def _run_groups(request: Request, runner: Runner, dry_run: bool) -> list[Failure
             " and ".join(unused),
         )
     plans, failures = plan_groups(request)
+    plans = with_group_rois(plans, failures)
     if dry_run:
         logger.info(_DRY_RUN)
         return failures
@@ -105,9 +109,20 @@ def _run_groups(request: Request, runner: Runner, dry_run: bool) -> list[Failure
         if standing_result(request.output_dir, plan.record) is None:
             mark_outdated(request.output_dir, plan.record.names)
     lost = runner.run({plan.name: partial(init_group_wf, plan) for plan in plans})
-    if len({failure.name for failure in lost}) < len(plans):
+    failed = {failure.name for failure in lost}
+    if done := {plan.name: plan for plan in plans if plan.name not in failed}:
+        lost += _measure_rois(done, runner)
         _draw_reports([None], request, runner)
     return failures + lost
+
+
+def _measure_rois(
+    plans: Mapping[str, ParticipantPlan | GroupPlan], runner: Runner
+) -> list[Failure]:
+    """This is a run of its own, since a localizer may need the results of another task."""
+    return runner.run(
+        {name: partial(init_rois_wf, plan) for name, plan in plans.items() if has_rois(plan)}
+    )
 
 
 def _draw_reports(

@@ -15,6 +15,7 @@ from bids_app.workflows.nodes import Source, gather, identifier, ports, step_nod
 from bids_app.workflows.participant.builders import init_participant_wf
 from bids_app.workflows.participant.plan import ParticipantPlan, plan_participants
 from bids_app.workflows.request import Request
+from bids_app.workflows.rois import follow_with_rois, with_group_rois, with_participant_rois
 
 
 def init_report_wf(output_dir: Path, participant: str | None) -> Workflow:
@@ -54,13 +55,15 @@ def init_study_wf(request: Request, levels: Collection[str], name: str) -> Workf
     outputnode = ports("outputnode", "participant_maps", "group_maps", "reports")
     graphs: dict[str | None, list[Workflow]] = {}
     records: dict[str, Source] = {}
-    for plan in participants:
-        participant_wf = init_participant_wf(plan)
-        graphs.setdefault(plan.record.participant, []).append(participant_wf)
-        records[str(plan.record_file)] = participant_wf, "outputnode.record_file"
+    fitted = [(plan, init_participant_wf(plan)) for plan in participants]
+    for plan, participant_wf in fitted:
+        own = [wf for other, wf in fitted if other.record.participant == plan.record.participant]
+        last = follow_with_rois(workflow, plan, participant_wf, own)
+        graphs.setdefault(plan.record.participant, []).append(last)
+        records[str(plan.record_file)] = last, "outputnode.record_file"
     for group in groups:
         group_wf = init_group_wf(group)
-        graphs.setdefault(None, []).append(group_wf)
+        graphs.setdefault(None, []).append(follow_with_rois(workflow, group, group_wf))
         sources = [records.get(path, Path(path)) for path in group.record.sources]
         merge = gather(workflow, identifier(group.name, "members"), sources)
         workflow.connect(merge, "out", group_wf, "inputnode.record_files")
@@ -86,10 +89,12 @@ def _plan(
     groups: list[GroupPlan] = []
     if "participant" in levels:
         participants, failures = plan_participants(request)
+        participants = with_participant_rois(participants, failures)
         _raise_first(failures)
     if "group" in levels:
         planned = [Result(plan.record_file, plan.record) for plan in participants]
         groups, failures = plan_groups(request, planned)
+        groups = with_group_rois(groups, failures)
         _raise_first(failures)
     return participants, groups
 
