@@ -7,7 +7,8 @@ from typing import Any
 
 from bids_app import errors
 from bids_app.cli.main import LEVEL_ALIASES
-from bids_app.cli.parser import LEVELS, absolute_path, build_parser
+from bids_app.cli.parser import LEVELS, build_parser
+from bids_app.cli.values import absolute_path, atlas_name_or_path
 
 ROOT = Path(__file__).resolve().parents[1]
 DESCRIPTOR = ROOT / "boutiques" / "descriptor.json"
@@ -38,9 +39,9 @@ _MADE = ("output_dir", "work_dir")
 def _kind(action: argparse.Action) -> dict[str, Any]:
     if action.nargs == 0:
         return {"type": "Flag"}
-    if action.type is absolute_path and action.dest not in _MADE:
+    if action.type in (absolute_path, atlas_name_or_path) and action.dest not in _MADE:
         return {"type": "File"}
-    if action.dest == "hrf_shift":  # seconds, or "auto"
+    if action.dest in ("hrf_shift", "denoise"):  # a number, or a word such as "auto"
         return {"type": "String"}
     try:
         example = action.type("1") if callable(action.type) else None

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from bids_app.cli import main as surfbayes
 from bids_app.cli.environment import job_environment
-from bids_app.cli.parser import Parser, absolute_path
+from bids_app.cli.parser import Parser
+from bids_app.cli.values import absolute_path
 from bids_app.derivatives.dataset import DEMO_NAME
 from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
 

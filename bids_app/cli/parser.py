@@ -1,16 +1,20 @@
 """The command line's options. Nothing heavy is imported, so that --help answers at once."""
 
 import argparse
-import math
-import re
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_app import settings
+from bids_app.cli.values import (
+    absolute_path,
+    atlas_name_or_path,
+    bids_label,
+    named_expression,
+    number_or,
+    positive,
+)
 from bids_app.errors import UsageError
-from bids_app.places import ATLAS_NAMES
 from bids_app.version import __version__
 
 LEVELS = ("participant", "group")
@@ -36,66 +40,6 @@ class _Formatter(argparse.HelpFormatter):
         return f"{flags} {self._format_args(action, action.dest.upper())}".strip()
 
 
-def absolute_path(text: str) -> Path:
-    if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
-    return Path(text).expanduser().resolve()
-
-
-def _atlas(text: str) -> Path:
-    """A link is not followed, since its own name leads to the other hemisphere's file."""
-    if text.strip().lower() in ATLAS_NAMES:
-        return Path(text.strip().lower())
-    return absolute_path(str(Path(text).parent)) / Path(text).name
-
-
-def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
-    """A converter that accepts finite numbers above zero."""
-
-    def number(text: str) -> float:
-        if not 0 < kind(text) < math.inf:
-            raise argparse.ArgumentTypeError(f"must be above 0; got {text!r}")
-        return kind(text)
-
-    return number
-
-
-def _label(prefix: str) -> Callable[[str], str]:
-    def label(text: str) -> str:
-        value = text.strip().rstrip("/").removeprefix(f"{prefix}-")
-        if not re.fullmatch(r"[0-9a-zA-Z+]+", value):
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not a label. Give letters and digits, with spaces between labels"
-            )
-        return value
-
-    return label
-
-
-def _named_expression(text: str) -> tuple[str, str]:
-    name, _, expression = (part.strip() for part in text.partition("="))
-    if not name or not expression:
-        raise argparse.ArgumentTypeError(
-            f'{text!r} is not NAME=EXPRESSION, such as "faces=face - house"'
-        )
-    return name, expression
-
-
-def _number_or(kind: Callable[[str], float], what: str, *words: str) -> Callable[[str], object]:
-    """A converter that accepts a number, or one of these words."""
-
-    def convert(text: str) -> object:
-        if text.strip().lower() in words:
-            return text.strip().lower()
-        try:
-            return kind(text)
-        except ValueError:
-            choices = " nor ".join([what, *words])
-            raise argparse.ArgumentTypeError(f"{text!r} is neither {choices}") from None
-
-    return convert
-
-
 def _add_option(group: argparse._ArgumentGroup, flags: str, help: str, **options: Any) -> None:
     """Add an option under its hyphen and underscore spellings."""
     names = flags.split()
@@ -116,7 +60,7 @@ def _data_options(add: _Add) -> None:
             f"--{entity}-label",
             f"the {entity}s to take, with or without {prefix}- (default: all)",
             nargs="+",
-            type=_label(prefix),
+            type=bids_label(prefix),
             metavar="LABEL",
         )
     add(
@@ -151,21 +95,21 @@ def _design_options(add: _Add) -> None:
         "--contrast",
         'a contrast such as "faces=face - house"; repeatable. Each condition is a contrast too',
         action="append",
-        type=_named_expression,
+        type=named_expression,
         metavar="NAME=EXPRESSION",
     )
     add(
         "--f-contrast",
         'whether any of several contrasts differs from zero, as in "any=face;house"; repeatable',
         action="append",
-        type=_named_expression,
+        type=named_expression,
         metavar="NAME=EXPRESSION;...",
     )
     add(
         "--conjunction",
         'where all of several contrasts exceed the threshold, as in "both=face;house"; repeatable',
         action="append",
-        type=_named_expression,
+        type=named_expression,
         metavar="NAME=CONTRAST;...",
     )
     add("--model", "a BIDS Stats Model", type=absolute_path, metavar="FILE")
@@ -180,7 +124,7 @@ def _design_options(add: _Add) -> None:
         "--hrf-shift",
         "how much later the response comes than the model has it; auto for a shift that is clearly "
         "better, or fit for each participant's own latency (default: 0)",
-        type=_number_or(float, "seconds", "auto", "fit"),
+        type=number_or(float, "seconds", "auto", "fit"),
         metavar="SECONDS",
     )
     add(
@@ -194,7 +138,7 @@ def _design_options(add: _Add) -> None:
         "--denoise",
         "add this many noise components from the series as confounds; auto chooses on held-out "
         "runs (default: 0)",
-        type=_number_or(int, "a whole number", "auto"),
+        type=number_or(int, "a whole number", "auto"),
         metavar="N",
     )
     add(
@@ -307,7 +251,7 @@ def _activation_options(add: _Add) -> None:
         "--atlas",
         "parcels that name the regions and get a table: hcp-mmp, desikan, a dlabel.nii, a NIfTI "
         "image of labels, or one of two label.gii or annot files",
-        type=_atlas,
+        type=atlas_name_or_path,
         metavar="ATLAS",
     )
     add("--nifti", "also write effect, variance and active maps as volumes", action="store_true")
@@ -324,7 +268,7 @@ def _activation_options(add: _Add) -> None:
 
 
 def _roi_options(add: _Add) -> None:
-    named = partial(add, action="append", type=_named_expression)
+    named = partial(add, action="append", type=named_expression)
     named(
         "--roi",
         'a region of interest, such as "ffa=R_FFC + sphere(40, -55, -18, 8)"; repeatable',
@@ -357,14 +301,14 @@ def _group_options(add: _Add) -> None:
         "--group-contrast",
         "a contrast of that design's columns; repeatable",
         action="append",
-        type=_named_expression,
+        type=named_expression,
         metavar="NAME=EXPRESSION",
     )
     add(
         "--group-f-contrast",
         "whether any of several contrasts of that design differs from zero; repeatable",
         action="append",
-        type=_named_expression,
+        type=named_expression,
         metavar="NAME=EXPRESSION;...",
     )
     add(
@@ -376,7 +320,7 @@ def _group_options(add: _Add) -> None:
         "--paired",
         "analyse the first session minus the second",
         nargs=2,
-        type=_label("ses"),
+        type=bids_label("ses"),
         metavar="SESSION",
     )
 
