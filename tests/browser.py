@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from contextlib import contextmanager
 
 import pytest
 
@@ -17,6 +18,7 @@ _FLAGS = (
     "--disable-dev-shm-usage",
     "--host-resolver-rules=MAP * ~NOTFOUND",
     "--window-size=1280,1000",
+    "--disable-features=BackForwardCache",  # so that Back loads a page anew, as it does for a file
 )
 
 
@@ -52,3 +54,16 @@ def complaints(driver, path):
     ]
     outside = [url for url in requested if not url.startswith(("data:", path.as_uri()))]
     return [*(entry["message"] for entry in driver.get_log("browser")), *outside]
+
+
+@contextmanager
+def viewport(driver, width, height, media="screen"):
+    """Within this, the page has exactly this size, and the styles of ``media``."""
+    size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+    driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+    driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": media})
+    try:
+        yield
+    finally:
+        driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+        driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})

@@ -85,7 +85,8 @@ def _draw(args: argparse.Namespace) -> None:
         raise UsageError(f"{args.out} must end in {listed(_FORMATS, 'or')}.")
     if args.vmax == 0:
         raise UsageError("--vmax must be above 0.")
-    from bids_app.reports.map_files import Choices, read_drawing
+    from bids_app.reports.map_files import read_drawing
+    from bids_app.reports.other_maps import Choices
     from bids_app.reports.plot import save
 
     choices = Choices(args.map, args.vmax, args.threshold, args.surface, args.space)

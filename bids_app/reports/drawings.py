@@ -65,7 +65,7 @@ def _drawing(
         drawing = values_drawing(values, scale.limited(vmax, threshold), title, units, is_open)
     if statistic not in ("effect", "F", "z", "t") or "active" not in maps.files:
         return drawing
-    rows, name = _rows_at(source, maps, (statistic == "effect" and threshold) or 0)
+    rows, name = outlined_rows(source, maps, (statistic == "effect" and threshold) or 0)
     active = {key: (own[rows] > 0).any(axis=0) for key, own in source.read(maps, "active").items()}
     return replace(drawing, outlined=active, outline_name=name)
 
@@ -76,7 +76,7 @@ def active_at(level: Level, unit: str) -> str:
     return f"active at {short(level.sign * level.threshold)}{unit}{side}"
 
 
-def _rows_at(source: Source, maps: MapSet, threshold: float) -> tuple[list[int], str]:
+def outlined_rows(source: Source, maps: MapSet, threshold: float) -> tuple[list[int], str]:
     """The rows of the active map at the highest threshold up to this one, else at the lowest."""
     if maps.is_f_test:
         return [0], "active"

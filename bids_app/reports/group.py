@@ -53,9 +53,10 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
     ]
     fits = [(name, *side) for name, maps in drawn for side in maps.summary.items()]
     records = guard.attempt("the participants' runs", members.records, output_dir, record) or []
+    reports = {name: (output_dir / f"{name}.html").exists() for name in record.participants}
     noise = guard.attempt("the mask", diagnostics.noise_figures, guard, source)
     return {
-        "reports": {name: (output_dir / f"{name}.html").exists() for name in record.participants},
+        "reports": reports,
         "noise": noise or [guard.note()],
         "counts": guard.figure("the number of participants", _counts, source, models),
         "contrasts": [_contrast(guard, source, s) for s in activation.by_subject(models)],
@@ -64,7 +65,7 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
             for maps in sets
             if maps.method == "prevalence"
         ],
-        "members": guard.figure("the participants", members.member_table, source, records),
+        "members": guard.figure("the participants", members.member_table, source, records, reports),
         "design": guard.figure("the group design", members.design_table, record),
         "fields": guard.figure("the ranges and variances", diagnostics.field_table, source, fits),
         "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),

@@ -1,5 +1,6 @@
 """Who is in a group analysis, its design, and who stands out."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from markupsafe import Markup
@@ -37,7 +38,10 @@ def concerns(source: Source) -> list[str]:
     return [f"Unlike the other participants: {listed(far)}. Check their own reports."]
 
 
-def member_table(source: Source, members: list[ParticipantRecord]) -> Markup:
+def member_table(
+    source: Source, members: list[ParticipantRecord], reports: Mapping[str, bool]
+) -> Markup:
+    """``reports`` says of each participant whether there is one to link to."""
     scores, left_out = outlier_scores(source.result.maps), lacking_contrasts(source.result.maps)
     own: dict[str, list[ParticipantRecord]] = {}
     for record in members:
@@ -54,7 +58,12 @@ def member_table(source: Source, members: list[ParticipantRecord]) -> Markup:
     top = max([1.25 * MOST_OUTLIER_SCORE, *(score for score, _ in scores.values())])
     context = {"scored": bool(scores), "any_left_out": bool(left_out), "top": top}
     return render(
-        "members", rows=rows, table=source.record.quality, limit=MOST_OUTLIER_SCORE, **context
+        "members",
+        rows=rows,
+        reports=reports,
+        table=source.record.quality,
+        limit=MOST_OUTLIER_SCORE,
+        **context,
     )
 
 

@@ -31,6 +31,7 @@ _RESPONSES = {
     "spm": f"the canonical SPM haemodynamic response function ({ref.FRISTON.citation})",
     "glover": f"the Glover haemodynamic response function ({ref.GLOVER.citation})",
 }
+_MOST_VERSIONS = 3  # of a sentence, in a group whose participants differ
 _HYPERPRIORS = {
     "default": "under weakly informative log-normal priors",
     "paper": "under standard normal priors on log κ and log τ",
@@ -97,7 +98,9 @@ def _first_level(records: Sequence[ParticipantRecord]) -> tuple[list[str], list[
     model = [
         *shared(_regressors),
         _timing(records),
-        *shared(_nuisance, *sections.FIRST_LEVEL_SENTENCES, _noise, _prior, _adaptive_prior),
+        *shared(_nuisance),
+        noise_components.noise_component_sentence(records),
+        *shared(*sections.FIRST_LEVEL_SENTENCES, _noise, _prior, _adaptive_prior),
     ]
     return data, model
 
@@ -107,6 +110,11 @@ def _shared(write: Callable[[ParticipantRecord], str], members: Sequence[Partici
     versions = Counter(map(write, members))
     if len(versions) == 1:
         return next(iter(versions))
+    if len(versions) > _MOST_VERSIONS:
+        text, count = versions.most_common(1)[0]
+        return (
+            f"{text} [This differs between participants: it is true of {count} of {len(members)}.]"
+        )
     return " ".join(
         f"{text[:-1]} (in {count} of {len(members)} participant-level analyses)."
         for text, count in versions.most_common()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.geometry.structure import SUBCORTEX
@@ -102,9 +103,18 @@ def surface_sentence(record: ParticipantRecord) -> str:
 def subcortex_sentence(record: Record) -> str:
     if SUBCORTEX not in record.structures:
         return "The subcortex and cerebellum were not analysed."
+    mesh, origin = record.structures[SUBCORTEX].mesh, ""
+    if mesh.get("Files"):
+        labels = re.sub(
+            r"^sub-[^_]+_(ses-[^_]+_)?", "the participant's ", Path(mesh["Files"][0]).name
+        )
+        origin = (
+            f" They were the volumes' own voxels, in {mesh['Space']} space and not interpolated, "
+            f"each labelled by the nearest voxel of {labels}."
+        )
     return (
         "The voxels of the subcortex and cerebellum were fitted as one three-dimensional lattice, "
-        "which linked neighbours only within the same structure."
+        f"which linked neighbours only within the same structure.{origin}"
     )
 
 

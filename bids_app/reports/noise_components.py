@@ -1,6 +1,6 @@
 """What --denoise did: the curve that chose the components, where they came from, and their cost."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from markupsafe import Markup
@@ -13,10 +13,10 @@ from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm import components
 from bids_app.reports import colours
 from bids_app.reports.figures import values_figure
+from bids_app.reports.methods_data import span
 from bids_app.reports.page import Guard, Section, render
 from bids_app.reports.source import Source
 from bids_app.reports.timing import line_plot
-from bids_app.wording import counted
 
 COLUMN = "noise_component_"  # how the design's columns of components begin
 
@@ -56,16 +56,17 @@ def _quiet_figure(source: Source) -> Markup:
     return values_figure(source.tiles(), shares, colours.share_scale(), ends=False, **words)
 
 
-def noise_component_sentence(record: ParticipantRecord) -> str:
-    found = record.denoising
-    if found is None:
+def noise_component_sentence(records: Sequence[ParticipantRecord]) -> str:
+    found = [record.denoising for record in records if record.denoising]
+    if not found:
         return ""
-    if not found.components:
+    counts = [record.denoising.components if record.denoising else 0 for record in records]
+    if not any(counts):
         return "Held-out runs showed no gain from noise components, so none were included."
     text = (
-        f"Each run's model also included {counted(found.components, 'noise component')}, from a "
+        f"It also included {span(counts)} noise component{'s' if max(counts) > 1 else ''}, from a "
         f"principal component analysis of the series, smoothed by {components.FWHM:g} mm, at the "
         "locations where the task explained nothing"
     )
     chosen = "; their number was chosen by how well the effects predicted held-out runs"
-    return f"{text}{chosen if found.numbers else ''}."
+    return f"{text}{chosen if any(own.numbers for own in found) else ''}."

@@ -9,6 +9,7 @@ from bids_app.derivatives.record import MapSet
 from bids_app.geometry.structure import CIFTI_NAMES, SUBCORTEX
 from bids_app.reports.page import number, part_name, short
 from bids_app.reports.source import Source
+from bids_app.wording import structure_name
 
 _HEMISPHERES = {name: hemi for hemi, name in CIFTI_NAMES.items()}
 _PEAK_COLUMNS = {"z": "peak_z", "x_mm": "x", "y_mm": "y", "z_mm": "z", "vertex": "peak_vertex"} | {
@@ -36,6 +37,7 @@ class Peak:
     z: float | None
     p: str
     level: int | None  # the row of the active map that it lies in
+    echoes: str = ""  # of a subcortical region: the stronger cortex that lies beside it
 
     @property
     def coordinates(self) -> str:
@@ -69,6 +71,7 @@ def read_regions(source: Source, maps: MapSet) -> tuple[list[Region], list[Peak]
                 outside.append(_peak(source, maps, row, None))
             else:
                 region = int(row["region"]) - 1
+                row["stronger_cortex"] = rows[region].get("stronger_cortex")
                 inside[region].append(_peak(source, maps, row, levels[region]))
     regions = []
     for row, level, z_peaks in zip(rows, levels, inside, strict=True):
@@ -103,6 +106,7 @@ def _peak(source: Source, maps: MapSet, row: dict[str, Any], level: int | None) 
         z=row.get("peak_z"),
         p="" if row["p_fwer"] is None else p_text(row["p_fwer"], least_p(source, maps)),
         level=level,
+        echoes=structure_name(row.get("stronger_cortex") or ""),
     )
 
 

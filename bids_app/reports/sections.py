@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, Record
 from bids_app.reports.alignment import alignment_sections
 from bids_app.reports.between_people import dependence_sentence, spread_sections
-from bids_app.reports.noise_components import noise_component_sections, noise_component_sentence
+from bids_app.reports.noise_components import noise_component_sections
 from bids_app.reports.page import Guard, Section
 from bids_app.reports.source import Source
 
@@ -26,7 +26,7 @@ PARTICIPANTS: list[SectionWriter] = [spread_sections]
 DIAGNOSTICS: list[SectionWriter] = [alignment_sections, noise_component_sections]
 
 # After the nuisance terms. A group's paragraph has them too, from its participants' records.
-FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = [noise_component_sentence]
+FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = []
 
 # After the group's design and models.
 GROUP_SENTENCES: list[Callable[[GroupRecord], str]] = [dependence_sentence]

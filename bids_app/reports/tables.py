@@ -28,7 +28,7 @@ def region_table(source: Source, maps: MapSet) -> Markup:
     peaks = [peak for region in regions for peak in (region.peak, *region.z_peaks)] + outside
     has = {
         key: any(getattr(peak, key) not in (None, "") for peak in peaks)
-        for key in ("parcel", "effect", "f", "z", "p", "vertex")
+        for key in ("parcel", "effect", "f", "z", "p", "vertex", "echoes")
     }
     return render(
         "regions",

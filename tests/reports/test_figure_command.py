@@ -12,7 +12,8 @@ from bids_app.cli.figure import main
 from bids_app.formats.maps import gifti_bytes, surface_bytes
 from bids_app.reports import plot
 from bids_app.reports.group import write_group_report
-from bids_app.reports.map_files import Choices, read_drawing
+from bids_app.reports.map_files import read_drawing
+from bids_app.reports.other_maps import Choices
 from tests.reports.pages import Page, cool, warm
 from tests.stored_results import WHOLE_BRAIN, group_record, hemisphere, store
 
