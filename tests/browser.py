@@ -57,8 +57,8 @@ def complaints(driver, path):
 
 
 @contextmanager
-def viewport(driver, width, height, media="screen"):
-    """Within this, the page has exactly this size, and the styles of ``media``."""
+def viewport(driver, width, height, media=""):
+    """Within this, the page has exactly this size, and any ``media``, such as print."""
     size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
     driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
     driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": media})

@@ -42,6 +42,12 @@ def weighted_sum(weights: dict[str, float]) -> str:
     return text.removeprefix(" +").strip()
 
 
+def bracketed_sum(weights: dict[str, float]) -> str:
+    """The same, in brackets if it has several terms, so that it can stand in a list."""
+    text = weighted_sum(weights)
+    return f"({text})" if np.count_nonzero(list(weights.values())) > 1 else text
+
+
 def any_of(rows: Sequence[dict[str, float]]) -> str:
     return f"F test of {'; '.join(map(weighted_sum, rows))}"
 
@@ -51,7 +57,7 @@ def definition(record: Record, maps: MapSet) -> str:
     if has_own_weights(record, maps):
         text = maps.expression
     elif maps.is_conjunction:
-        text = f"conjunction of {listed(map(weighted_sum, maps.rows))}"
+        text = f"conjunction of {listed(map(bracketed_sum, maps.rows))}"
     elif maps.rows:
         text = any_of(maps.rows)
     else:

@@ -71,7 +71,7 @@ def _find_in_records(path: Path) -> tuple[Result[Any], MapSet, str] | None:
 def _row(path: Path, asked: str | None, header: Header, names: Sequence[str]) -> int | None:
     if asked is None:
         return None
-    plain = [name.removesuffix("%") for name in names]
+    plain = [name.removesuffix("%").replace("\N{MINUS SIGN}", "-") for name in names]
     if asked.removesuffix("%") in plain:
         return plain.index(asked.removesuffix("%"))
     if asked.isdecimal() and 1 <= int(asked) <= header.volumes:

@@ -5,6 +5,7 @@ import math
 from bids_app.derivatives.record import GroupRecord, MapSet, Record
 from bids_app.reports import references as ref
 from bids_app.reports.definitions import (
+    bracketed_sum,
     has_own_weights,
     is_condition,
     term_definition,
@@ -29,7 +30,7 @@ def contrast_sentences(record: Record) -> list[str]:
             which = f"The effect of {which}"
         sentences.append(f"{which} was {'also ' if asked else ''}compared with the baseline.")
     for maps in contrasts:
-        rows = [_in_brackets(weighted_sum(row)) for row in maps.rows]
+        rows = [bracketed_sum(row) for row in maps.rows]
         if maps.is_conjunction:
             sentences.append(
                 f"The conjunction {maps.contrast} asked where {listed(rows)} "
@@ -49,10 +50,6 @@ def _sum(record: Record, maps: MapSet) -> str:
 
 def _defined(name: str, definition: str) -> str:
     return name if name == definition else f"{name} (defined as {definition})"
-
-
-def _in_brackets(text: str) -> str:
-    return f"({text})" if " + " in text or " \N{MINUS SIGN} " in text else text
 
 
 def _is_rescaled(maps: MapSet) -> bool:
@@ -80,6 +77,6 @@ def term_sentences(record: GroupRecord) -> list[str]:
         sentences.append(f"Across participants, it estimated {defined}.")
     for term, weights in record.f_terms.items():
         rows = (dict(zip(record.design.columns, row, strict=True)) for row in weights)
-        sums = listed((_in_brackets(weighted_sum(row)) for row in rows), "or")
+        sums = listed((bracketed_sum(row) for row in rows), "or")
         sentences.append(f"The F test {term} asked whether {sums} differed from zero.")
     return sentences

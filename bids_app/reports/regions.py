@@ -7,6 +7,7 @@ import pandas as pd
 
 from bids_app.derivatives.record import MapSet
 from bids_app.geometry.structure import CIFTI_NAMES, SUBCORTEX
+from bids_app.inference.estimate import ANY_EFFECT
 from bids_app.reports.page import number, part_name, short
 from bids_app.reports.source import Source
 from bids_app.wording import structure_name
@@ -61,7 +62,7 @@ class Region:
 def read_regions(source: Source, maps: MapSet) -> tuple[list[Region], list[Peak]]:
     """The regions in their table's order, and the peaks that passed the test but are in none."""
     rows = _records(_with_all_columns(source.table(maps, "regions")))
-    names = [name.removesuffix(source.unit) for name in source.level_names(maps)]
+    names = [ANY_EFFECT] if maps.is_f_test else [level.name for level in source.levels]
     levels = [names.index(row["map"]) for row in rows]
     inside: list[list[Peak]] = [[] for _ in rows]
     outside = []

@@ -105,7 +105,9 @@ class Source:
         """Those of the rows of its active or prevalence map."""
         if maps.is_f_test or (maps.rows and not maps.is_conjunction):
             return [ANY_EFFECT]
-        return [f"{level.name}{self.unit}" for level in self.levels]
+        return [
+            f"{level.name}{self.unit}".replace(" -", " \N{MINUS SIGN}") for level in self.levels
+        ]
 
     @property
     def units(self) -> str:

@@ -64,16 +64,20 @@ def _line_of_regions(
     if not found:
         return None
     (name, lowest), (top_name, highest) = found[0], found[-1]
-    sizes: dict[str, float] = {}
-    for region in lowest:
-        sizes[region.unit] = sizes.get(region.unit, 0) + region.size
     peaks = [peak for region in lowest for peak in region.z_peaks]
     return Line(
         found=counted(len(lowest), "region") + (f" {name}" if lowest[0].peak.f is None else ""),
-        remark=f"{len(highest):,} {top_name}" if len(found) > 1 else "",
-        size=listed(f"{number(size, 2)}\N{NO-BREAK SPACE}{unit}" for unit, size in sizes.items()),
+        remark=f"{_size(highest)} {top_name}" if len(found) > 1 else "",
+        size=_size(lowest),
         peak=max(peaks or [region.peak for region in lowest], key=_strength),
     )
+
+
+def _size(regions: Sequence[Region]) -> str:
+    sizes: dict[str, float] = {}
+    for region in regions:
+        sizes[region.unit] = sizes.get(region.unit, 0) + region.size
+    return listed(f"{number(size, 2)}\N{NO-BREAK SPACE}{unit}" for unit, size in sizes.items())
 
 
 def _strength(peak: Peak) -> float:

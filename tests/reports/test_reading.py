@@ -44,7 +44,7 @@ def fitted(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    """Made-up results of two tasks, and of a group with an outlier, a wide design and a lost map."""
+    """Made-up results: two tasks, and a group with an outlier, a wide design and a lost map."""
     folder = tmp_path_factory.mktemp("study")
     settings = {"FWER": 0.05, "Atlas": "atlas.dlabel.nii", "Direction": "both"}
     for task in ("faces", "motor"):
@@ -96,7 +96,7 @@ def test_the_first_screen_has_a_line_for_each_direction_of_what_was_asked_for(sh
     above, below, conjunction = texts(page, "#summary table:not(.findings) tbody tr")
     assert above.startswith("difference = left hand - right hand 1 region above 0%")
     assert below.startswith("1 region below 0%")
-    assert conjunction.startswith("both conjunction of left hand and left hand - right hand 1 reg")
+    assert conjunction.startswith("both conjunction of left hand and (left hand - right hand) 1")
     peak = pd.read_csv(one(fitted.parent, "*difference_peaks.tsv"), sep="\t").query("z > 0").iloc[0]
     assert f"{peak['effect']:.1f}% (z = " in above
     assert f"at {', '.join(str(round(peak[f'{axis}_mm'])) for axis in 'xyz')} Left cortex" in above

@@ -31,9 +31,10 @@ def plain(text):
 def test_a_line_gives_the_regions_their_size_and_their_peak_or_says_nothing(tmp_path):
     page = report(tmp_path, make_record(hemispheres="L", settings={"FWER": 0.05}))
     (result,) = find_results(tmp_path, "01")
-    row = result.table(result.maps[0], "regions").iloc[0]
+    table = result.table(result.maps[0], "regions")
+    row, sizes = table.iloc[0], [f"{area:,.0f} mm²" for area in table["area_mm2"]]
     place = ", ".join(str(round(row[axis])) for axis in "xyz")
-    found = f"1 region above 0% 1 above 1% {row['area_mm2']:,.0f} mm² {row['peak_effect']:.1f}%"
+    found = f"1 region above 0% {sizes[2]} above 1% {sizes[0]} {row['peak_effect']:.1f}%"
     assert f"a against the baseline {found} at {place} Left cortex 0.0020" in plain(page.summary)
     assert "b against the baseline nothing" in page.summary
     assert "the right cortex; the subcortex and cerebellum" in page.summary
