@@ -12,12 +12,13 @@ from bids_app.reports.alignment import alignment_sections
 from bids_app.reports.between_people import dependence_sentence, spread_sections
 from bids_app.reports.noise_components import noise_component_sections
 from bids_app.reports.page import Guard, Section
+from bids_app.reports.rois import roi_sections, roi_sentences
 from bids_app.reports.source import Source
 
 SectionWriter = Callable[[Guard, Source], Iterable[Section]]
 
 # After the contrasts, at both levels.
-RESULTS: list[SectionWriter] = []
+RESULTS: list[SectionWriter] = [roi_sections]
 
 # After the group's table of participants and its design.
 PARTICIPANTS: list[SectionWriter] = [spread_sections]
@@ -32,4 +33,4 @@ FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = []
 GROUP_SENTENCES: list[Callable[[GroupRecord], str]] = [dependence_sentence]
 
 # After the active regions and their test, at both levels.
-INFERENCE_SENTENCES: list[Callable[[Record], str]] = []
+INFERENCE_SENTENCES: list[Callable[[Record], str]] = [roi_sentences]
