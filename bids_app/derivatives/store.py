@@ -18,6 +18,7 @@ from numpy.lib.npyio import NpzFile
 
 from bids_app.derivatives.record import FitRecord, from_plain, to_plain
 from bids_app.errors import DataError, MissingFitError, SurfbayesError
+from bids_app.formats.arrays import save_npz
 from bids_app.formats.atomic import atomic_path
 from bids_app.formats.rows import read_rows
 from bids_app.geometry.lattice import Lattice
@@ -171,7 +172,7 @@ def _write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]
     whole = {"format": kind, "format_version": FORMAT_VERSION, **header}
     text = json.dumps(whole, default=lambda number: number.item())
     with atomic_path(path) as partial, partial.open("wb") as file:
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        save_npz(file, {"header": np.frombuffer(text.encode(), np.uint8), **arrays})
 
 
 @contextmanager

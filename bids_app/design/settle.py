@@ -17,6 +17,7 @@ from bids_app.design.samples import StructureSeries, shared_sample, take_samples
 from bids_app.errors import DataError
 from bids_app.glm.unsteady import unsteady_volumes
 from bids_app.glm.wild import wild_volumes
+from bids_app.threads import each
 from bids_app.wording import counted, numbered
 
 
@@ -103,8 +104,10 @@ def _volumes_to_leave_out(
     """A run's unsteady first volumes, and its wild ones, from each structure's series."""
     regressors, found = checked(run, name, settings.intercept), set[int]()
     # Each structure is judged alone, since a fault may reach only one of them.
-    for bold in parts if settings.find_wild else ():
-        found.update(wild_volumes(bold, regressors).tolist())
+    if settings.find_wild:
+        locations = sum(bold.shape[1] for bold in parts)
+        for own in each(lambda bold: wild_volumes(bold, regressors), parts, locations):
+            found.update(own.tolist())
     wild = sorted(found)
     if not settings.find_unsteady:
         return [], wild

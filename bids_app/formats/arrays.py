@@ -2,9 +2,10 @@
 
 import io
 import zipfile
+import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -12,12 +13,26 @@ from bids_app.errors import DataError, MissingInputError
 from bids_app.formats.atomic import write_bytes
 
 RUN_AGAIN = "Run the job that wrote it again."
-_DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+
+
+def save_npz(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    """As ``numpy.savez``, with whole numbers compressed. Floats would shrink by only a tenth."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            array, member = np.asarray(values), zipfile.ZipInfo(f"{name}.npy")
+            if array.dtype.kind in "bi":
+                content = io.BytesIO()
+                np.lib.format.write_array(content, array)
+                archive.writestr(member, content.getvalue(), zipfile.ZIP_DEFLATED, compresslevel=1)
+            else:
+                with archive.open(member, "w", force_zip64=True) as stream:
+                    np.lib.format.write_array(stream, array, allow_pickle=False)
 
 
 def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
+    save_npz(buffer, arrays)
     return buffer.getvalue()
 
 
