@@ -45,10 +45,9 @@ def save_estimates(
     atlas = load_atlas(Path(given.atlas_file), geometry) if isdefined(given.atlas_file) else None
     structures = mask.structures if mask else given.structures
     inside = mask.locations[structure.name] if mask else None
-    outputs = [
-        estimate.outputs(structure, given.activation, structures, atlas, given.parcels, inside)
-        for estimate in estimates
-    ]
+    asked = structure, given.activation, structures, atlas, given.parcels, inside
+    # A loop's variable would keep one contrast's draws alive while the next are made.
+    outputs = list(map(lambda estimate: estimate.outputs(*asked), estimates))  # noqa: C417
     if mask:
         mask.warn_if_without_data(structure.name, [own.maps for own in outputs])
     save_outputs(folder / "maps.npz", structure.name, run, outputs)
