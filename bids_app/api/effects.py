@@ -1,6 +1,7 @@
 """The result of a contrast, as Python users see it."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +12,14 @@ from bids_app.errors import UsageError
 from bids_app.geometry.structure import Structure
 from bids_app.inference import excursions
 from bids_app.inference.estimate import Estimate
+from bids_app.inference.intervals import Means
 from bids_app.settings import DEFAULT_FWER, SIGNS, ActivationSettings, check_choice
 from bids_app.threads import all_granted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
 
 
 class Effect:
@@ -31,11 +35,17 @@ class Effect:
     """
 
     def __init__(
-        self, estimate: Estimate, structure: Structure, scaled: bool, structures: int
+        self,
+        estimate: Estimate,
+        structure: Structure,
+        scaled: bool,
+        structures: int,
+        region_mean: Callable[[np.ndarray], Means] | None = None,
     ) -> None:
         assert isinstance(estimate.effect, excursions.ContrastPosterior)
         self._estimate, self._posterior = estimate, estimate.effect
         self._structure, self._scaled, self._structures = structure, scaled, structures
+        self._region_mean = region_mean
 
     @property
     def mean(self) -> np.ndarray:
@@ -138,6 +148,33 @@ class Effect:
         table = outputs.tables["regions"]
         table.insert(0, "contrast", self._estimate.contrast.name)
         return table
+
+    @all_granted()
+    def roi(self, mask: ArrayLike) -> pd.Series:
+        """The mean effect in a region of interest, with the spatial prior left aside.
+
+        Parameters
+        ----------
+        mask : array
+            V true or false values, chosen without looking at this contrast.
+
+        Returns
+        -------
+        Series
+            ``effect``, the mean of the unsmoothed estimates weighted by area; the ends of its 95%
+            confidence interval, ``effect_low`` and ``effect_high``; ``t``, ``dof``, and the
+            two-sided ``p``. A group's is the regression of its participants' means.
+
+        Examples
+        --------
+        >>> fit.contrast("face - house").roi(labels == 18)["p"]
+        """
+        assert self._region_mean is not None
+        fitted = np.isfinite(self.mean)
+        inside = checked_mask(mask, fitted)
+        if 2 * np.sum(inside & fitted) < inside.sum():
+            log.warning("The region is mostly without data. Only its fitted part is measured.")
+        return self._region_mean(inside).table().iloc[0].rename(self._estimate.contrast.name)
 
     def plot(
         self,
