@@ -1,29 +1,25 @@
-"""The group level's time and memory at 20 and at 200 participants, through the command line.
+"""A group of many whole brains, for the group level's time and memory in benchmarks.performance.
 
-python -m benchmarks.group_scaling [--sizes 20 200] [--small]
-
-One participant of HCP's size is simulated and fitted, on all 91k grayordinates; with --small, the
-demo's first on the left fsaverage5. The group is made of copies of its results under new names,
-with one of four sets of noise added to the estimates so that they differ.
+One participant of HCP's size is simulated and fitted, on all 91k grayordinates. The group is made
+of copies of its results under new names, with one of four sets of noise added to the estimates so
+that they differ.
 """
 
-import argparse
 import os
-import shutil
 import sys
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks import hcp_study
-from benchmarks.measuring import SURFBAYES, Targets, measure
-from bids_app.cli import simulate
+from benchmarks.measuring import SURFBAYES, measure
 from bids_app.derivatives.store import load_fit, read_record, save_fit
 
-_DISTINCT, _MOST_GB = 4, 4
-_SLACK = 1.1  # for the noise of a timing
+_DISTINCT = 4
+# Each release has this module, and copies its own results.
+_GROW = (
+    "import pathlib, sys; from benchmarks.group_scaling import grow; "
+    "grow(pathlib.Path(sys.argv[1]), int(sys.argv[2]))"
+)
 
 
 def copy_results(output_dir, old, new):
@@ -56,40 +52,10 @@ def grow(output_dir, size):
             add_noise(path, np.random.default_rng(number))
 
 
-def write_small_study(folder):
-    simulate.write_study(folder, 1)
-    for path in folder.rglob("*hemi-R*"):
-        path.unlink()
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[20, 200])
-    parser.add_argument("--small", action="store_true")
-    options, costs = parser.parse_args(), {}
-    with tempfile.TemporaryDirectory() as folder:
-        study, out = Path(folder, "study"), Path(folder, "out")
-        (write_small_study if options.small else hcp_study.write_study)(study)
-        _show("participant", 1, measure(SURFBAYES, study, out, "participant", "--nprocs", 1))
-        for size in sorted(options.sizes):
-            grow(out, size)
-            labels = [f"{number + 1:02}" for number in range(size)]
-            chosen = "--participant-label", *labels
-            costs[size] = measure(SURFBAYES, study, out, "group", "--nprocs", 1, *chosen)
-            _show("group", size, costs[size])
-            shutil.rmtree(out / "group")
-    few, many, targets = min(costs), max(costs), Targets()
-    if few < many:
-        growth = costs[many].cpu / costs[few].cpu
-        targets.check(f"time, {many} / {few}", growth, most=round(_SLACK * many / few, 1))
-    targets.check(f"GB, {many}", costs[many].gigabytes, most=_MOST_GB)
-    return int(not targets.met)
-
-
-def _show(level, size, cost):
-    each = f"{cost.cpu / size:.2f} s each"
-    print(f"{level} level, {size}: {cost.cpu:.1f} s of CPU, {each}, {cost.gigabytes:.2f} GB")
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+def group_cost(study, out, size, code):
+    """That of the default models on two cores, with the checkout ``code``."""
+    measure(SURFBAYES, study, out, "participant", "--nprocs", 2, code=code)
+    measure(sys.executable, "-c", _GROW, out, size, code=code)
+    labels = [f"{number + 1:02}" for number in range(size)]
+    options = "--nprocs", 2, "--participant-label", *labels
+    return measure(SURFBAYES, study, out, "group", *options, code=code)

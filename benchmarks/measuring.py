@@ -12,6 +12,8 @@ from pathlib import Path
 import psutil
 
 SURFBAYES = Path(sys.executable).with_name("surfbayes")
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "c381063"  # 0.2.0
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "MKL_NUM_THREADS")
 
 
@@ -23,13 +25,26 @@ class Cost:
     output: str
 
 
-def measure(*command, threads=1):
-    """``threads`` limits the numerical libraries; None leaves them to themselves."""
+def checked_out_release(folder):
+    """A copy of the release that speed and accuracy are held against, from this repository."""
+    if not (copy := folder / "release").exists():
+        copy.mkdir()
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", copy], input=archive, check=True)
+    return copy
+
+
+def measure(*command, threads=1, code=ROOT):
+    """``threads`` limits the numerical libraries; None leaves them to themselves.
+
+    ``code`` is the checkout to run.
+    """
     environment = {name: value for name, value in os.environ.items() if name not in _THREADS}
     environment |= dict.fromkeys(_THREADS, str(threads)) if threads else {}
+    environment["PYTHONPATH"] = str(code)
     peak, before, start = 0, sum(os.times()[2:4]), time.perf_counter()
     with tempfile.TemporaryFile("w+") as output:
-        process = psutil.Popen(list(map(str, command)), stdout=output, env=environment)
+        process = psutil.Popen(list(map(str, command)), stdout=output, env=environment, cwd=code)
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
