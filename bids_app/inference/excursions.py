@@ -111,9 +111,6 @@ class ContrastPosterior:
         return _count_together(order, margin, np.float32(sign), self.deviations) / self.draws
 
 
-Effect = ContrastPosterior
-
-
 class Mixture(ContrastPosterior):
     """The average of several effects' means, probabilities and excursion functions."""
 

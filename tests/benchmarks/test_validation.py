@@ -4,11 +4,23 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import classical, other_nulls, paper, real_noise, retest
+from benchmarks import (
+    classical,
+    data_multiple,
+    denoising,
+    masks,
+    other_nulls,
+    paper,
+    real_noise,
+    retest,
+)
 from benchmarks.comparison import FORREST, MSC, real_recordings
-from benchmarks.methods import CLASSICAL, DEFAULT, STATIONARY, UNCORRECTED
+from benchmarks.methods import CLASSICAL, DEFAULT, REGIONS, STATIONARY, UNCORRECTED
 from benchmarks.phantom import VOXELS, make_phantom
+from benchmarks.planting import falsified
 from bids_app.geometry.mesh import face_areas
+from bids_app.inference.t_tests import t_test
+from bids_app.settings import ActivationSettings
 
 
 @pytest.fixture(scope="module")
@@ -16,6 +28,7 @@ def msc(real_data):
     return real_recordings(real_data / MSC)
 
 
+@pytest.mark.slow
 def test_classical_t_maps_agree_with_nilearn(msc):
     table = classical.agreement_table(msc)
     assert (table["Least correlation"] >= 0.99).all()
@@ -50,6 +63,7 @@ def test_the_papers_simulation_favours_the_joint_set(tmp_path, capsys):
     assert "| 2 | Joint | 0.99" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_null_maps_of_real_noise_stay_empty(msc, capsys):
     rows = pd.DataFrame(real_noise.null(msc, designs=6)).assign(Data="MSC")
     table = real_noise.means(rows, "Method")
@@ -60,6 +74,7 @@ def test_null_maps_of_real_noise_stay_empty(msc, capsys):
     assert "| MSC | default | 48 |" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_planted_discs_keep_their_height_and_are_covered(real_data):
     run = real_recordings(real_data / FORREST, real_noise.FORREST_VERTICES, structures=("L",))
     table = real_noise.means(pd.DataFrame(real_noise.planted(run, 1, ["discs"])), "Method")
@@ -70,11 +85,52 @@ def test_planted_discs_keep_their_height_and_are_covered(real_data):
 
 
 @pytest.mark.parametrize("study", [other_nulls.f_tests, other_nulls.shifts])
+@pytest.mark.slow
 def test_f_tests_and_automatic_shifts_find_little_in_real_noise(msc, study):
     assert pd.DataFrame(study(msc, designs=10))["Wrong"].mean() <= 0.15
 
 
+@pytest.mark.slow
 def test_our_maps_foretell_the_other_run_better_than_smoothing(msc):
     table = retest.study(msc).loc["Against rest"]
     assert table.loc[DEFAULT, "Squared error"] < 0.92 * table.loc[CLASSICAL, "Squared error"]
     assert table.loc[DEFAULT, "At peaks"] <= 4.8 < table.loc[STATIONARY, "At peaks"]
+
+
+@pytest.mark.slow
+def test_blobs_added_to_the_estimates_are_as_if_planted_in_the_series(msc):
+    real, design, blobs, seed = next(data_multiple.false_runs(msc, 1))
+    run, weights = falsified(real, design), np.ones(1)
+    truth = 8 * data_multiple.unit_of(run) * blobs["medium"].shape
+    planted = falsified(real, design, truth[None])
+    ours = data_multiple.ParticipantTests(run, seed).tests(weights, truth)[DEFAULT]
+    np.testing.assert_allclose(ours.z, planted.unsmoothed().t_test(weights).z, atol=0.01)
+    theirs = data_multiple.VertexTest(real, design, seed).p(weights, truth)[CLASSICAL]
+    expected = t_test(planted.classical(seed=seed), weights).maps(ActivationSettings())["fwer"][0]
+    assert np.any(expected < 0.05)
+    np.testing.assert_allclose(theirs[expected < 0.5], expected[expected < 0.5], atol=0.01)
+
+
+@pytest.mark.slow
+def test_compact_blobs_need_less_data_than_with_a_smoothed_test_of_regions(msc):
+    found = data_multiple.trials(msc, 2)
+    ours, theirs = (data_multiple.half_found(found[m], "compact", 0.05) for m in (DEFAULT, REGIONS))
+    assert (theirs / ours) ** 2 > 1.2
+
+
+@pytest.mark.slow
+def test_noise_components_take_from_a_network_and_spare_blobs(msc):
+    kept = pd.DataFrame(denoising.heights_kept(msc, 2)).groupby("Truth")["Height kept"].mean()
+    assert kept["network, 2"] < 0.7 and kept["medium blobs, 5"] > 0.85
+
+
+@pytest.mark.slow
+def test_masks_and_half_true_conjunctions_find_little(msc):
+    rows = pd.DataFrame([*masks.participants(msc, 10), *masks.population(20)])
+    assert rows.groupby("Test")["Both"].mean().max() <= 0.15  # of 40 maps or more
+
+
+@pytest.mark.slow
+def test_a_mask_shows_the_face_area_that_the_whole_brain_hides(real_data, tmp_path):
+    whole, masked = masks.face_area(tmp_path)
+    assert whole["Active vertices"] == 0 < masked["Active vertices"]
