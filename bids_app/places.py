@@ -3,6 +3,7 @@
 Only the standard library is imported here, so that the command line starts at once.
 """
 
+import glob
 import math
 import re
 from dataclasses import dataclass
@@ -93,7 +94,7 @@ def _first_term(rest: str, whole: str) -> tuple[str | Sphere | Path, int]:
     pieces = rest.split("+")
     for count in range(2, len(pieces) + 1):
         joined = "+".join(pieces[:count])
-        if isinstance(path := _name_or_file(joined), Path) and path.is_file():
+        if isinstance(path := _name_or_file(joined), Path) and _exists(path):
             return path, len(joined)
     term = pieces[0].strip()
     if not term:
@@ -104,6 +105,12 @@ def _first_term(rest: str, whole: str) -> tuple[str | Sphere | Path, int]:
     if re.match(r"sphere\s*[(\[]", term, re.IGNORECASE):
         raise _bad_sphere(whole)
     return _name_or_file(term), len(pieces[0])
+
+
+def _exists(path: Path) -> bool:
+    """For any participant, if it differs between them."""
+    pattern = glob.escape(str(path.relative_to(path.anchor))).replace(PARTICIPANT, "*")
+    return any(Path(path.anchor).glob(pattern))
 
 
 def _name_or_file(text: str) -> str | Path:

@@ -217,3 +217,19 @@ def test_desikan_comes_from_templateflow(tmp_path, monkeypatch):
     (cache_folder() / "tpl-fsaverage").mkdir()
     write_labels(tmp_path / "tpl-fsaverage" / name, np.ones(10242), ["fusiform"])
     assert atlas_name(find_atlas("desikan", "fsaverage5", None, {"L": 10242})) == "desikan"
+
+
+def test_a_mask_in_a_participants_own_space_fits_only_what_lies_there(tmp_path, caplog):
+    name = "sub-{}_task-a+b_space-T1w_mask.nii.gz"
+    write_volume(
+        tmp_path / name.format("01"), np.ones((1, 1, 1), "i2"), np.diag([200, 200, 200, 1])
+    )
+    place, voxels = Place.parse(str(tmp_path / name.format("{sub}"))), geometry("subcortex", BOX)
+    geometries = {"subcortex": replace(voxels, description={"Space": "MNI152NLin6Asym"})}
+    with pytest.raises(DataError, match="Bring it to that space"):
+        Locator(geometries, {}).locate(place, "01")
+    found = Locator(geometries | {"L": geometry("L", SHAPES["L"])}, {}).locate(place, "01")
+    assert found["L"].all() and not found["subcortex"].any()
+    assert "marks nothing there" in caplog.text
+    with pytest.raises(DataError, match="fits nobody else"):
+        counts(tmp_path / name.format("01"), "02")

@@ -1,5 +1,6 @@
 """The atlas that names an analysis's regions: the user's own, or one that is at hand."""
 
+import logging
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -21,9 +22,12 @@ from bids_app.geometry.ribbon import Grid
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.anatomy.templates import Template, cache_folder, try_download
 from bids_app.inputs.structures.companions import files_by_structure, for_side
-from bids_app.inputs.structures.coordinates import is_in_own_space, sample_volume, standard_points
+from bids_app.inputs.structures.coordinates import points_for, sample_volume
 from bids_app.inputs.structures.geometry import Geometry
 from bids_app.places import ATLAS_NAMES
+from bids_app.wording import structure_name
+
+log = logging.getLogger(__name__)
 
 _DESIKAN = "_atlas-Desikan2006_seg-aparc_"
 _HCP_PARCELS, _HCP_ROWS = "mmp_1.0.npz", "fMRI_vertex_info_32k.npz"
@@ -202,18 +206,19 @@ def load_atlas(path: Path, geometry: Geometry) -> Atlas:
     """The parcels on the locations of a structure's maps, from a file that ``find_atlas`` gave."""
     output = geometry.structure.output
     if path.suffix not in (".annot", ".npz") and read_header(path).kind == "volume":
-        points = output.points if is_in_own_space(path) else standard_points(geometry)
+        if (points := points_for(path, geometry)) is None:
+            log.warning(
+                "The atlas %s is in T1w space and the %s in MNI space, so that has no parcels.",
+                path,
+                structure_name(geometry.hemi),
+            )
+            return Atlas(np.zeros(output.size, int), {})
         keys = np.round(np.nan_to_num(sample_volume(path, points))).astype(int)
         return _atlas(keys, volume_label_names(path))
     keys, names = _read_keys(path, geometry.hemi)
     if isinstance(output.shape, Lattice):
         keys = np.append(keys, 0)[voxel_numbers(path, output.shape)]
     return _atlas(keys, names)
-
-
-def read_atlas(path: Path, structure: str) -> Atlas:
-    """The parcels of a surface file, on its own locations."""
-    return _atlas(*_read_keys(path, structure))
 
 
 def _read_keys(path: Path, structure: str) -> tuple[np.ndarray, dict[int, str]]:

@@ -16,8 +16,14 @@ from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.structures.atlases import atlas_name, load_atlas, voxel_numbers
-from bids_app.inputs.structures.coordinates import is_in_own_space, sample_volume, standard_points
+from bids_app.inputs.structures.coordinates import (
+    is_in_t1w,
+    points_for,
+    sample_volume,
+    standard_points,
+)
 from bids_app.inputs.structures.geometry import Geometry, load_geometry
+from bids_app.inputs.structures.labels import is_mni
 from bids_app.places import FORMS, Place, Sphere, file_for
 from bids_app.settings import SurfaceSettings
 from bids_app.wording import listed, structure_name
@@ -61,7 +67,14 @@ class Locator:
 
     @cached_property
     def _points(self) -> dict[str, np.ndarray]:
-        return {name: standard_points(own) for name, own in self._geometries.items()}
+        """In one space: where a template moves the cortex to MNI's, a subcortex must lie there."""
+        points = {name: standard_points(own) for name, own in self._geometries.items()}
+        is_moved = any(own is not self._outputs[name].points for name, own in points.items())
+        if is_moved and SUBCORTEX in points:
+            space = self._geometries[SUBCORTEX].description.get("Space")
+            if space and not is_mni(space):
+                del points[SUBCORTEX]
+        return points
 
     def locate(self, place: Place, participant: str | None = None) -> Locations:
         """Where the place lies in every structure. Refuses a term that holds no location.
@@ -157,12 +170,7 @@ class Locator:
         path = file_for(pattern, participant)
         header = read_header(path)
         if header.grid is not None:
-            _inside(path, read_voxels(path, np.arange(header.grid.n_voxels))[0])
-            if is_in_own_space(pattern):
-                points = {name: own.points for name, own in self._outputs.items()}
-            else:
-                points = self._points
-            values = {name: sample_volume(path, own) for name, own in points.items()}
+            values = self._volume_values(pattern, path, participant)
         else:
             held = header.structures if header.kind == "cifti" else [self._side(path)]
             values = {name: self._values(path, name) for name in held if name in self._outputs}
@@ -180,7 +188,38 @@ class Locator:
                 f"The mask {path} is empty: it marks no location of the {self._fitted()}{first}. "
                 "Check its content and its space."
             )
+        if header.volumes > 1:
+            log.info("Of the %d maps in %s, the first is the mask.", header.volumes, path)
+        labels = np.concatenate([np.round(values[name][own]) for name, own in found.items()])
+        if (count := len(np.unique(labels))) > 1:
+            log.warning(
+                "The mask %s has %d values other than 0, and all of them count. To take one parcel "
+                "of it, give it as --atlas.",
+                path,
+                count,
+            )
         return found
+
+    def _volume_values(
+        self, pattern: Path, path: Path, participant: str | None
+    ) -> dict[str, np.ndarray]:
+        """A NIfTI image's first volume, at the locations of the structures in its space."""
+        grid, owner = read_header(path).grid, re.match(r"sub-([0-9a-zA-Z+]+)_", path.name)
+        assert grid is not None
+        _inside(path, read_voxels(path, np.arange(grid.n_voxels))[0])
+        if is_in_t1w(path) and owner and owner[1] != participant:
+            raise DataError(
+                f"The mask {path} is in the own space of sub-{owner[1]}, and fits nobody else. Put "
+                "{sub} in its path, in the place of the label."
+            )
+        points = {name: points_for(pattern, own) for name, own in self._geometries.items()}
+        values = {name: sample_volume(path, own) for name, own in points.items() if own is not None}
+        if elsewhere := listed(structure_name(name) for name in points if name not in values):
+            cause = f"The mask {path} is in T1w space, and the {elsewhere} in MNI space"
+            if not values:
+                raise DataError(f"{cause}. Bring it to that space.")
+            log.warning("%s, so it marks nothing there.", cause)
+        return values
 
     def _side(self, path: Path) -> str:
         """The hemisphere that a GIFTI file holds, by its header or else its name."""
