@@ -48,6 +48,14 @@ def condition_peaks(record: ParticipantRecord) -> dict[str, float]:
     return {name: record.regressor_peaks[field] for field, name in conditions_of(record).items()}
 
 
+def agreed_contrasts(records: Iterable[ParticipantRecord]) -> list[Contrast]:
+    """Those whose name means the same to all who have it. A conjunction may name them."""
+    found: dict[str, list[Contrast]] = {}
+    for maps in (maps for record in records for maps in record.maps):
+        found.setdefault(maps.contrast, []).append(maps.definition)
+    return [first for first, *others in found.values() if all(c.rows == first.rows for c in others)]
+
+
 def group_contrasts(
     records: Sequence[ParticipantRecord], asked: Sequence[Contrast]
 ) -> GroupContrasts:

@@ -80,6 +80,8 @@ def possible_models(
     has_f_test = design.f_terms or any(contrast.test == "F" for contrast in contrasts.typed)
     if has_f_test and not set(models) & set(_WITH_F_TESTS):
         warnings.append("The F tests get no maps: only the population and joint models have them.")
+    if "population" not in models and any(c.test == "conjunction" for c in contrasts.typed):
+        warnings.append("The conjunctions get no group maps: only the population model has them.")
     if contrasts.own:
         notes.append(
             f"For {listed(map(repr, contrasts.own))}, each participant gives their own contrast of "

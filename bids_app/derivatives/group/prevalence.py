@@ -24,6 +24,7 @@ from bids_app.glm.contrasts import Contrast
 from bids_app.group.models import fit_group_model
 from bids_app.group.study import Participant, common_peaks, gather_study
 from bids_app.inference.estimate import Outputs
+from bids_app.inference.masks import SearchMask
 from bids_app.inference.participant import participant_estimates
 from bids_app.settings import ActivationSettings, ModelSettings
 from bids_app.spatial.model import SpatialFit
@@ -39,6 +40,7 @@ class Criteria:
     model: ModelSettings
     activation: ActivationSettings
     structures: int  # how many the family-wise error is held over
+    mask: SearchMask | None = None
 
     def of_row(self, row: Row, records: Sequence[ParticipantRecord]) -> Iterator[Contrast]:
         """The contrasts that a row has, on its own scale."""
@@ -57,6 +59,8 @@ class Criteria:
         """A participant's own maps of a contrast, if they were judged in this way."""
         record, asked, own = records[0], self.activation, records[0].settings.activation
         if len(records) > 1 or record.common or record.settings.model != self.model:
+            return None
+        if own.mask or asked.mask:  # the same words may have named other locations then
             return None
         if (own.alpha, own.direction, own.fwer) != (asked.alpha, asked.direction, asked.fwer):
             return None
@@ -165,7 +169,7 @@ def _active_maps(
     own = read_geometry(results[0].file(surface)).structure
     if lacking:
         (participant,) = participants_of([row], [fit for _, fit in files])
-        maps |= _drawn(participant, lacking, criteria, own)
+        maps |= _drawn(participant, lacking, criteria, own, group)
     if isinstance(own.shape, Lattice) and isinstance(group.shape, Lattice):
         return {name: to_voxels(values, own.shape, group.shape) for name, values in maps.items()}
     return maps
@@ -188,6 +192,7 @@ def _drawn(
     contrasts: Sequence[Contrast],
     criteria: Criteria,
     structure: Structure,
+    group: Structure,
 ) -> Mapping[str, np.ndarray]:
     first, *others = participant.sessions
     if others:  # the joint model of one participant gives the sessions' difference or mean
@@ -195,8 +200,12 @@ def _drawn(
         estimates = fit_group_model(study, "joint", contrasts, None, None, criteria.model)
     else:
         estimates = participant_estimates(participant.load(first).under(criteria.model), contrasts)
-    maps = {}
+    maps, structures, inside = {}, criteria.structures, None
+    if criteria.mask:
+        structures, inside = criteria.mask.structures, criteria.mask.locations[group.name]
+        if isinstance(structure.shape, Lattice) and isinstance(group.shape, Lattice):
+            inside = to_voxels(inside.astype(float), group.shape, structure.shape) == 1
     for estimate in estimates:
-        active = estimate.maps(criteria.activation, criteria.structures)[0]["active"]
-        maps[estimate.contrast.name] = structure.to_output(active, nearest=True)
+        found, _ = estimate.output_maps(structure, criteria.activation, structures, inside)
+        maps[estimate.contrast.name] = found["active"]
     return maps

@@ -116,13 +116,14 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
             settings=request.model,
             activation=request.activation,
             structures=len(record.structures),
+            mask=plan.mask,
             **atlas_ports(plan.atlas, request.atlas is not None, structure),
             **shared,
         )
         maps.append((add(step, model), "maps_file"))
 
     criteria = Criteria(
-        plan.contrasts.typed, request.model, request.activation, len(record.structures)
+        plan.contrasts.typed, request.model, request.activation, len(record.structures), plan.mask
     )
     counts: list[Source] = []
     for number, batch in enumerate(batches(plan.rows, plan.members, criteria)):

@@ -1,7 +1,7 @@
 """Planning the group's analyses."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,12 +19,14 @@ from bids_app.derivatives.group.cohorts import (
 )
 from bids_app.derivatives.group.contrasts import (
     GroupContrasts,
+    agreed_contrasts,
     conditions_of,
     fields_of,
     group_contrasts,
 )
 from bids_app.derivatives.group.planned import design_record, possible_models, rows_of
 from bids_app.derivatives.group.rows import Row
+from bids_app.derivatives.masks import circular_mask_warnings, group_mask
 from bids_app.derivatives.meanings import GROUP_MODELS
 from bids_app.derivatives.names import Names
 from bids_app.derivatives.record import (
@@ -34,12 +36,15 @@ from bids_app.derivatives.record import (
     StructureRecord,
 )
 from bids_app.derivatives.results import earlier_result
-from bids_app.design.contrasts import merge_contrasts, resolve_contrasts
+from bids_app.design.conjunctions import asked_contrasts
+from bids_app.design.contrasts import merge_contrasts
 from bids_app.design.group_designs import GroupDesign
 from bids_app.design.participants import group_design, has_session_rows
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.glm.contrasts import Contrast
 from bids_app.group.study import common_peaks
+from bids_app.inference.masks import SearchMask
+from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.structures.atlases import find_atlas
 from bids_app.workflows.failures import Failure, noting_failure
 from bids_app.workflows.request import Request
@@ -58,6 +63,7 @@ class GroupPlan:
     design: GroupDesign
     contrasts: GroupContrasts
     atlas: dict[str, Path]  # by structure
+    mask: SearchMask | None
 
     @property
     def name(self) -> str:
@@ -69,9 +75,14 @@ def _title(names: Names) -> str:
 
 
 def plan_groups(
-    request: Request, planned: Sequence[Member] = ()
+    request: Request,
+    planned: Sequence[Member] = (),
+    analyses: Mapping[Path, Analysis] | None = None,
 ) -> tuple[list[GroupPlan], list[Failure]]:
-    """One analysis for each task and session that OUTPUT_DIR holds, or is ``planned`` to hold."""
+    """One analysis for each task and session that OUTPUT_DIR holds, or is ``planned`` to hold.
+
+    ``analyses`` has those of the planned members, by the paths of their records.
+    """
     model, group = request.stats_model, request.group
     by_session = has_session_rows(request.bids_dir, group.formula)
     query = GroupQuery(
@@ -91,15 +102,17 @@ def plan_groups(
     records = [record for cohort in cohorts for record in cohort.records]
     conditions = (name for record in records for name in conditions_of(record).values())
     names = list(dict.fromkeys([*fields_of(records), *conditions]))
-    asked = resolve_contrasts(request.design.contrasts, names, request.design.f_contrasts)
-    asked = merge_contrasts([*(model.run.contrasts if model else ()), *asked])
+    of_model = model.run.contrasts if model else ()
+    asked = asked_contrasts(request.design, names, [*agreed_contrasts(records), *of_model])
+    asked = merge_contrasts([*of_model, *asked])
     plans, unwritten = [], set(planned)
     for cohort in cohorts:
         with noting_failure(_title(cohort.names), failures):
             for result in (result for result in cohort.members if result not in unwritten):
                 compatibility.check_stored(result, classical=request.classical)
                 compatibility.check_sources(result, request.bids_dir)
-            plans.append(_plan_group(cohort, query, request, asked))
+            unfitted = analyses.get(cohort.members[0].path) if analyses else None
+            plans.append(_plan_group(cohort, query, request, asked, unfitted))
             _announce(plans[-1])
     return plans, failures
 
@@ -128,7 +141,11 @@ def _announce(plan: GroupPlan) -> None:
 
 
 def _plan_group(
-    cohort: Cohort, query: GroupQuery, request: Request, asked: Sequence[Contrast]
+    cohort: Cohort,
+    query: GroupQuery,
+    request: Request,
+    asked: Sequence[Contrast],
+    unfitted: Analysis | None,
 ) -> GroupPlan:
     structures, lost = compatibility.shared_structures(cohort, request.surface.structures)
     warnings = [*cohort.warnings, *lost]
@@ -146,18 +163,20 @@ def _plan_group(
     )
     models = possible_models(request.group.models, request.classical, design, contrasts)
     warnings += [*design.warnings, *models.warnings, *contrasts.warnings]
+    warnings += circular_mask_warnings(request.activation.mask, cohort.names)
     notes = [*cohort.notes, *design.notes, *models.notes]
     cohort = replace(cohort, warnings=tuple(warnings), notes=tuple(notes))
 
     atlas = _atlas(cohort.members[0], structures, request.atlas)
+    mask = group_mask(request.activation.mask, cohort.members[0], structures, atlas, unfitted)
     record = _planned_record(cohort, request, structures, design, contrasts, models.names)
     labels = request.atlas is not None, [file_state(path) for path in atlas.values()]
     regressions = [(part.matrix, part.dependence) for part in design.regressions]
     keys = record.fingerprints
-    settings = request.model, request.activation, request.nifti
+    settings = request.model, request.activation, mask, request.nifti
     keys.shared = fingerprint(rows, regressions, settings, structures, labels)
     keys.maps = fingerprint(design, contrasts.typed, models.names, warnings, notes)
-    return GroupPlan(request, record, tuple(cohort.records), rows, design, contrasts, atlas)
+    return GroupPlan(request, record, tuple(cohort.records), rows, design, contrasts, atlas, mask)
 
 
 def _participant_options(request: Request, file_format: str) -> dict[str, tuple[str, Any]]:
