@@ -24,6 +24,7 @@ from bids_app.geometry.structure import Structure
 from bids_app.glm.contrasts import Contrast, parse_contrast
 from bids_app.glm.evidence import check_mask, reduce_run
 from bids_app.inference.participant import Estimator
+from bids_app.inference.roi_means import fit_mean
 from bids_app.settings import DesignSettings, ModelSettings, NoiseSettings
 from bids_app.spatial.model import SpatialFit, fit_spatial
 from bids_app.threads import all_granted
@@ -57,7 +58,8 @@ class Fit:
         estimate = self._estimator.estimate(
             contrast_of(expression, fit.fields, record.regressor_peaks)
         )
-        return Effect(estimate, fit.structure, fit.runs[0].scaled, record.structures)
+        mean = partial(fit_mean, fit, estimate.contrast.weights)
+        return Effect(estimate, fit.structure, fit.runs[0].scaled, record.structures, mean)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to exactly this ``path``, as plain arrays in NumPy's .npz format."""
