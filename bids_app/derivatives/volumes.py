@@ -29,6 +29,7 @@ from bids_app.inputs.structures.placement import (
     place_cortex,
     same_space,
 )
+from bids_app.inputs.structures.subcortex import cifti_space
 from bids_app.wording import listed, structure_name
 
 _WHOLE_BRAIN = ("effect", "variance", "active")  # what --nifti writes of every structure
@@ -109,7 +110,7 @@ class VolumeMaps:
         if self._voxels is None or SUBCORTEX not in maps:
             return
         marks = np.full(len(regions), None, object)
-        structure, space = self._voxels.structure.output, self._voxels.description.get("Space")
+        structure, space = self._voxels.structure.output, self._space
         levels = {level.name: level.sign for level in self._record.settings.activation.levels}
         for number, active in enumerate(maps[SUBCORTEX]["active"] > 0):
             # An F test has one active map, of any effect.
@@ -127,6 +128,12 @@ class VolumeMaps:
             marks[rows.to_numpy()] = found[KDTree(structure.points).query(peaks)[1]]
         regions["stronger_cortex"] = marks
 
+    @property
+    def _space(self) -> str | None:
+        """The subcortex's. Fits of release 0.2, which were all of CIFTI files, do not name it."""
+        assert self._voxels
+        return self._voxels.description.get("Space", cifti_space(self._voxels.space))
+
     @cached_property
     def _cortex(self) -> dict[str, PlacedCortex]:
         placed = {
@@ -140,10 +147,11 @@ class VolumeMaps:
     def _volumes(self) -> list[_Volume]:
         """The cortex joins the subcortex on its grid, if both lie in one space."""
         volumes = []
-        if self._voxels and (space := self._voxels.description.get("Space")):
+        if self._voxels and (space := self._space):
             lattice = self._voxels.output_mesh
             assert isinstance(lattice, Lattice)
-            grid = Grid(tuple(self._voxels.description["Grid"]), lattice.affine)
+            shape = np.maximum(MNI_GRID.shape, lattice.voxels.max(axis=0) + 1).tolist()
+            grid = Grid(tuple(self._voxels.description.get("Grid", shape)), lattice.affine)
             places = voxels_in_grid(lattice, grid), np.arange(len(lattice.voxels))
             volumes.append(_Volume(space, grid, {SUBCORTEX: places}))
         for hemi, cortex in self._cortex.items() if self._record.settings.nifti else ():

@@ -122,6 +122,25 @@ def test_labels_that_cannot_be_right_are_refused_by_name(bids, labels, name, cha
         analysis(bids, path)
 
 
+def test_labels_in_t1w_space_must_be_the_participants_own(bids, labels):
+    for path in both_runs(bids, labels):
+        path.rename(str(path).replace(DEFAULT, "T1w"))
+    own, other = (write_labels(labels.with_name(f"sub-{n}_dseg.nii")) for n in ("01", "02"))
+    found = analysis(bids, labels.with_name("sub-{sub}_dseg.nii"))
+    assert (found.labels, found.warnings) == (own, ())
+    assert "name no participant" in analysis(bids, labels).warnings[0]
+    with pytest.raises(DataError, match="are those of sub-02"):
+        analysis(bids, other)
+
+
+def test_labels_that_lie_far_from_the_nuclei_get_a_warning(bids, labels):
+    both_runs(bids, labels)
+    image = nib.load(labels)
+    moved = nib.affines.from_matvec(np.eye(3), (0, 0, 9)) @ image.affine
+    nib.Nifti1Image(image.get_fdata(), moved).to_filename(labels)
+    assert "mm from their usual places in MNI space" in analysis(bids, labels).warnings[0]
+
+
 def test_a_damaged_template_costs_the_subcortex_alone(bids, labels, tmp_path):
     both_runs(bids, labels)
     path = write_labels(tmp_path / "cache" / LABELS[DEFAULT])

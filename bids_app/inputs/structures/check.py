@@ -61,8 +61,8 @@ def _check_cortex(analysis: Analysis, settings: SurfaceSettings) -> GeometryChec
     chosen = list(by_hemi.values())
     for surfaces in chosen:
         check_triangles(surfaces.midthickness.mesh, str(surfaces.midthickness))
-        if analysis.kind == "volume":
-            check_volumes(analysis, surfaces)
+    if analysis.kind == "volume":
+        check_volumes(analysis, chosen)
     if len(chosen) == 2 and chosen[0].origin == chosen[1].origin:
         check_sides(chosen[0].midthickness, chosen[1].midthickness)
     space, density = _one_space(chosen)

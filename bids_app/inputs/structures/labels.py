@@ -15,6 +15,17 @@ from bids_app.wording import structure_name
 
 _NUMBERING = "Give an image with FreeSurfer's numbers, such as 17 for the left hippocampus."
 _MIDLINE_MM = 2.0  # how far a structure's centre may lie on the other side
+# The right side's, measured on the HCP's labels.
+_MNI_CENTRES = {
+    "ACCUMBENS": (8, 10, -8),
+    "AMYGDALA": (24, -4, -20),
+    "CAUDATE": (13, 9, 10),
+    "HIPPOCAMPUS": (26, -22, -14),
+    "PALLIDUM": (20, -4, -2),
+    "PUTAMEN": (26, 1, -1),
+    "THALAMUS": (12, -18, 6),
+}
+_FAR_MM = 6.0
 
 
 def is_mni(space: str) -> bool:
@@ -62,18 +73,54 @@ def no_labels_warning(space: str) -> str:
     )
 
 
-def other_space_warnings(path: Path, space: str) -> list[str]:
-    own = named_space(path)
-    if own is None or own == space:
+def check_owner(path: Path, space: str, participant: str) -> list[str]:
+    """Labels in T1w space are one person's. Refuse another's, and warn of unnamed ones."""
+    named = re.findall(r"(?<![a-zA-Z0-9])sub-([a-zA-Z0-9+]+)", str(path))
+    if is_mni(space) or named[-1:] == [participant]:
         return []
-    return [
-        f"The labels {path.name} lie in {own}, and are matched in mm with volumes in {space}. "
-        "A structure's border may be off by a millimetre or two."
-    ]
+    remedy = "Write {sub} for the participant's label in the path of --subcortex-labels."
+    if named:
+        raise DataError(
+            f"The labels {path} are those of sub-{named[-1]}, and the volumes of sub-{participant} "
+            f"lie in their own anatomy. {remedy}"
+        )
+    return [f"The labels {path} name no participant, but can fit only one person's head. {remedy}"]
+
+
+def other_space_warnings(path: Path, space: str) -> list[str]:
+    """Of labels that are in another space than the volumes, by their name or by their content."""
+    if not is_mni(space):
+        return []
+    distances = []
+    for name, (x, y, z) in _read_labels(path, space)[2].items():
+        if usual := _MNI_CENTRES.get(name.rpartition("_")[0]):
+            distances.append(np.linalg.norm(np.subtract((abs(x), y, z), usual)))
+    if distances and np.median(distances) > _FAR_MM:
+        return [
+            f"The nuclei in {path} lie {np.median(distances):.0f} mm from their usual places in "
+            f"MNI space, so voxels may get the wrong names. Check that it is in {space}."
+        ]
+    if (own := named_space(path)) not in (None, space):
+        return [
+            f"The labels {path.name} lie in {own}, and are matched in mm with volumes in {space}. "
+            "A structure's border may be off by a millimetre or two."
+        ]
+    return []
 
 
 def read_labelled_lattice(path: Path, grid: Grid, space: str) -> Lattice:
     """The voxels of a series' grid that lie in a structure. There may be none."""
+    labels, own_grid, _ = _read_labels(path, space)
+    return labelled_lattice(labels, own_grid, grid)
+
+
+def _read_labels(path: Path, space: str) -> tuple[np.ndarray, Grid, dict[str, np.ndarray]]:
+    """The checked labels by voxel number, their grid, and each structure's centre in mm."""
+    if path.suffix in (".mgz", ".mgh"):
+        raise DataError(
+            f"{path} is in FreeSurfer's own format and space. Give a NIfTI image in {space}, such "
+            "as fMRIPrep's desc-aseg_dseg.nii.gz."
+        )
     labels, own_grid = read_volume(path)
     labels = np.nan_to_num(labels)
     if np.abs(labels - labels.round()).max() > 0.01:
@@ -91,7 +138,7 @@ def read_labelled_lattice(path: Path, grid: Grid, space: str) -> Lattice:
             f"but lies at x = {centres[name][0]:.0f} mm. The image is mirrored, in another space "
             f"than {space}, or numbered otherwise. {_NUMBERING}"
         )
-    return labelled_lattice(labels, own_grid, grid)
+    return labels, own_grid, centres
 
 
 def _on_wrong_side(centres: dict[str, np.ndarray], space: str) -> str | None:

@@ -83,6 +83,11 @@ def _first_series(analysis: Analysis) -> Path:
     return max(runs, key=lambda run: len(run.series)).series[SUBCORTEX]
 
 
+def cifti_space(mesh_space: str) -> str | None:
+    """Where the voxels of a CIFTI file lie. The HCP and fMRIPrep pair fsLR with one MNI space."""
+    return S1200_SPACE if mesh_space == "fsLR" else None
+
+
 def describe(analysis: Analysis) -> dict[str, Any]:
     """What sidecars say of the voxels. ``Space`` and ``Grid`` place them in a volume."""
     first = _first_series(analysis)
@@ -96,6 +101,6 @@ def describe(analysis: Analysis) -> dict[str, Any]:
     return {
         "Method": "the CIFTI file's voxels, linked within each of its structures",
         "Files": [],
-        "Space": S1200_SPACE if analysis.space == "fsLR" else None,
+        "Space": cifti_space(analysis.space),
         "Grid": describe_cifti(first).volume_shape,
     }

@@ -20,6 +20,7 @@ from bids_app.geometry.structure import SUBCORTEX
 from bids_app.geometry.weights import OUTSIDE_SCAN, typical_level
 from bids_app.inputs.analysis import Analysis, Run, RunVolume
 from bids_app.inputs.structures import labels
+from bids_app.places import file_for
 
 _FIRST_VOLUMES = 3  # enough to see how far a scan reaches
 
@@ -40,7 +41,7 @@ def with_labelled_voxels(analysis: Analysis, own_labels: Path | None) -> Analysi
     """
     offers = _offers(analysis)
     if own_labels:
-        return _with_own_labels(analysis, offers, own_labels)
+        return _with_own_labels(analysis, offers, file_for(own_labels, analysis.participant))
     for offer in offers:
         if found := labels.default_labels(offer.space, offer.segmentation):
             try:
@@ -76,7 +77,8 @@ def _with_own_labels(analysis: Analysis, offers: Sequence[_Offer], path: Path) -
             "volumes with --space."
         )
     offer = min(fitting, key=lambda offer: offer.space != labels.named_space(path))
-    return _of_volumes(analysis, offer, path)
+    warnings = labels.check_owner(path, offer.space, analysis.participant)
+    return _of_volumes(analysis.warned(*warnings), offer, path)
 
 
 def _of_volumes(analysis: Analysis, offer: _Offer, label_file: Path) -> Analysis:

@@ -188,17 +188,17 @@ def _projected(
     return projected
 
 
-def check_volumes(analysis: Analysis, surfaces: Surfaces) -> None:
-    """Refuse, from its header, a run that misses the surfaces or would be too large on them."""
-    for path in analysis.series(surfaces.anatomy.hemi):
-        limits.check_series(read_header(path).volumes, surfaces.output.mesh.n_vertices, path)
-        if (
-            np.mean(read_grid(path).voxels(surfaces.midthickness.mesh.vertices) >= 0)
-            < _LEAST_COVERED
-        ):
+def check_volumes(analysis: Analysis, hemispheres: Sequence[Surfaces]) -> None:
+    """Refuse, from its header, a run that misses every structure or would be too large on one."""
+    for number, path in analysis.volume_runs.items():
+        grid, shares = read_grid(path), []
+        for surfaces in hemispheres:
+            limits.check_series(read_header(path).volumes, surfaces.output.mesh.n_vertices, path)
+            shares.append(np.mean(grid.voxels(surfaces.midthickness.mesh.vertices) >= 0))
+        if max(shares) < _LEAST_COVERED and SUBCORTEX not in analysis.runs[number].series:
             raise DataError(
-                f"{surfaces.midthickness} lies outside the field of view of {path}. Check that the "
-                "volume is in the space that its name gives."
+                f"{hemispheres[0].midthickness} lies outside the field of view of {path}. Check "
+                "that the volume is in the space that its name gives."
             )
 
 
