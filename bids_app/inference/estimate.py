@@ -15,7 +15,6 @@ from bids_app.inference.conjunctions import ConjunctionPosterior, ConjunctionTes
 from bids_app.inference.excursions import ContrastPosterior
 from bids_app.inference.masks import cut_to_mask, mask_on_fit
 from bids_app.inference.nulls import RegionTest
-from bids_app.inference.parcels import parcel_table
 from bids_app.inference.regions import keep_significant
 from bids_app.inference.t_tests import TTest
 from bids_app.inference.tables import ANY_EFFECT, structure_tables
@@ -66,23 +65,18 @@ class Estimate:
         activation: ActivationSettings,
         structures: int = 1,
         atlas: Atlas | None = None,
-        parcels: bool = False,
         mask: np.ndarray | None = None,
     ) -> Outputs:
         """The maps and tables, on the locations that the structure is written on.
 
         The family-wise error is held over the analysis's number of ``structures``. The ``atlas``
-        names the regions, and with ``parcels`` gets a table of its own. A ``mask`` is true at the
-        written locations where activation is looked for.
+        names the regions. A ``mask`` is true at the written locations where activation is looked
+        for.
         """
         maps, summary = self.output_maps(structure, activation, structures, mask)
         tables = {}
         if not isinstance(self.effect, TTest):
             tables = structure_tables(structure.output, maps, activation, atlas)
-        if atlas and parcels and isinstance(self.effect, ContrastPosterior):
-            names = (level.name for level in activation.levels)
-            active = dict(zip(names, maps["active"], strict=True))
-            tables["parcels"] = parcel_table(structure, atlas, self.effect, active)
         return Outputs(self.contrast, self.method, self.term, maps, self.summary | summary, tables)
 
     def output_maps(

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from numba import njit
-from scipy import sparse
 
 from bids_app.errors import UsageError
 from bids_app.settings import SIGNS, ActivationSettings, check_choice
@@ -68,10 +67,6 @@ class ContrastPosterior:
         }
         return {name: self._masked(rows).astype(np.float32) for name, rows in maps.items()}
 
-    def draws_of(self, weights: sparse.csr_array) -> np.ndarray:
-        """The draws of N weighted sums of the locations, N x draws."""
-        return (weights @ self._mean)[:, None] + weights.astype(np.float32) @ self.deviations
-
     def monte_carlo_error(self, alpha: float) -> dict[str, float]:
         """Standard errors from the number of draws.
 
@@ -118,9 +113,6 @@ class Mixture(ContrastPosterior):
         mean = np.mean([part._mean for part in parts], axis=0)
         super().__init__(mean, parts[0].deviations, parts[0].mask)
         self._parts, self.draws = parts, sum(part.draws for part in parts)
-
-    def draws_of(self, weights: sparse.csr_array) -> np.ndarray:
-        return np.hstack([part.draws_of(weights) for part in self._parts])
 
     def monte_carlo_error(self, alpha: float) -> dict[str, float]:
         each = self._parts[0].monte_carlo_error(alpha)

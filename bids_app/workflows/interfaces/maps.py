@@ -26,11 +26,14 @@ class EstimatesInputSpec(StepInputSpec):
     structures = traits.Int(1, usedefault=True, desc="how many the family-wise error is held over")
     mask = traits.Instance(SearchMask, desc="where to look for activation; by default everywhere")
     atlas_file = file_port("the parcels that name the regions", mandatory=False)
-    parcels = traits.Bool(usedefault=True, desc="whether they get a table of their own")
+
+
+def atlas_port(files: Mapping[str, Path], structure: str) -> dict[str, Any]:
+    return {"atlas_file": str(files[structure])} if structure in files else {}
 
 
 def atlas_ports(files: Mapping[str, Path], parcels: bool, structure: str) -> dict[str, Any]:
-    return {"atlas_file": str(files[structure]), "parcels": parcels} if structure in files else {}
+    return atlas_port(files, structure)
 
 
 class EstimatesOutputSpec(StepOutputSpec):
@@ -45,7 +48,7 @@ def save_estimates(
     atlas = load_atlas(Path(given.atlas_file), geometry) if isdefined(given.atlas_file) else None
     structures = mask.structures if mask else given.structures
     inside = mask.locations[structure.name] if mask else None
-    asked = structure, given.activation, structures, atlas, given.parcels, inside
+    asked = structure, given.activation, structures, atlas, inside
     # A loop's variable would keep one contrast's draws alive while the next are made.
     outputs = list(map(lambda estimate: estimate.outputs(*asked), estimates))  # noqa: C417
     if mask:
