@@ -93,7 +93,8 @@ def _plan(
         _raise_first(failures)
     if "group" in levels:
         planned = [Result(plan.record_file, plan.record) for plan in participants]
-        groups, failures = plan_groups(request, planned)
+        analyses = {plan.record_file: plan.analysis for plan in participants}
+        groups, failures = plan_groups(request, planned, analyses)
         groups = with_group_rois(groups, failures)
         _raise_first(failures)
     return participants, groups
