@@ -13,6 +13,7 @@ import numpy as np
 _OF_LARGEST, _PROBABILITY, _SHARE_OF_VERTICES = 1e-3, 0.01, 1e-3
 _PROBABILITIES = ("ppm", "excursion", "p", "fdr", "fwer")
 _SETS = ("active", "prevalence")
+_REFIT_SD = 0.15  # by which the effects of another release's fit may differ, as a root mean square
 
 
 def maps_in(folder: Path) -> dict[Path, Path]:
@@ -44,12 +45,29 @@ def allowance(statistic: str) -> float:
     return _PROBABILITY if statistic in _PROBABILITIES else _OF_LARGEST
 
 
+def worst_refit(one: dict[Path, Path], other: dict[Path, Path]) -> float:
+    """Over one's effect maps, the largest root mean square difference, in its own sd."""
+    gaps = []
+    for name in (name for name in one if "_stat-effect" in name.name):
+        variance = read(one[name.with_name(name.name.replace("_stat-effect", "_stat-variance"))])
+        then, now = read(one[name]), read(other[name]) if name in other else np.nan
+        fitted = np.isfinite(then)
+        gap = np.sqrt(np.mean(((now - then) ** 2 / variance)[fitted]))
+        gaps.append(np.nan_to_num(gap, nan=np.inf))
+    return float(max(gaps, default=np.inf))
+
+
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs=2, type=Path, metavar="DIR")
     parser.add_argument("--rounding", action="store_true", help="allow for another processor")
+    parser.add_argument("--refit", action="store_true", help="OTHER is from a later release")
     args = parser.parse_args(argv)
     one, other = map(maps_in, args.folders)
+    if args.refit:
+        gap = worst_refit(one, other)
+        print(f"The effects differ by up to {gap:.3f} sd (rms), and may by {_REFIT_SD}.")
+        return int(gap > _REFIT_SD)
     if not one or one.keys() != other.keys():
         print(f"The folders hold {len(one)} and {len(other)} maps.", *(one.keys() ^ other.keys()))
         return 1
