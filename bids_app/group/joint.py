@@ -24,6 +24,7 @@ from bids_app.spatial.prior import Domain
 
 # Each of the sum's draws holds at least this many participants', which evens out their sizes.
 _OVERLAP = 2
+_FEWEST_VARIED = 16  # participants who are solved at every value of the hyperparameters
 
 
 def pooled_hyperparameters(study: Study) -> Gaussian:
@@ -130,15 +131,24 @@ def joint_posteriors(
     each: those are dealt in turn to the sum's draws, enlarged to keep their variance. An orthogonal
     transform then spreads everybody over all the draws. It leaves their covariance as it is, so the
     Monte Carlo error is that of drawing everybody in full.
+
+    A large group's hyperparameters are nearly certain, and a change in them moves everybody's map
+    alike. So one participant in each stretch of the list is solved at all their values, and shifts
+    for the whole stretch. The others are solved at the mode, with half the work.
     """
     theta = pooled_hyperparameters(study)
     values, total = hyperparameter_values(theta, settings), -(-settings.draws // 2)
-    counts = _pairs_of_draws(weights, total, max(values.shape[1], WIDTH))
+    stretch = max(len(participants) // _FEWEST_VARIED, 1)
+    counts = _pairs_of_draws(weights, total, WIDTH)
+    counts[::stretch] = _pairs_of_draws(weights, total, max(values.shape[1], WIDTH))[::stretch]
     shared = np.array([set(participants) <= set(study.having([name])) for name in study.fields])
     names = [name for name, kept in zip(study.fields, shared, strict=True) if kept]
     sums: list[Draws] = []
     domain, start = None, 0
-    for number, shares, count in zip(participants, weights.T, counts, strict=True):
+    for place, (number, count) in enumerate(zip(participants, counts, strict=True)):
+        is_varied, shares = place % stretch == 0, weights[:, place]
+        own_values = values if is_varied else theta.mean[:, None]
+        shifted = weights[:, place : place + stretch].sum(axis=1) * is_varied
         for session, fit in study.fits(number):
             # On a template all have one mesh, whose elements and ordering then serve all.
             if domain is None or not np.array_equal(domain.structure.points, fit.structure.points):
@@ -151,7 +161,7 @@ def joint_posteriors(
                 domain,
                 fit.observations(present, robust=settings.uncertainty == "robust"),
                 theta.mean[rows] - offsets,
-                values[rows] - offsets[:, None],
+                own_values[rows] - offsets[:, None],
                 replace(settings, draws=2 * count),
                 few=count < total,
             )
@@ -160,12 +170,13 @@ def joint_posteriors(
             parts = [(target, name, 1.0) for target, name in enumerate(names)]
             for target, contrast in enumerate(contrasts, len(names)):
                 parts += [(target, *part) for part in session.own(contrast).weights.items()]
-            for summed, share in zip(sums, shares, strict=True):
+            for summed, share, shift in zip(sums, shares, shifted, strict=True):
                 for target, name, weight in parts:
                     source = own.index(name)
-                    _add(
-                        summed, target, draws, source, float(share * weight * scale[source]), start
-                    )
+                    size = float(weight * scale[source])
+                    _add(summed, target, draws, source, float(share) * size, start)
+                    if shift:
+                        summed.shifts[target] += float(shift) * size * draws.shifts[source]
             del draws  # before the next are made
         start = (start + count) % total
     if min(counts) < total:
@@ -192,7 +203,6 @@ def _zeros(like: Draws, fields: int, total: int) -> Draws:
 
 def _add(summed: Draws, target: int, draws: Draws, source: int, weight: float, start: int) -> None:
     summed.mean[target] += weight * draws.mean[source]
-    summed.shifts[target] += weight * draws.shifts[source]
     enlarged = weight * (summed.pairs / draws.pairs) ** 0.5
     add_in_turn(summed.spreads[target], enlarged * draws.spreads[source, :, : draws.pairs], start)
     summed.iterations = max(summed.iterations, draws.iterations)

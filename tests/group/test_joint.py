@@ -97,6 +97,21 @@ def test_few_draws_of_each_participant_give_the_monte_carlo_error_of_many(solved
     assert np.mean((effect.deviations / effect.sd[:, None]) ** 4) == pytest.approx(3, abs=0.1)
 
 
+def test_a_few_participants_carry_the_hyperparameters_uncertainty_for_a_large_group(monkeypatch):
+    fits = [small_fit(seed, draws=2000) for seed in range(3)]
+    study, settings = replace(study_of(fits * 6), hyperprior="flat"), fits[0].settings
+    weights = np.array([[1] * 18, [2] * 9 + [-2] * 9]) / 18
+    everybody = joint_model.joint_posteriors(study, range(18), weights, settings)
+    monkeypatch.setattr(joint_model, "_FEWEST_VARIED", 4)
+    few = joint_model.joint_posteriors(study, range(18), weights, settings)
+    for ours, theirs in zip(few, everybody, strict=True):
+        ours, theirs = ours.contrast("a"), theirs.contrast("a")
+        assert np.abs((ours.mean - theirs.mean) / theirs.sd).max() < 0.05
+        assert np.mean(ours.sd / theirs.sd) == pytest.approx(1, abs=0.02)
+    sizes = [np.linalg.norm(posteriors[0].draws.shifts) for posteriors in (few, everybody)]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.25)
+
+
 def test_a_second_contrast_reuses_the_draws(solved):
     group = fit_group([Fit(small_fit(seed, draws=40), FitRecord()) for seed in range(2)], "joint")
     a, b, difference = (group.contrast(text).mean for text in ("a", "b", "a - b"))
