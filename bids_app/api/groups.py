@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from bids_app.group.dependence import INDEPENDENT, Dependence
 from bids_app.group.joint import JointModel
 from bids_app.group.mixed_effects import LEAST_COVERAGE
 from bids_app.group.models import model_estimates, study_contrast
+from bids_app.group.roi_terms import study_mean
 from bids_app.group.scales import check_scales
 from bids_app.group.study import Participant, Session, Study, gather_study
 from bids_app.group.unequal import lack_of_people
@@ -94,7 +96,8 @@ class GroupFit:
                 f"No location has data in {LEAST_COVERAGE:.0%} of the participants who have "
                 f"{expression!r}, and in enough for the design. Leave out those who lack the most."
             )
-        return Effect(estimate, study.structure, study.scaled, self._structures)
+        mean = partial(study_mean, study, asked[0], term, model)
+        return Effect(estimate, study.structure, study.scaled, self._structures, mean)
 
     def _terms(self, term: str | None) -> Terms:
         design = self._design
