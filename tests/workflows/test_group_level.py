@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from bids_app.derivatives.results import find_results
+from bids_app.formats.maps import gifti_bytes
 from bids_app.glm.regressors import event_peak
 from bids_app.workflows.interfaces import group as group_steps
 from bids_app.workflows.interfaces import write_group
@@ -243,6 +244,26 @@ def test_prevalence_is_the_same_whether_maps_are_read_or_drawn_in_batches(folder
         shutil.copy(one(folders[1] / "sub-03", "*righthand_stat-ppm_statmap.func.gii"), path)
     succeed(*folders, "group", *QUICK, *PRE, "--group-model", "population")
     np.testing.assert_array_equal(values(folders[1] / "group", "lefthand_stat-prevalence"), before)
+
+
+def test_prevalence_reads_masked_maps_only_while_the_mask_is_the_same(folders, fitted, tmp_path):
+    def write_mask(inside):
+        path.write_bytes(gifti_bytes(inside[None].astype(np.float32), ["mask"], "L"))
+
+    def shares():
+        succeed(*folders, "group", *options, "--group-model", "joint")
+        return values(folders[1] / "group", "lefthand_stat-prevalence")[0]
+
+    path = tmp_path / "mask.func.gii"
+    options = *QUICK, *PRE, "--participant-label", "03", "--mask", path
+    write_mask(TRUTH[0] > 1)
+    succeed(fitted / "bids", folders[1], "participant", *options)
+    # Only a map that is read can show this.
+    own = one(folders[1] / "sub-03", "*lefthand_stat-active_statmap.func.gii")
+    own.write_bytes(gifti_bytes(np.ones((3, study.VERTICES), np.float32), [*"abc"], "L"))
+    assert shares().all()
+    write_mask(TRUTH[0] > 1.5)
+    np.testing.assert_array_equal(shares(), TRUTH[0] > 1.5)
 
 
 def test_the_quality_table_has_each_participants_motion_noise_and_score(fitted):

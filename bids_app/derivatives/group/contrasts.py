@@ -81,8 +81,15 @@ def group_contrasts(
 
     chosen, own = {}, {}
     for label, definitions in found.items():
-        chosen[label] = first = next(iter(definitions.values()))
-        if label not in given and _are_own(definitions, by_prefix):
+        first = next(iter(definitions.values()))
+        if label in given or not _are_own(definitions, by_prefix):
+            chosen[label] = first
+        elif first.test == "conjunction":
+            warnings.append(
+                f"The conjunction {first.name!r} is left out, since its weights on runs or "
+                "sessions differ between participants. Its contrasts each have maps."
+            )
+        else:
             own[first.name], chosen[label] = definitions, _stand_in(first)
     typed = sorted((chosen | given).values(), key=lambda contrast: contrast.name in fields)
     peaks = common_peaks(record.regressor_peaks for record in records)

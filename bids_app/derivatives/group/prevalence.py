@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -60,9 +60,7 @@ class Criteria:
         record, asked, own = records[0], self.activation, records[0].settings.activation
         if len(records) > 1 or record.common or record.settings.model != self.model:
             return None
-        if own.mask or asked.mask:  # the same words may have named other locations then
-            return None
-        if (own.alpha, own.direction, own.fwer) != (asked.alpha, asked.direction, asked.fwer):
+        if replace(own, thresholds=asked.thresholds) != asked:
             return None
         if contrast.test != "F" and not set(asked.thresholds) <= set(own.thresholds):
             return None
@@ -180,11 +178,20 @@ def _written(
 ) -> Iterator[tuple[str, np.ndarray]]:
     levels = results[0].record.settings.activation.levels
     for contrast in contrasts:
-        if maps := criteria.answered_by([result.record for result in results], contrast):
+        maps = criteria.answered_by([result.record for result in results], contrast)
+        if maps and (criteria.mask is None or _has_mask(results[0], maps, criteria.mask)):
             active = results[0].read(maps, "active", structure)
             if contrast.test != "F":
                 active = active[[levels.index(level) for level in criteria.activation.levels]]
             yield contrast.name, active
+
+
+def _has_mask(result: Member, maps: MapSet, mask: SearchMask) -> bool:
+    """The same words may have named other locations when the participant's maps were made."""
+    searched = result.read_all(maps, "mask")
+    return searched.keys() == mask.locations.keys() and all(
+        np.all(np.isnan(own) | (own == mask.locations[name])) for name, own in searched.items()
+    )
 
 
 def _drawn(
