@@ -17,7 +17,7 @@ from bids_app.formats.text import json_bytes, read_json
 _TREE, _OUTPUT = Path("rebuilt-bids"), Path("output")
 _REPORT, _PRODUCT = Path("report", "html", "index.html"), Path("product.json")
 _WORK = "--work-dir=work"  # outside the output, which brainlife archives whole
-_SECTIONS = ("design", "model", "activation")
+_SECTIONS = ("design", "model", "activation", "regions of interest")
 # brainlife keeps product.json in its database, and asks for no more than a few kB.
 _MOST_MESSAGES, _LONGEST_MESSAGE = 8, 500
 

@@ -144,6 +144,17 @@ def test_sessions_can_be_pooled_and_the_response_shifted():
     assert args.f_contrast == [("any", "a; b"), ("other", "a;c")]
 
 
+def test_every_option_of_a_participants_analysis_is_a_parameter():
+    others = ("positional arguments", "options", "data", "group", "running")
+    groups = [group for group in build_parser()._action_groups if group.title not in others]
+    names = [action.dest for group in groups for action in group._group_actions]
+    assert not list(brainlife.options_of(dict.fromkeys(names)))
+    config = {"roi": "a=R_FFC + R_VVC\nb=sphere(-1, 2, 3, 4)", "denoise": "auto", "negligible": 0.1}
+    args = build_parser().parse_args(["a", "b", "participant", *brainlife.options_of(config)])
+    assert args.roi == [("a", "R_FFC + R_VVC"), ("b", "sphere(-1, 2, 3, 4)")]
+    assert (args.denoise, args.negligible) == ("auto", 0.1)
+
+
 def test_a_sparse_acquisition_is_modelled_at_its_own_middle(config, tmp_path):
     for meta in metas(config, "events"):
         meta["DelayTime"] = 1.5
