@@ -1,12 +1,12 @@
 """Each condition's response over time, by a finite impulse response (FIR) fit to a few series.
 
 All conditions and runs are fitted together, which separates responses that overlap. A response has
-a free value at each of some times after the onset, and is linear between them, so onsets need not
-fall on the volumes' times.
+a free value at each of some times after the onset, and is interpolated between them, so onsets need
+not fall on the volumes' times.
 
 A regular design cannot tell the end of a response from the start of the next, and so allows only a
-short window. What the free values cannot hold (the tail beyond the window, the curvature between
-the times, and events of other lengths) is taken from the response function, in proportion to how
+short window. What the free values cannot hold (the tail beyond the window, what interpolation
+misses, and events of other lengths) is taken from the response function, in proportion to how
 much of that function the free values show.
 """
 
@@ -49,7 +49,7 @@ class TimeCourses:
     times: np.ndarray  # L: seconds from the onset
     effect: np.ndarray  # L x R, for an event of amplitude 1 and the median duration
     variance: np.ndarray  # L x R
-    dof: int
+    dof: float
 
 
 def fit_timecourses(
@@ -67,8 +67,11 @@ def fit_timecourses(
     estimate, residuals = least_squares(joined, everywhere, regressors, scale=False)
     fit = refit(residuals, regressors, series_ar(residuals, regressors, order))
     unscaled = np.einsum("rll->lr", np.linalg.inv(fit.precision))
-    variance = unscaled * fit.squares / regressors.dof
-    return TimeCourses(conditions, times, (estimate + fit.change).T, variance, regressors.dof)
+    # Each estimated AR coefficient adds about 1 / dof to the error's variance, and takes as much
+    # from its estimate. That estimate is of a spectrum's height, and as uncertain.
+    variance = unscaled * fit.squares / regressors.dof * (1 + 2 * order / regressors.dof)
+    dof = regressors.dof / (1 + 2 * order)
+    return TimeCourses(conditions, times, (estimate + fit.change).T, variance, dof)
 
 
 def _with_gaps(parts: Sequence[np.ndarray], order: int) -> np.ndarray:
@@ -129,19 +132,15 @@ class _Response:
         self._step, self._duration = step, float(pd.concat(events)["duration"].median())
         lags = step * np.arange(self._count(_SECONDS_AFTER[0]))
         self._shape = regressor(0, self._duration, lags - shift, hrf=hrf)
-        tents, whole = [], []
+        basis, whole = [], []
         for run, own in zip(runs, events, strict=True):
             onsets, heights = own["onset"].to_numpy(float), own["amplitude"].to_numpy(float)
             since = (run.times[:, None] - onsets) / step
-            tents.append(
-                np.column_stack(
-                    [np.maximum(1 - abs(since - n), 0) @ heights for n in range(len(lags))]
-                )
-            )
+            basis.append(np.column_stack([_cubic(since - n) @ heights for n in range(len(lags))]))
             whole.append(
                 regressor(onsets, own["duration"], run.times - shift, amplitudes=heights, hrf=hrf)
             )
-        self._tents, self._whole = _with_gaps(tents, order), _with_gaps(whole, order)
+        self._basis, self._whole = _with_gaps(basis, order), _with_gaps(whole, order)
 
     def _count(self, seconds_after: float) -> int:
         return 1 + int(max(self._duration + seconds_after, _SHORTEST_WINDOW) / self._step + 1e-6)
@@ -149,6 +148,12 @@ class _Response:
     def columns(self, seconds_after: float) -> np.ndarray:
         """For a window that ends so long after an event does."""
         count = self._count(seconds_after)
-        tents, shape = self._tents[:, :count], self._shape[:count]
-        rest = self._whole - tents @ shape
-        return tents + np.outer(rest, shape / max(shape @ shape, 1e-30))
+        basis, shape = self._basis[:, :count], self._shape[:count]
+        rest = self._whole - basis @ shape
+        return basis + np.outer(rest, shape / max(shape @ shape, 1e-30))
+
+
+def _cubic(steps: np.ndarray) -> np.ndarray:
+    """Keys's kernel of cubic interpolation: 1 at 0, and 0 at every other whole number."""
+    x = np.minimum(np.abs(steps), 2)
+    return np.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, -0.5 * (x - 1) * (x - 2) ** 2)
