@@ -1,6 +1,5 @@
 """What participants.tsv and the sessions.tsv files say of each row of a group's design."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +9,8 @@ import pandas as pd
 
 from bids_app.errors import DataError, MissingInputError, UsageError, suggestion
 from bids_app.formats.spelling import check_spelling
-from bids_app.formats.tables import Table, fold, name_lines, read_table
+from bids_app.formats.tables import Table, fold, read_table
+from bids_app.inputs.discovery.scans import lines_of, one_line_each
 
 PARTICIPANT, SESSION = "participant_id", "session"
 _SESSION_ID = "session_id"
@@ -105,32 +105,6 @@ def _table(path: Path, columns: Mapping[str, Sequence[str]], size: int) -> Table
     return Table(path, tuple(columns), cells, tuple(range(1, size + 1)), "\t")
 
 
-def _lines_of(table: Table, column: str, names: Sequence[str]) -> dict[str, list[int]]:
-    """The table's rows for each of ``names``, such as sub-01, however the column writes them."""
-    prefix, found = names[0][:4], dict[str, list[int]]()
-    for row, cell in enumerate(table.categories(column)):
-        label = cell or ""
-        found.setdefault(label[4:] if label.casefold().startswith(prefix) else label, []).append(
-            row
-        )
-    rows = {}
-    for name in names:
-        label = name.removeprefix(prefix)
-        # A spreadsheet turns 01 into 1.
-        shortened = (label.lstrip("0") or "0") if label.isdigit() else label
-        rows[name] = found.get(label) or found.get(shortened, [])
-    claims = Counter(row for own in rows.values() for row in own)
-    return {name: own for name, own in rows.items() if own and claims[own[0]] == 1}
-
-
-def _one_line_each(table: Table, rows: Mapping[str, list[int]]) -> Table:
-    for name, own in rows.items():
-        if len({tuple(column[row] for column in table.cells) for row in own}) > 1:
-            lines = name_lines(table.lines[row] for row in own)
-            raise DataError(f"{table.path}, {lines}: {name} has rows that differ. Keep one.")
-    return table.take([own[0] for own in rows.values()])
-
-
 def participants_table(path: Path, names: Sequence[str]) -> Table:
     """participants.tsv, with one line for each of ``names``, such as sub-01, in their order."""
     if not path.exists() and not path.is_symlink():
@@ -139,10 +113,10 @@ def participants_table(path: Path, names: Sequence[str]) -> Table:
             f"{PARTICIPANT} column and one column for each covariate."
         )
     table = read_table(path)
-    rows = _lines_of(table, PARTICIPANT, names)
+    rows = lines_of(table, PARTICIPANT, names)
     if absent := [name for name in names if name not in rows]:
         raise DataError(f"{path} has no row for {', '.join(absent)}. Add one, {_CHOOSE}.")
-    return _one_line_each(table, rows)
+    return one_line_each(table, rows)
 
 
 def participant_covariates(path: Path, names: Sequence[str]) -> Covariates:
@@ -156,7 +130,7 @@ def known_covariates(path: Path, people: pd.Series) -> Covariates:
     sources = []
     with suppress(DataError, MissingInputError):
         table = read_table(path)
-        lines = _lines_of(table, PARTICIPANT, list(people.unique()))
+        lines = lines_of(table, PARTICIPANT, list(people.unique()))
         known = people[people.isin(lines)]
         sources.append(Source(table.take([lines[name][0] for name in known]), list(known.index)))
     return Covariates(people, [sources], str(path))
@@ -196,7 +170,7 @@ def _session_sources(bids_dir: Path, visits: Sequence[tuple[str, str]]) -> Itera
     for who, session in visits:
         sessions.setdefault(who, []).append(session)
     shared = read_table(top) if (top := bids_dir / "sessions.tsv").is_file() else None
-    lines = _lines_of(shared, PARTICIPANT, [f"sub-{who}" for who in sessions]) if shared else {}
+    lines = lines_of(shared, PARTICIPANT, [f"sub-{who}" for who in sessions]) if shared else {}
     for who, own in sessions.items():
         path = bids_dir / f"sub-{who}" / f"sub-{who}_sessions.tsv"
         if path.is_file():
@@ -205,8 +179,8 @@ def _session_sources(bids_dir: Path, visits: Sequence[tuple[str, str]]) -> Itera
             table = shared.take(lines.get(f"sub-{who}", []))
         else:
             table = _table(path, {_SESSION_ID: ()}, 0)
-        found = _lines_of(table, _SESSION_ID, [f"ses-{label}" for label in own])
-        yield Source(_one_line_each(table, found), [f"sub-{who}_{name}" for name in found])
+        found = lines_of(table, _SESSION_ID, [f"ses-{label}" for label in own])
+        yield Source(one_line_each(table, found), [f"sub-{who}_{name}" for name in found])
         if absent := [row_name(who, label) for label in own if f"ses-{label}" not in found]:
             yield Source(_table(table.path, {}, len(absent)), absent)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cache
 
 from bids_app.errors import DataError
 from bids_app.glm.regressors import event_peak
@@ -13,16 +14,22 @@ _MOST_RESCALING = 2.0
 _MOST_NAMED = 5
 
 
+@cache
+def is_impulse(peak: float) -> bool:
+    """Whether a regressor that was divided by this is of events with no duration."""
+    return any(math.isclose(peak, event_peak(0, hrf)) for hrf in HRFS)
+
+
 def check_scales(peaks: Mapping[str, Mapping[str, float]]) -> list[str]:
     """Refuse a condition that is an impulse in some fits and lasts in others, and return warnings.
 
     ``peaks`` has, under a name for each fit, what each of its regressors was divided by. Effects
     are compared per second of event, and an impulse has no seconds.
     """
-    impulses, warnings = [event_peak(0, hrf) for hrf in HRFS], []
+    warnings = []
     for condition, common in common_peaks(peaks.values()).items():
         own = {name: fit[condition] for name, fit in peaks.items() if condition in fit}
-        brief = [name for name in own if any(math.isclose(own[name], one) for one in impulses)]
+        brief = [name for name in own if is_impulse(own[name])]
         if brief and (lasting := [name for name in own if name not in brief]):
             raise DataError(
                 f"{condition!r} is an impulse, of duration 0, in {_some(brief)}, but lasts in "
