@@ -5,12 +5,10 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 
 from bids_app.errors import UsageError
 from bids_app.glm.contrasts import Contrast, parse_contrast
-from bids_app.glm.regressors import event_peak
-from bids_app.settings import HRFS
+from bids_app.group.scales import is_impulse
 
 _LONGEST_LABEL = 100  # a whole file name may have 255 characters
 _MUCH = 1.25  # a weight that is this many times more or less than was typed gets a warning
@@ -97,14 +95,8 @@ def weighted_sum(name: str, rows: Sequence[dict[str, float]], test: str) -> Cont
     return Contrast(name, "; ".join(sums).replace("+ -", "- "), tuple(rows), test)
 
 
-@cache
-def _impulse_peaks() -> tuple[float, ...]:
-    return tuple(event_peak(0, hrf) for hrf in HRFS)
-
-
 def _mixes_impulses(row: Mapping[str, float], peaks: Mapping[str, float]) -> bool:
-    kinds = {any(math.isclose(peaks[name], own) for own in _impulse_peaks()) for name in row}
-    return len(kinds) > 1
+    return len({is_impulse(peaks[name]) for name in row}) > 1
 
 
 def on_common_scale(contrast: Contrast, peaks: Mapping[str, float]) -> Contrast:
