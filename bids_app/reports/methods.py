@@ -16,6 +16,7 @@ from bids_app.reports.methods_inference import (
     classical_sentence,
     group_model_sentences,
     inference_sentences,
+    sandwich_sentence,
 )
 from bids_app.reports.page import render
 from bids_app.wording import counted, listed
@@ -62,6 +63,7 @@ def group_methods(
         methods_data.participants_left_out(record),
         *group_model_sentences(record),
         *(write(record) for write in sections.GROUP_SENTENCES),
+        sandwich_sentence(record),
     ]
     return _paragraphs(
         [_software(record), *data],

@@ -4,6 +4,7 @@ from bids_app.derivatives.record import GroupRecord, Record
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.group.first_level import SMOOTHING_MM
 from bids_app.group.mixed_effects import LEAST_COVERAGE
+from bids_app.group.unequal import POOLING_MM
 from bids_app.inference import nulls
 from bids_app.reports import references as ref
 from bids_app.reports import sections
@@ -65,6 +66,24 @@ def group_model_sentences(record: GroupRecord) -> list[str]:
             f"at which at least {LEAST_COVERAGE:.0%} of the participants had data."
         )
     return sentences
+
+
+def sandwich_sentence(record: GroupRecord) -> str:
+    """Only the estimate for unequal or linked rows has fractional degrees of freedom."""
+    models = dict.fromkeys(
+        maps.method
+        for maps in record.maps
+        for own in maps.summary.values()
+        if own.spread and isinstance(own.degrees_of_freedom, float)
+    )
+    if not models:
+        return ""
+    return (
+        f"In the {_models(list(models))}, the variance components were estimated by restricted "
+        "maximum likelihood. Standard errors were corrected by the ratio of a cluster-robust "
+        f"(sandwich) variance to the model's, pooled over {POOLING_MM:g} mm, with Satterthwaite's "
+        "degrees of freedom."
+    )
 
 
 def _models(names: list[str]) -> str:

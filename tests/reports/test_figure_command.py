@@ -15,6 +15,7 @@ from bids_app.reports.group import write_group_report
 from bids_app.reports.map_files import read_drawing
 from bids_app.reports.other_maps import Choices
 from tests.reports.pages import Page, cool, warm
+from tests.reports.samples import edit_record
 from tests.stored_results import WHOLE_BRAIN, group_record, hemisphere, store
 
 
@@ -117,7 +118,7 @@ def test_a_volume_is_cut_through_its_peak_with_left_on_the_left(tmp_path, flip, 
     affine = np.diag([4.0 * flip, 4, 4, 1])
     affine[:3, 3] = -80 * flip, -108, -60
     points = nib.affines.apply_affine(affine, np.moveaxis(np.indices((41, 48, 36)), 0, -1))
-    values = 0.01 + 5.0 * (np.linalg.norm(points - [-40, -20, 48], axis=-1) < 15)
+    values = 0.01 + 5 * np.exp(-np.sum((points - [-40, -20, 48]) ** 2, axis=-1) / 200)
     image = nib.Nifti1Image(values.astype(np.float32), affine)
     image.set_sform(affine, code)
     image.to_filename(tmp_path / "map.nii.gz")
@@ -126,6 +127,29 @@ def test_a_volume_is_cut_through_its_peak_with_left_on_the_left(tmp_path, flip, 
     assert 0.2 < columns.mean() < 0.35
     greys = np.unique(drawn["z = 48"][~warm(drawn["z = 48"])])
     assert (len(greys) > 20) == (code == "mni")  # the template lies beneath it
+
+
+def test_a_whole_brain_volume_of_ours_has_the_scale_and_the_outline_of_its_analysis(tmp_path):
+    record = store(tmp_path, group_record(fields=["a"], hemispheres="L"), ["population"])
+    effect, paths = np.full((20, 20, 20), 0.01, np.float32), {}
+    effect[3:7, 8:12, 14:16] = 1.5
+    active = np.stack([effect > 1] * 3, axis=-1).astype(np.float32)
+    for statistic, values in (("effect", effect), ("active", active)):
+        paths[statistic] = record.with_name(f"a_space-T1w_stat-{statistic}_statmap.nii.gz")
+        nib.Nifti1Image(values, np.eye(4)).to_filename(paths[statistic])
+
+    def list_volumes(stored):
+        stored["Settings"]["NIfTI"] = True
+        stored["Maps"][0]["Volumes"] = [path.name for path in paths.values()]
+
+    edit_record(record, list_volumes)
+    drawing, drawn = pictures(paths["effect"])
+    assert (drawing.bar.units, drawing.bar.scale.high) == ("percent signal change", 2)
+    assert drawing.outlined["subcortex"].sum() == 32
+    assert warm(drawn["z = 14"]).mean() == pytest.approx(16 / 400, abs=0.015)
+    drawing, drawn = pictures(paths["active"])
+    assert [text for _, text in drawing.legend] == ["above 0%", "above 0.5%", "above 1%"]
+    assert warm(drawn["z = 14"]).any()
 
 
 @pytest.mark.parametrize(

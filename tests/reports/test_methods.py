@@ -203,3 +203,10 @@ def test_what_was_left_out_or_not_tested_is_said():
     assert "The contrast a was estimated without sub-02." in group_methods(
         group_record(Maps=[maps]), []
     )
+
+
+@pytest.mark.parametrize(("dof", "claimed"), [(9, False), (8.4, True)])
+def test_the_sandwich_is_claimed_only_where_it_was_used(dof, claimed):
+    summary = {"L": {"Spread": {"all": 0.2}, "DegreesOfFreedom": dof}}
+    maps = maps_entry("a", "population") | {"Summary": summary}
+    assert ("sandwich" in group_methods(group_record(Maps=[maps]), [])) == claimed

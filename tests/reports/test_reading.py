@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bids_app.derivatives.results import find_results
 from bids_app.reports.group import write_group_report
+from bids_app.reports.parcel_names import HCP_MMP
 from bids_app.reports.participant import write_participant_report
+from bids_app.reports.source import Source
+from tests.brains import write_labels
 from tests.browser import complaints, open_page, viewport
 from tests.commands import succeed
 from tests.reports.samples import edit_record
 from tests.stored_results import WHOLE_BRAIN, design_entry, group_record, make_record, store
-from tests.study import QUICK, one, write_study
+from tests.study import QUICK, VERTICES, one, write_study
 
 WILD = 40
 
@@ -29,12 +33,19 @@ def fitted(tmp_path_factory):
     image = nib.load(series)
     image.darrays[WILD].data = 1.5 * image.darrays[WILD].data
     image.to_filename(series)
+    keys = np.ones(VERTICES, np.int32)
+    keys[-179:] = np.arange(2, 181)  # the first parcel covers the patch on top
+    areas = sorted(HCP_MMP.names, key=lambda name: name != "FFC")
+    atlas = folder / "atlas_hemi-L.label.gii"
+    write_labels(atlas, keys, {key: f"L_{name}_ROI" for key, name in enumerate(areas, 1)})
     options = {
+        "--atlas": atlas,
         "--contrast": "difference=left hand - right hand",
         "--conjunction": "both=left hand;difference",
         "--direction": "both",
         "--fd-threshold": 0.17,
         "--denoise": 2,
+        "--roi": "top=sphere(-30, 0, 25, 12)",
         "--mask": "sphere(-30, 0, 25, 28) + sphere(-30, 0, -25, 28)",
     }
     words = [word for pair in options.items() for word in pair]
@@ -116,6 +127,37 @@ def test_a_folded_contrast_opens_from_its_line(show, fitted):
     assert heading.text.startswith("right hand")
     assert 40 < top_of(page, heading) < 120
     assert len(texts(page, "#results figcaption")) == len(shown) + 2
+
+
+def test_a_region_of_interest_has_its_line_and_its_section(show, fitted):
+    page = show(fitted)
+    row = pd.read_csv(one(fitted.parent, "*_rois.tsv"), sep="\t").query("contrast == 'difference'")
+    (line,) = texts(page, "#summary .findings tbody tr")  # those of the conditions are folded
+    assert f"top difference present: {row['effect'].item():.1f}%" in line
+    page.find_element("css selector", ".findings a").click()
+    section = page.find_element("css selector", ":target")
+    assert 40 < top_of(page, section) < 120
+    assert "Time courses" in texts(section, "figcaption")
+
+
+def test_a_parcel_has_its_full_name_everywhere_and_its_atlas_is_cited(show, fitted):
+    page, name = show(fitted), "fusiform face complex (L_FFC_ROI)"
+    assert name in texts(page, "#summary tbody tr")[0]
+    assert name in texts(page, ".regions tbody tr")[0]
+    page.find_element("css selector", ".regions a").click()
+    assert page.find_element("id", "viewer-point").text.endswith(name)
+    assert "Glasser et al., 2016" in texts(page, ".methods")[0]
+    assert "doi:10.1038/nature18933" in texts(page, ".references a")
+
+
+def test_an_atlas_that_has_changed_since_the_maps_names_nothing_in_the_viewer(fitted, tmp_path):
+    (result,) = find_results(fitted.parent, "01")
+    assert Source(result, "").atlases.keys() == {"L"}
+    image = nib.load(result.record.settings.atlas)
+    image.darrays[0].data = image.darrays[0].data[::-1].copy()
+    result.record.settings.atlas = str(tmp_path / "atlas_hemi-L.label.gii")
+    image.to_filename(result.record.settings.atlas)
+    assert Source(result, "").atlases == {}
 
 
 def test_a_region_opens_to_its_peaks_by_keyboard(show, fitted):
