@@ -12,7 +12,12 @@ _MINUS = "\N{MINUS SIGN}"
 
 
 def heading(maps: MapSet) -> str:
-    return ", ".join(filter(None, (maps.contrast, maps.term, maps.run)))
+    return ", ".join(filter(None, (maps.contrast, term_name(maps.term or ""), maps.run)))
+
+
+def term_name(term: str) -> str:
+    """Without the capitals that part the words of a formula's terms in file names."""
+    return term.replace(" Minus ", " minus ").replace(" By ", " by ")
 
 
 def is_condition(maps: MapSet) -> bool:
@@ -53,7 +58,7 @@ def any_of(rows: Sequence[dict[str, float]]) -> str:
 
 
 def definition(record: Record, maps: MapSet) -> str:
-    """What stands after a contrast's name."""
+    """What stands after a contrast's name. A group's term has a ``term_definition`` besides."""
     if has_own_weights(record, maps):
         text = maps.expression
     elif maps.is_conjunction:
@@ -62,16 +67,19 @@ def definition(record: Record, maps: MapSet) -> str:
         text = any_of(maps.rows)
     else:
         text = "against the baseline" if is_condition(maps) else f"= {weighted_sum(maps.weights)}"
-    if maps.term and isinstance(record, GroupRecord):
-        text += f"; across participants, {term_definition(record, maps.term)}"
     return text
 
 
+def term_rows(group: GroupRecord, term: str) -> list[dict[str, float]]:
+    """A term's weights by column of the design; an F test has several rows."""
+    columns = [name.replace("[T.", "[") for name in group.design.columns]
+    rows = group.f_terms.get(term) or [group.terms[term]]
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
 def term_definition(group: GroupRecord, term: str) -> str:
-    if term in group.f_terms:
-        columns = group.design.columns
-        return any_of([dict(zip(columns, row, strict=True)) for row in group.f_terms[term]])
-    return weighted_sum(dict(zip(group.design.columns, group.terms[term], strict=True)))
+    rows = term_rows(group, term)
+    return any_of(rows) if term in group.f_terms else weighted_sum(rows[0])
 
 
 def compares_people(group: GroupRecord, term: str | None) -> bool:

@@ -42,6 +42,7 @@ class ContrastPart:
     definition: str
     leads: bool
     models: Sequence[Model]
+    across: str = ""  # of a group: the term of its design, as weights
 
 
 def write_report(

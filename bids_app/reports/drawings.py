@@ -181,6 +181,21 @@ def _active_title(source: Source, maps: MapSet) -> str:
     return f"Active regions ({joint}; {f'FWE {short(fwer)}' if is_tested(maps) else 'not tested'})"
 
 
+def roi_drawing(source: Source, row: int) -> Drawing:
+    """Where a region of interest is, in the structures that it touches."""
+    stored = MapSet(contrast="", expression="", weights={}, method="", run="", term=None)
+    stored.files["roi"] = source.record.rois.maps
+    shares = {name: np.nan_to_num(own[row]) for name, own in source.read(stored, "roi").items()}
+    shares = {name: own for name, own in shares.items() if own.any()}
+    if all(np.isin(own, (0, 1)).all() for own in shares.values()):
+        sets = {name: own[None] for name, own in shares.items()}
+        layers = [(0, colours.level_colours(1)[0])]
+        return figures.sets_drawing(sets, layers, ["measured"], "Where it is")
+    scale = replace(colours.share_scale(1), least=1e-3)
+    units = f"share of the {'participants' if source.is_group else 'runs'}"
+    return values_drawing(shares, scale, "Where it is", units, ends=False)
+
+
 def diagnostic_drawings(source: Source) -> dict[str, Callable[[], Drawing]]:
     """What makes each map of the mask and the noise that the analysis has, by a short name."""
     stored = {name: source.result.diagnostics(name) for name in source.record.structures}

@@ -12,7 +12,13 @@ from bids_app.derivatives.record import MapSet
 from bids_app.derivatives.results import find_results
 from bids_app.errors import MissingInputError
 from bids_app.reports import activation, checks, diagnostics, members
-from bids_app.reports.definitions import compares_people, definition, heading
+from bids_app.reports.definitions import (
+    compares_people,
+    definition,
+    heading,
+    term_definition,
+    term_name,
+)
 from bids_app.reports.document import ContrastPart, Model, write_report
 from bids_app.reports.drawings import statistic_drawing
 from bids_app.reports.figures import figure
@@ -47,7 +53,7 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
     record, sets = source.record, source.result.maps
     models = [maps for maps in sets if maps.method in _ORDER]
     drawn = [
-        (", ".join(filter(None, (maps.method, maps.term))), maps)
+        (", ".join(filter(None, (maps.method, term_name(maps.term or "")))), maps)
         for maps in sorted(models, key=_rank)
         if maps.method != "classical"
     ]
@@ -118,8 +124,9 @@ def _contrast(guard: Guard, source: Source, sets: list[MapSet]) -> ContrastPart:
         )
         for maps in sorted(sets, key=_rank)
     ]
+    across = term_definition(record, first.term) if first.term else ""
     leads = activation.leads(first, source.result.maps)
-    return ContrastPart(heading(first), definition(record, first), leads, models)
+    return ContrastPart(heading(first), definition(record, first), leads, models, across)
 
 
 def _shares(guard: Guard, source: Source, maps: MapSet) -> list[Markup]:

@@ -47,6 +47,7 @@ def participant_methods(record: ParticipantRecord, atlas: str = "") -> str:
         [_software(record), *data],
         [*model, *contrast_sentences(record)],
         [*inference_sentences(record, atlas), classical_sentence(record)],
+        [write(record) for write in sections.INFERENCE_SENTENCES],
     )
 
 
@@ -70,6 +71,7 @@ def group_methods(
         [*model, *contrast_sentences(record)],
         group,
         inference_sentences(record, atlas),
+        [write(record) for write in sections.INFERENCE_SENTENCES],
     )
 
 

@@ -9,6 +9,8 @@ from bids_app.reports.definitions import (
     has_own_weights,
     is_condition,
     term_definition,
+    term_name,
+    term_rows,
     weighted_sum,
 )
 from bids_app.wording import listed
@@ -73,10 +75,15 @@ def term_sentences(record: GroupRecord) -> list[str]:
     """The contrasts of a group's design."""
     sentences = []
     if record.terms:
-        defined = listed(_defined(term, term_definition(record, term)) for term in record.terms)
+        # The terms that a formula brings by itself say in their names what they compare.
+        defined = listed(
+            term_name(term)
+            if term_name(term) != term
+            else _defined(term, term_definition(record, term))
+            for term in record.terms
+        )
         sentences.append(f"Across participants, it estimated {defined}.")
-    for term, weights in record.f_terms.items():
-        rows = (dict(zip(record.design.columns, row, strict=True)) for row in weights)
-        sums = listed((bracketed_sum(row) for row in rows), "or")
-        sentences.append(f"The F test {term} asked whether {sums} differed from zero.")
+    for term in record.f_terms:
+        sums = listed(map(bracketed_sum, term_rows(record, term)), "or")
+        sentences.append(f"The F test {term_name(term)} asked whether {sums} differed from zero.")
     return sentences

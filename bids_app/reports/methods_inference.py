@@ -7,7 +7,6 @@ from bids_app.group.mixed_effects import LEAST_COVERAGE
 from bids_app.group.unequal import POOLING_MM
 from bids_app.inference import nulls
 from bids_app.reports import references as ref
-from bids_app.reports import sections
 from bids_app.reports.source import is_tested
 from bids_app.wording import listed
 
@@ -44,7 +43,7 @@ def inference_sentences(record: Record, atlas: str) -> list[str]:
     sentences = [write(record) for write in writers]
     if atlas:
         sentences += [f"Peaks were named by {atlas}.", _parcels(record)]
-    return sentences + [write(record) for write in sections.INFERENCE_SENTENCES]
+    return sentences
 
 
 def group_model_sentences(record: GroupRecord) -> list[str]:

@@ -13,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from bids_app.geometry.structure import SUBCORTEX
+from bids_app.reports.definitions import term_name
 from bids_app.wording import counted, listed, numbered, structure_name
 
 log = logging.getLogger(__name__)
@@ -67,6 +68,7 @@ def _environment() -> Environment:
     environment.filters.update(number=number, short=short, fixed=fixed)
     environment.filters.update(structure=STRUCTURES.get, part=part_name)
     environment.filters.update(counted=counted, listed=listed, numbered=numbered, options=options)
+    environment.filters.update(term_name=term_name)
     environment.globals["asset"] = _asset
     return environment
 

@@ -198,7 +198,7 @@ def _add_bar(figure: "Figure", box: Box, bar: Bar) -> None:
     extend = ("both" if scale.low else "max") if bar.ends else "neither"
     drawn = figure.colorbar(key, figure.add_axes(box), orientation="horizontal", extend=extend)
     ticks = [scale.low, scale.middle, scale.high]
-    if scale.least:
+    if scale.least > scale.high / 20:  # else its label would lie on that of zero
         ticks[1:2] = [-scale.least, scale.least] if scale.low < 0 else [scale.least]
     drawn.set_ticks(ticks, labels=[short(float(f"{tick:.4g}")) for tick in ticks])
     drawn.minorticks_off()

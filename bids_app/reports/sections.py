@@ -32,5 +32,5 @@ FIRST_LEVEL_SENTENCES: list[Callable[[ParticipantRecord], str]] = []
 # After the group's design and models.
 GROUP_SENTENCES: list[Callable[[GroupRecord], str]] = [dependence_sentence]
 
-# After the active regions and their test, at both levels.
+# In a last paragraph, after the active regions and their test, at both levels.
 INFERENCE_SENTENCES: list[Callable[[Record], str]] = [roi_sentences]

@@ -4,6 +4,7 @@ import numpy as np
 
 from bids_app.derivatives.record import MapSet
 from bids_app.reports import colours
+from bids_app.reports.definitions import heading
 from bids_app.reports.drawings import f_name
 from bids_app.reports.page import number
 from bids_app.reports.source import Source
@@ -66,7 +67,7 @@ def few_degrees_concerns(source: Source) -> list[str]:
     names: dict[tuple[float, float], list[str]] = {}
     for maps in source.result.maps:
         if maps.is_f_test and (dof := source.f_degrees(maps))[1] < colours.FEW_DOF:
-            names.setdefault(dof, []).append(", ".join(filter(None, (maps.contrast, maps.term))))
+            names.setdefault(dof, []).append(heading(maps))
     return [
         f"Too few participants for the population's F test of {'; '.join(own)}. With the degrees "
         f"of freedom of {f_name(dof)}, noise alone exceeds "

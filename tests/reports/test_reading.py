@@ -37,7 +37,7 @@ def fitted(tmp_path_factory):
     keys[-179:] = np.arange(2, 181)  # the first parcel covers the patch on top
     areas = sorted(HCP_MMP.names, key=lambda name: name != "FFC")
     atlas = folder / "atlas_hemi-L.label.gii"
-    write_labels(atlas, keys, {key: f"L_{name}_ROI" for key, name in enumerate(areas, 1)})
+    write_labels(atlas, keys, [f"L_{name}_ROI" for name in areas])
     options = {
         "--atlas": atlas,
         "--contrast": "difference=left hand - right hand",
