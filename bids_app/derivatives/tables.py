@@ -74,11 +74,47 @@ _COLUMNS = {
     "time": (".6g", "s", "The time from the onset of an event"),
 }
 _ACTIVE_SHARE = (".4f", None, "The share of the parcel's area or volume in this active map")
+_NOISE = "The median standard deviation of the noise after whitening, in the"
+_COVERAGE = "The share of its locations that have data, in the fit that has the fewest, in the"
+QUALITY_COLUMNS: dict[str, tuple[str, str | None, str]] = {
+    "participant_id": (_TEXT, None, "The participant"),
+    "sessions": (_TEXT, None, "The sessions that the group uses"),
+    "runs": (".0f", None, "The number of runs"),
+    "volumes": (".0f", None, "The number of volumes in those runs"),
+    "volumes_left_out": (".0f", None, "How many of them were not fitted, for any reason"),
+    "motion_mean": (".3f", "mm", "The mean framewise displacement"),
+    "motion_max": (".3f", "mm", "The largest framewise displacement"),
+    "noise": (".4g", _EFFECT, f"{_NOISE} cortex"),
+    "noise_subcortex": (".4g", _EFFECT, f"{_NOISE} subcortex"),
+    "coverage": (".4f", None, f"{_COVERAGE} cortex"),
+    "coverage_subcortex": (".4f", None, f"{_COVERAGE} subcortex"),
+    "shift": (
+        ".2f",
+        "s",
+        "By how much the fitted response was made later; of several, the largest",
+    ),
+    "best_shift": (".2f", "s", "The shift that fitted best in the check of the timing"),
+    "outlier_score": (
+        ".2f",
+        None,
+        "The root mean square of the participant's standardised residuals in the population model, "
+        "in the contrast, structure and session where it is highest. About 1 is typical",
+    ),
+    "outlier_contrast": (_TEXT, None, "The contrast with that score"),
+    "left_out_of": (
+        _TEXT,
+        None,
+        "The contrasts that the participant, or a session of theirs, lacks",
+    ),
+    "warnings": (".0f", None, "The number of warnings in the participant's fits"),
+    "warning_text": (_TEXT, None, "Those warnings"),
+}
 # By kind of table, the columns that are its own or have another meaning there.
 _OWN_COLUMNS: dict[str, dict[str, tuple[str, str | None, str]]] = {
     "rois": {
         "p_holm": (".4g", None, "That p with Holm's correction over the regions of the contrast"),
     },
+    "quality": QUALITY_COLUMNS,
     "timecourses": {
         "effect": (".5g", _EFFECT, "The response of the region's mean series to one event"),
     },
