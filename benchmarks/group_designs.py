@@ -1,21 +1,28 @@
 """False findings and coverage with unequal spreads, repeated visits and families.
 
-python -m benchmarks.group_designs [--studies 500] [--posteriors 6] [--seed 0] [--rows 1 2]
+python -m benchmarks.group_designs [--studies 300] [--posteriors 80] [--seed 0] [--rows 1 2]
 """
-
-import argparse
 
 import numpy as np
 
 from benchmarks.group_layouts import covariate, groups, source, twins, visits
-from benchmarks.group_trials import COVERAGES, RATES, null_figures, print_head, print_row
+from benchmarks.group_trials import (
+    COVERAGES,
+    RATES,
+    null_figures,
+    posterior_figures,
+    print_head,
+    print_row,
+    study_counts,
+    study_options,
+)
 
 COLUMNS = ("One variance", *RATES, *COVERAGES)
-_COMPARED = 100  # studies that are also analysed as independent people with one variance
+_COMPARED = 150  # studies that are also analysed as independent people with one variance
 CASES = (
     ("Wager", "8 against 22, alike", groups((8, 22), (1, 1))),
     ("Wager", "The 8 have twice the sd", groups((8, 22), (2, 1))),
-    ("Wager", "So only in the front of the brain", groups((8, 22), (2, 1), only_in_front=True)),
+    ("Wager", "So only in the front of the brain", groups((8, 22), (2, 1), where="front")),
     ("Wager", "22 against 8; the 22 have twice the sd", groups((22, 8), (2, 1))),
     ("Wager", "6, 10 and 14 with sds of 2, 1.4 and 1", groups((6, 10, 14), (2, 1.4, 1))),
     ("Wager", "30, a score with which the sd triples", covariate(30, is_skewed=False)),
@@ -37,31 +44,29 @@ CASES = (
     ("Cortex", "4 sites of 6 at three visits: months", visits((12, 12), "months", family=6)),
     ("Voxels", "8 against 22; the 8 have twice the sd", groups((8, 22), (2, 1))),
     ("Voxels", "10 people at three visits: group", visits((5, 5), "group")),
+    ("Wager", "The 8 have twice the sd only in small patches", groups((8, 22), (2, 1), "patches")),
+    ("Cortex", "The same", groups((8, 22), (2, 1), "patches")),
 )
 
 
 def figures(data, layout, studies, posteriors, seed, vertices=1500):
     """The shares of maps with a finding, and the intervals' coverage, for one row."""
 
-    def trials(count):
-        random = np.random.default_rng(seed)
-        return (source(data, vertices).trial(layout(random), random) for _ in range(count))
+    def trials(count, coarse=False):
+        random, maps = np.random.default_rng(seed), source(data, vertices, coarse)
+        return (maps.trial(layout(random), random) for _ in range(count))
 
     naive = [t.with_one_variance().t_passes().any(axis=1) for t in trials(min(studies, _COMPARED))]
-    return {"One variance": np.mean(naive)} | null_figures(trials(studies), posteriors)
+    found = {"One variance": np.mean(naive)} | null_figures(trials(studies))
+    return found | posterior_figures(trials(posteriors, coarse=data == "Wager"))
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=500)
-    parser.add_argument("--posteriors", type=int, default=6)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rows", type=int, nargs="+", help="only these cases, counted from 1")
-    options = parser.parse_args()
+    options = study_options(__doc__, len(CASES))
     print_head(("Data", "People"), COLUMNS)
-    for row in options.rows or range(1, len(CASES) + 1):
+    for row in options.rows:
         data, name, layout = CASES[row - 1]
-        found = figures(data, layout, options.studies, options.posteriors, [options.seed, row])
+        found = figures(data, layout, *study_counts(options, data), [options.seed, row])
         print_row((data, name), found, COLUMNS)
 
 

@@ -17,6 +17,7 @@ from bids_app.group.dependence import Dependence
 from bids_app.group.first_level import SMOOTHING_MM
 from bids_app.group.mixed_effects import FirstLevel
 
+_PATCHES_MM = 15.0  # the smoothness of the noise whose highest tenth makes the patches
 _SIMULATED = 600  # maps of each kind to draw from
 
 
@@ -27,18 +28,18 @@ class Layout:
     dependence: Dependence = field(default_factory=Dependence.from_labels)
     spread: np.ndarray | float = 1.0  # N: the sd of each row's own map
     shared: np.ndarray | None = None  # N x S: each row's weights on S further maps
-    only_in_front: bool = False  # elsewhere the spread is 1
+    where: str = ""  # "front" or "patches": elsewhere the spread is 1
 
 
 def _members(codes):
     return np.eye(max(codes) + 1)[codes]
 
 
-def groups(sizes, spreads, only_in_front=False):
+def groups(sizes, spreads, where=""):
     """The t test is of the first against the last."""
     codes, each = np.repeat(np.arange(len(sizes)), sizes), np.eye(len(sizes))
     dependence, spread = Dependence.from_labels(codes), np.array(spreads, float)[codes]
-    layout = Layout(each[codes], each[:-1] - each[-1], dependence, spread, None, only_in_front)
+    layout = Layout(each[codes], each[:-1] - each[-1], dependence, spread, None, where)
     return lambda random: layout
 
 
@@ -112,7 +113,11 @@ class Source:
         self._own = self._with_smoothed(own)
         self._noise = None if noise is None else self._with_smoothed(noise)
         front = structure.points[:, 1]
-        self._is_front = front > np.median(front[mask])
+        bumps = people.smooth_noise(structure, _PATCHES_MM, np.random.default_rng(0), 1)[0]
+        self._places = {
+            "front": front > np.median(front[mask]),
+            "patches": bumps > np.quantile(bumps[mask], 0.9),
+        }
 
     def smooth(self, maps):
         smoothed = np.zeros_like(maps)
@@ -131,8 +136,8 @@ class Source:
             return signs * maps[:, random.choice(available, rows, replace=False)]
 
         spread = np.broadcast_to(layout.spread, rows)[:, None].astype(np.float32)
-        if layout.only_in_front:
-            spread = np.where(self._is_front, spread, 1)
+        if layout.where:
+            spread = np.where(self._places[layout.where], spread, 1)
         maps, variances = spread * some(self._own), np.full((2, rows), 1e-6)
         if layout.shared is not None:
             mixing = layout.shared @ random.standard_normal((layout.shared.shape[1], available))
@@ -150,10 +155,10 @@ class Source:
 
 
 @cache
-def source(name, vertices=1500):
+def source(name, vertices=1500, coarse=False):
     """``Wager`` is real people's deviations from their mean; ``Cortex`` and ``Voxels`` are not."""
     if name == "Wager":
-        structure, mask, maps = people.wager()
+        structure, mask, maps = people.wager(coarse)
         return Source(structure, mask, maps - maps.mean(axis=0))
     structure = Structure(ball(vertices)) if name == "Cortex" else people.nuclei(9)
     random = np.random.default_rng(0)

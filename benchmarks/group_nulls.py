@@ -1,12 +1,11 @@
 """How often the group models find something in studies that have nothing.
 
-python -m benchmarks.group_nulls [--studies 200] [--seed 0] [--rows 1 2]
+python -m benchmarks.group_nulls [--studies 300] [--posteriors 80] [--seed 0] [--rows 1 2]
 
 A map can have something active only if one of its regions passes the test. So the share of studies
 with such a region bounds the share with anything active, under either prior, and needs no draws.
 """
 
-import argparse
 import logging
 from dataclasses import dataclass, replace
 
@@ -14,24 +13,33 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import people
-from benchmarks.comparison import print_table
+from benchmarks.group_trials import (
+    COVERAGES,
+    RATES,
+    Trial,
+    null_figures,
+    posterior_figures,
+    print_head,
+    print_row,
+    study_counts,
+    study_options,
+)
 from benchmarks.studies import ball
 from bids_app.geometry.structure import Structure
 from bids_app.glm.contrasts import Contrast
-from bids_app.group.classical import classical_tests
-from bids_app.group.contrasts import FEWEST_DOF
+from bids_app.group.dependence import INDEPENDENT
 from bids_app.group.first_level import first_level_maps
 from bids_app.group.fixed_effects import weighted_sums
 from bids_app.group.mixed_effects import FirstLevel
 from bids_app.group.models import study_contrast
-from bids_app.group.rotations import RegionTests
 from bids_app.group.study import Participant
-from bids_app.settings import DEFAULT_FWER, ActivationSettings
+from bids_app.settings import DEFAULT_FWER
 
 _T = Contrast("a", "a", ({"a": 1.0},))
 _F = Contrast("any", "a; b", ({"a": 1.0}, {"b": 1.0}), "F")
 _DIFFERENCES_MM = 12.0
-_COLUMNS = ("Between", "population", "classical", "joint")
+_JOINT_STUDIES = 300
+COLUMNS = (*RATES, "joint", *COVERAGES)
 
 
 @dataclass(frozen=True)
@@ -75,10 +83,10 @@ CASES = (
 class Pool:
     """People to make null studies of, smoothed once. Simulated ones are drawn with random signs."""
 
-    def __init__(self, case, structure, random, batches):
+    def __init__(self, case, structure, random, batches, coarse=False):
         self._case, self._random, count = case, random, sum(case.groups)
         if case.data == "Wager":
-            groups = [people.as_given(*people.wager())]
+            groups = [people.as_given(*people.wager(coarse))]
         else:
             groups = [self._simulated(structure, count) for _ in range(batches)]
         if case.has_gaps:
@@ -87,7 +95,7 @@ class Pool:
         self.contrast, self._maps = _T if case.conditions == 1 else _F, []
         for study in self._studies:
             group = study_contrast(study, "population", self.contrast, None, None)
-            self._maps.append(next(first_level_maps(study, [group]))[2])
+            self._maps.append(next(first_level_maps(study, [group]))[1:])
 
     def _simulated(self, structure, count):
         case, random = self._case, self._random
@@ -97,7 +105,7 @@ class Pool:
         return people.measured(structure, effects, np.resize([0.5, 1, 1.5], count), random)
 
     def draw(self):
-        """A study, and its participants' smoothed maps."""
+        """A study, and its participants' maps, as they are and smoothed."""
         random, count, first = self._random, sum(self._case.groups), self._studies[0]
         rows = random.permutation(len(first.participants))[:count]
         signs = np.ones(count) if self._case.data == "Wager" else random.choice([-1, 1], count)
@@ -107,12 +115,15 @@ class Pool:
             for batch, row, sign in picks
             for own in [self._studies[batch].participants[row]]
         ]
-        smoothed = FirstLevel(
-            np.array([sign * self._maps[b].estimates[row] for b, row, sign in picks], np.float32),
-            np.array([self._maps[batch].variances[row] for batch, row, _ in picks]),
+        maps = (
+            FirstLevel(
+                np.array([sign * own[b].estimates[row] for b, row, sign in picks], np.float32),
+                np.array([own[batch].variances[row] for batch, row, _ in picks]),
+            )
+            for own in zip(*self._maps, strict=True)
         )
         study = replace(first, participants=participants, summaries=first.summaries[:count])
-        return study, smoothed
+        return study, *maps
 
 
 def _design(case, random):
@@ -124,48 +135,46 @@ def _design(case, random):
     return matrix, np.diff(np.eye(count), axis=0).squeeze() if count > 1 else np.ones(1)
 
 
-def false_findings(case, pool, random):
-    """For each model, whether it finds something: in each direction, or once for an F test."""
-    (study, smoothed), (design, term) = pool.draw(), _design(case, random)
+def draw_trial(case, pool, random):
+    """A study of the pool's people, its contrast, and the same as a trial."""
+    (study, *maps), (design, term) = pool.draw(), _design(case, random)
     group = study_contrast(study, "population", pool.contrast, design, {"term": term})
-    weights, is_f_test, structure = group.terms["term"], group.is_f_test("term"), study.structure
-    mask = smoothed.covered(group.design, FEWEST_DOF["population"])
-    regions = RegionTests(smoothed, group.design, structure, mask, random)
-    test = regions.f_test(np.atleast_2d(weights)) if is_f_test else regions.t_test(weights)
-    tests, seed = {"population": test}, int(random.integers(2**31))
-    if not case.differences:
-        summed = weighted_sums(study, [group], seed)[group, "term"]
-        tests["joint"] = summed.test(structure, study.mask, is_f_test)
+    dependence, seed = INDEPENDENT.with_groups_of(design), int(random.integers(2**31))
+    return study, group, Trial(study.structure, *maps, group.design, term, dependence, seed)
+
+
+def joint_finding(study, group, trial):
+    is_f_test = group.is_f_test("term")
+    summed = weighted_sums(study, [group], trial.seed)[group, "term"]
+    test = summed.test(study.structure, study.mask, is_f_test)
     signs = (1,) if is_f_test else (1, -1)
-    least = {model: [np.nanmin(test.p(sign, 1)) for sign in signs] for model, test in tests.items()}
-    for _, effect, _ in classical_tests(group, smoothed, structure, seed) if not is_f_test else ():
-        sides = (ActivationSettings((0.0,), direction=side) for side in ("positive", "negative"))
-        least["classical"] = [np.nanmin(effect.maps(side)["fwer"]) for side in sides]
-    return {model: np.mean(np.less_equal(p, DEFAULT_FWER)) for model, p in least.items()}
+    return np.mean([np.nanmin(test.p(sign, 1)) <= DEFAULT_FWER for sign in signs])
 
 
-def study(studies, cases=CASES, vertices=1500, seed=0):
-    structures, rows = {"Cortex": Structure(ball(vertices)), "Voxels": people.nuclei(9)}, []
-    for case in cases:
-        random = np.random.default_rng([seed, (*CASES, case).index(case)])
-        between = case.differences if case.data != "Wager" else np.nan
-        labels = {"Data": case.data, "People": case.name, "Between": between}
-        pool = Pool(case, structures.get(case.data), random, max(5, studies // 10))
-        found = [false_findings(case, pool, random) for _ in range(studies)]
-        rows.append(labels | dict(pd.DataFrame(found).mean()))
-    return pd.DataFrame(rows).set_index(["Data", "People"]).reindex(columns=_COLUMNS)
+def figures(case, studies, posteriors, seed, vertices=1500):
+    """The shares of maps with a finding, and the intervals' coverage, for one row."""
+    random, structure = np.random.default_rng(seed), None
+    if case.data != "Wager":
+        structure = Structure(ball(vertices)) if case.data == "Cortex" else people.nuclei(9)
+    pool = Pool(case, structure, random, max(5, studies // 10))
+    found = null_figures(draw_trial(case, pool, random)[2] for _ in range(studies))
+    if not case.differences:
+        drawn = (draw_trial(case, pool, random) for _ in range(min(studies, _JOINT_STUDIES)))
+        found["joint"] = np.mean([joint_finding(*own) for own in drawn])
+    if case.data == "Wager":
+        pool = Pool(case, None, random, 1, coarse=True)
+    return found | posterior_figures(draw_trial(case, pool, random)[2] for _ in range(posteriors))
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rows", type=int, nargs="+", help="only these cases, counted from 1")
-    options = parser.parse_args()
-    cases = [CASES[row - 1] for row in options.rows] if options.rows else CASES
+    options = study_options(__doc__, len(CASES))
     logging.disable(logging.WARNING)
-    formats = {"Between": "g"} | dict.fromkeys(_COLUMNS[1:], ".1%")
-    print_table(study(options.studies, cases, seed=options.seed), formats)
+    print_head(("Data", "People", "Between"), COLUMNS)
+    for row in options.rows:
+        case = CASES[row - 1]
+        found = figures(case, *study_counts(options, case.data), [options.seed, row])
+        between = "" if case.data == "Wager" else f"{case.differences:g}"
+        print_row((case.data, case.name, between), found, COLUMNS)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ CASES = (
     ("15 against 15, alike", groups((15, 15), (1, 1)), 2.0),
     ("30, a slope, alike", covariate(30, is_skewed=False, growth=1), 1.0),
     ("The 8 have twice the sd", groups((8, 22), (2, 1)), 4.5),
-    ("So only in the front of the brain", groups((8, 22), (2, 1), only_in_front=True), 3.5),
+    ("So only in the front of the brain", groups((8, 22), (2, 1), where="front"), 3.5),
     ("22 against 8; the 22 have twice the sd", groups((22, 8), (2, 1)), 3.0),
     ("6, 10 and 14 with sds of 2, 1.4 and 1", groups((6, 10, 14), (2, 1.4, 1)), 5.0),
     ("30, a score with which the sd triples", covariate(30, is_skewed=False), 2.5),
@@ -106,7 +106,14 @@ def main():
         name, layout, peak = CASES[row - 1]
         # With unequal spreads, one variance does not hold its error rate.
         methods = [method for method in METHODS if method != "equal" or "alike" in name]
-        shares = power(source("Wager"), layout, peak, options.studies, [options.seed, row], methods)
+        shares = power(
+            source("Wager", coarse=True),
+            layout,
+            peak,
+            options.studies,
+            [options.seed, row],
+            methods,
+        )
         print_row((name, f"{peak:g}"), shares, METHODS)
 
 

@@ -1,5 +1,6 @@
 """One group study, as the models see it, and the figures that the validation takes from it."""
 
+import argparse
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import accumulate
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from benchmarks.comparison import covered
+from benchmarks.people import smooth_noise
 from benchmarks.studies import Matern
 from bids_app.geometry.structure import Structure
 from bids_app.group.contrasts import FEWEST_DOF
@@ -152,25 +154,42 @@ def _first_row(data):
 @cache
 def _true_maps(structure):
     """Draws maps with an sd of 1: Matérn fields on a mesh, and smoothed noise on voxels."""
-    from benchmarks.people import smooth_noise
-
     if structure.dimension == 3:
         return lambda random: smooth_noise(structure, 12.0, random, 1)[0]
     matern = Matern(structure.shape, 30, 1.0)
     return lambda random: matern(random, 1)[0]
 
 
-def null_figures(trials, posteriors):
-    """The means over the trials. The first ``posteriors`` of them also get a spatial model."""
-    rows = []
-    for number, trial in enumerate(trials):
-        row = trial.false_findings()
-        if number % 4 == 0:
-            row["Region"] = trial.region_coverage()
-        if number < posteriors:
-            row["Posterior"] = trial.posterior_coverage()
-        rows.append(row)
+def null_figures(trials):
+    """The means over the trials, of which every third also has its regions' intervals judged."""
+    rows = [
+        trial.false_findings() | ({} if number % 3 else {"Region": trial.region_coverage()})
+        for number, trial in enumerate(trials)
+    ]
     return dict(pd.DataFrame(rows).mean())
+
+
+def posterior_figures(trials):
+    shares = [trial.posterior_coverage() for trial in trials]
+    return {"Posterior": np.mean(shares)} if shares else {}
+
+
+def study_options(description, rows):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--studies", type=int, default=300, help="twice as many if simulated")
+    parser.add_argument("--posteriors", type=int, default=80, help="a quarter if simulated")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--rows", type=int, nargs="+", default=range(1, rows + 1), help="counted from 1"
+    )
+    return parser.parse_args()
+
+
+def study_counts(options, data):
+    """Simulated studies are quick, and their errors have no part that the whole map shares."""
+    if data == "Wager":
+        return options.studies, options.posteriors
+    return 2 * options.studies, options.posteriors // 4
 
 
 def print_row(labels, figures, columns):

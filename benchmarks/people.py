@@ -34,12 +34,30 @@ def nuclei(side=10):
 
 
 @cache
-def wager():
-    """The left fsaverage5, where it has data, and 30 people's maps in units of their typical sd."""
+def wager(coarse=False):
+    """The left fsaverage5, where it has data, and 30 people's maps in units of their typical sd.
+
+    ``coarse`` keeps the quarter of the vertices that are fsaverage4's, 6 mm apart.
+    """
     with np.load(data_folder() / "wager-group" / "maps.npz") as stored:
         mesh, effects = Mesh(stored["vertices"], stored["faces"]), np.nan_to_num(stored["effects"])
+    if coarse:
+        mesh = _before_subdivision(mesh)
+        effects = effects[:, : mesh.n_vertices]
     mask = (effects != 0).all(axis=0)
     return Structure(mesh), mask, effects / np.median(effects[:, mask].std(axis=0))
+
+
+def _before_subdivision(mesh):
+    """Each triangle was cut into four, and the new vertices on its edges were numbered last."""
+    kept = (mesh.n_vertices + 6) // 4
+    ends = [set() for _ in range(mesh.n_vertices)]
+    for face in mesh.faces:
+        for vertex in face:
+            ends[vertex].update(face[face < kept])
+    middles = mesh.faces[(mesh.faces >= kept).all(axis=1)]
+    faces = [[min(ends[face[n - 1]] & ends[face[n]]) for n in range(3)] for face in middles]
+    return Mesh(mesh.vertices[:kept], np.array(faces))
 
 
 def smooth_noise(structure, fwhm, random, count):

@@ -32,6 +32,11 @@ POOLING_MM = 30.0
 _WILD = 3.0  # times the median variance: a location counts for no more than this in the pooling
 _SAMPLE = 400  # locations, for the components
 _PRODUCTS = 8  # of residual maps, which show how much noise the pooling leaves
+# The share of the sandwich's extra noise that pooling leaves sets the degrees of freedom. Both
+# numbers are from null studies. With the whole share, 2% of those of real people had a region at
+# 0.05, since Satterthwaite's t has too long a tail. With less than a fifth, up to 9% of simulated
+# ones had, since the null maps' smoothness is known only as well as the sandwich.
+_COUNTED, _LEAST_LEFT = 0.7, 0.2
 
 
 def needs_sandwich(design: np.ndarray, dependence: Dependence) -> bool:
@@ -143,8 +148,8 @@ class UnequalTerm:
         pooled = pool(np.ascontiguousarray(np.vstack(columns).T, np.float32)).T.astype(float)
         ratio = pooled[1 : 1 + terms**2] / np.maximum(pooled[0], TINY)
         self._root = inverse_root(ratio.reshape(terms, terms, -1))
-        # The share of the sandwich's extra noise that pooling leaves.
-        left = min(np.sum(pooled[1 + terms**2 :] ** 2) / max(np.sum(products**2), TINY), 1)
+        left = np.sum(pooled[1 + terms**2 :] ** 2) / max(np.sum(products**2), TINY)
+        left = np.clip(_COUNTED * left, _LEAST_LEFT, 1)
         dof = 1 / ((1 - left) / errors.model_dof + left / errors.sandwich_dof)
         self.dof = np.maximum(dof, len(errors.model))
         self.full_dof = round(float(np.median(self.dof)), 1)
