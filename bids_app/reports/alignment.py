@@ -30,7 +30,7 @@ def alignment_figure(source: Source) -> Markup:
     values = np.concatenate([cut.image.ravel() for cut in cuts])
     brightest = float(np.percentile(values[values > 0], 99)) if (values > 0).any() else 1.0
     zoom = max(1, _WIDTH // max(cut.image.shape[1] for cut in cuts))
-    legend = {}
+    legend: dict[str, str] = {}
     if any(len(cut.white) for cut in cuts):
         legend |= {"white surface": css(_WHITE), "pial surface": css(_PIAL)}
     if any((cut.parts >= 0).any() for cut in cuts):
