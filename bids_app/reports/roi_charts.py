@@ -1,5 +1,6 @@
 """The charts of a region of interest, as inline SVG: its effects, and its time courses."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,8 @@ from bids_app.reports.colours import round_up
 from bids_app.reports.page import render
 from bids_app.reports.timing import line_plot
 
-_LEFT, _RIGHT, _ROW = 150, 440, 28  # in the SVG's units
+_LEFT, _RIGHT, _ROW = 215, 490, 32  # in the SVG's units
+_LETTERS = 30  # in a line of a label
 _GOLDEN = 0.618  # steps that spread any number of dots evenly over a row
 
 
@@ -35,6 +37,7 @@ def effects(results: Sequence[Mapping[str, Any]]) -> Markup:
     rows = [
         {
             "name": one["about"],
+            "lines": textwrap.wrap(one["about"], _LETTERS, max_lines=2, placeholder="…"),
             "y": _ROW * (row + 0.5),
             "at": [x(one[column]) for column in ("effect_low", "effect", "effect_high")],
             "dots": [

@@ -1,19 +1,19 @@
 """A section for each region of interest: its place, effects, verdicts and time courses."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bids_app.derivatives.record import MapSet, Record, RoiRecord
+from bids_app.derivatives.record import Record, RoiRecord
 from bids_app.derivatives.rois.group import MEAN
 from bids_app.derivatives.tables import read_table, text_value
 from bids_app.geometry.structure import SUBCORTEX
 from bids_app.places import DEFAULT_TOP, Place
-from bids_app.reports import colours, figures, roi_charts
+from bids_app.reports import figures, roi_charts
+from bids_app.reports.definitions import term_name
+from bids_app.reports.drawings import roi_drawing
 from bids_app.reports.page import Finding, Guard, Section, number, render, short
 from bids_app.reports.source import Source
 from bids_app.wording import listed
@@ -24,11 +24,10 @@ def roi_sections(guard: Guard, source: Source) -> Iterator[Section]:
     if entry is None or not entry.maps:
         return
     tables = guard.attempt("the regions of interest", _read_tables, source, entry) or {}
-    maps = guard.attempt("where the regions of interest are", _read_maps, source, entry)
     for row, name in enumerate(entry.places):
         own = {kind: table[table["roi"] == text_value(name)] for kind, table in tables.items()}
         results = _results(source, entry, own)
-        picture = guard.figure(f"the region {name}", _picture, source, maps, row) if maps else ""
+        picture = guard.figure(f"the region {name}", _picture, source, entry, row)
         body = render(
             "roi",
             definition=definition(entry, name),
@@ -51,29 +50,15 @@ def _read_tables(source: Source, entry: RoiRecord) -> dict[str, pd.DataFrame]:
     return {kind: read_table(source.result.file(name)) for kind, name in entry.tables.items()}
 
 
-def _read_maps(source: Source, entry: RoiRecord) -> dict[str, np.ndarray]:
-    maps = MapSet(contrast="", expression="", weights={}, method="", run="", term=None)
-    maps.files["roi"] = entry.maps
-    return source.read(maps, "roi")
-
-
-def _picture(source: Source, maps: dict[str, np.ndarray], row: int) -> Markup:
-    shares = {name: np.nan_to_num(own[row]) for name, own in maps.items()}
-    shares = {name: own for name, own in shares.items() if own.any()}
-    if not shares:
+def _picture(source: Source, entry: RoiRecord, row: int) -> Markup:
+    drawing = roi_drawing(source, row)
+    if not drawing.maps:
         return Markup()
-    tiles = list(source.views) if shares.keys() - {SUBCORTEX} else []
-    if SUBCORTEX in shares:
-        tiles += map(source.slices.tile, source.slices.choose(shares[SUBCORTEX]))
-    if all(np.isin(own, (0, 1)).all() for own in shares.values()):
-        layers = [(0, colours.level_colours(1, negative=False)[0])]
-        sets = {name: own[None] for name, own in shares.items()}
-        drawing = figures.sets_drawing(sets, layers, ["measured"], "Where it is")
-    else:
-        scale = replace(colours.share_scale(1), least=1e-3)
-        units = f"share of the {'participants' if source.is_group else 'runs'}"
-        drawing = figures.values_drawing(shares, scale, "Where it is", units, ends=False)
-    return figures.figure(drawing, tiles)
+    tiles = list(source.views) if drawing.maps.keys() - {SUBCORTEX} else []
+    if SUBCORTEX in drawing.maps:
+        tiles += map(source.slices.tile, source.slices.choose(drawing.maps[SUBCORTEX].ravel()))
+    file, name = source.path_of(next(iter(entry.maps.values()))), list(entry.places)[row]
+    return figures.figure(drawing, tiles, [file, f"roi_{row + 1}.png", f"--map={name}"])
 
 
 def _results(
@@ -85,7 +70,7 @@ def _results(
         return results
     for row in tables["rois"].dropna(subset="p").to_dict("records"):
         is_mean = row.get("term", MEAN) == MEAN and MEAN not in getattr(source.record, "terms", ())
-        about = row["contrast"] if is_mean else f"{row['contrast']}, {row['term']}"
+        about = row["contrast"] if is_mean else f"{row['contrast']}, {term_name(row['term'])}"
         people = []
         if is_mean and "participants" in tables:
             people = _people(source, tables["participants"], row["contrast"])
