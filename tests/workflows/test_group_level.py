@@ -201,6 +201,14 @@ def test_far_shorter_events_another_release_and_denoising_in_one_fit_get_warning
     assert "Only the fits of sub-03 were made with --denoise" in text
 
 
+def test_shifts_that_were_fitted_to_each_participant_get_no_warning(folders):
+    for number, path in enumerate(folders[1].glob("sub-*/ses-pre/func/*_analysis.json")):
+        record = json.loads(path.read_text())
+        record["Settings"]["HRFShift"], record["Timing"]["Applied"] = "fit", number / 10
+        path.write_text(json.dumps(record))
+    assert "HRFShift" not in succeed(*folders, "group", *PRE, "--dry-run")
+
+
 def test_a_condition_that_one_participant_spells_differently_is_refused(folders):
     path = one(folders[1] / "sub-03", "*_analysis.json")
     path.write_text(path.read_text().replace("left hand", "Left_Hand"))
@@ -300,6 +308,7 @@ def test_someone_without_the_task_is_left_out_aloud(folders):
     ("options", "code", "phrase"),
     [
         (("--hrf", "glover"), 64, "--hrf is not what"),
+        (("--denoise", "5"), 64, "--denoise is not what"),
         (("--task-label", "rest"), 18, "task-rest"),
         (("--participant-label", "01", "99"), 66, "sub-99"),
         (("--participant-label", "01", "--group-model", "population"), 65, "at least 4"),

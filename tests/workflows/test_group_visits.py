@@ -99,7 +99,7 @@ def test_visits_with_dropouts_are_one_group(folders):
     gained = np.mean([GROWTH["patient"] * months(name, 3) for name in PEOPLE.index[:4]])
     assert size(out, "lefthand_term-change") == pytest.approx(gained, abs=0.25)
     active = values(out / "group", "lefthand_term-visits_stat-active_desc-population")[0]
-    assert (active[TOP], active[BOTTOM]) == (1, 0)
+    assert active[TRUTH[0] > 1].any() and not active[TRUTH[0] < 0.1].any()
     # Each person counts once, however often they came.
     own = [
         np.mean([values(visit, "righthand_stat-active") for visit in person.glob("ses-*")], axis=0)
@@ -162,9 +162,13 @@ def test_each_persons_own_slope_goes_to_the_group(fitted, tmp_path):
     model = stats_model(tmp_path / "model.json", [step("Convolve", x)], [1, *x], node)
     folders = fitted / "bids", tmp_path / "out"
     options = *QUICK, "--model", model, "--participant-label", "01", "02", "03", "04", "08"
-    succeed(*folders, "participant", *options, "--classical", "--classical-fwhm", 0)
+    both = "--f-contrast", f"any={x[0]}; {x[1]}", "--conjunction", f"both={x[0]}; {x[1]}"
+    succeed(*folders, "participant", *options, *both, "--classical", "--classical-fwhm", 0)
     text = succeed(*folders, "group", *options, "--classical")
     assert "each participant gives their own contrast" in text
+    assert "The conjunction 'both' is left out" in text
+    assert values(folders[1] / "group", "any_stat-active_desc-joint")[0, [TOP, BOTTOM]].all()
+    assert values(folders[1] / "group", "any_stat-F_desc-population")[0, TOP] > 5
     assert size(folders[1], "lefthandslope") == pytest.approx(GROWTH["patient"], rel=0.15)
     name = "lefthandslope_stat-effect_desc-classical"
     own = [values(folder, name)[0, TOP] for folder in folders[1].glob("sub-0[1-4]")]
@@ -184,3 +188,8 @@ def test_each_persons_own_slope_goes_to_the_group(fitted, tmp_path):
     ages = PEOPLE.age.iloc[[0, 1, 2, 3, 7]]
     assert size(folders[1], "righthand", 1) == pytest.approx(ages.mean() / 20, rel=0.1)
     assert values(folders[1] / "group", "lefthandslope_stat-prevalence")[0, TOP] > 0.5
+
+    # With the slope's sign reversed for one of them, their weights would only seem their own.
+    model.write_text(model.read_text().replace('"Weights": [1]', '"Weights": [-1]'))
+    succeed(*folders, "participant", *QUICK, "--model", model, "--participant-label", "01")
+    attempt(*folders, "group", *options).fails(65, "different versions of the Stats Model")

@@ -15,6 +15,7 @@ from bids_app.derivatives.outdated import changed_sources, renewal
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, to_plain
 from bids_app.derivatives.results import read_result
 from bids_app.derivatives.volumes import on_other_voxels
+from bids_app.design.covariates import row_name
 from bids_app.design.statsmodel import StatsModel
 from bids_app.errors import DataError, MissingInputError, SurfbayesError, UsageError
 from bids_app.formats.spelling import check_spelling, plain_spelling
@@ -79,7 +80,7 @@ def check_alike(cohort: Cohort, structures: Sequence[str], *, classical: bool) -
             "takes. Fit everyone with the same structures."
         )
     _check_conditions(cohort.records)
-    advisory = {key: _setting(key) for key in _ADVISORY} | {"HRFShift": applied_shift}
+    advisory = {key: _setting(key) for key in _ADVISORY} | {"HRFShift": _shared_shift}
     releases = _differences(cohort, {"the release that made them": _release})
     peaks = {
         f"{r.names.prefix} ({_events_file(r).name})": condition_peaks(r) for r in cohort.records
@@ -112,18 +113,23 @@ def applied_shift(record: ParticipantRecord) -> float:
     return 0.0 if isinstance(asked, str) else float(asked)
 
 
+def _shared_shift(record: ParticipantRecord) -> float | str:
+    """Under --hrf-shift fit, the participants' shifts are meant to differ."""
+    return "fit" if record.settings.hrf_shift == "fit" else applied_shift(record)
+
+
 def _differences(cohort: Cohort, properties: Mapping[str, _Property]) -> Iterator[str]:
-    for name, read in properties.items():
-        values = [
-            (str(record.participant), json.dumps(read(record), sort_keys=True))
-            for record in cohort.records
-        ]
-        usual = Counter(value for _, value in values).most_common(1)[0][0]
-        if odd := [(participant, value) for participant, value in values if value != usual]:
-            example = next(participant for participant, value in values if value == usual)
+    by_session = len(cohort.records) > len(cohort.results)
+    names = [
+        row_name(str(r.participant), r.session if by_session else None) for r in cohort.records
+    ]
+    for what, read in properties.items():
+        values = [json.dumps(read(record), sort_keys=True) for record in cohort.records]
+        usual = Counter(values).most_common(1)[0][0]
+        if odd := {name: own for name, own in zip(names, values, strict=True) if own != usual}:
             yield (
-                f"The fits differ in {name}: {' or '.join(dict.fromkeys(v for _, v in odd))} for "
-                f"{subjects(who for who, _ in odd)}, but {usual} for sub-{example}."
+                f"The fits differ in {what}: {' or '.join(dict.fromkeys(odd.values()))} for "
+                f"{', '.join(odd)}, but {usual} for {names[values.index(usual)]}."
             )
 
 

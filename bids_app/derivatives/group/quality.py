@@ -10,43 +10,9 @@ from bids_app.derivatives.group.cohorts import Member, sessions_in
 from bids_app.derivatives.group.compatibility import applied_shift
 from bids_app.derivatives.publish import Publication
 from bids_app.derivatives.record import GroupRecord, MapSet, ParticipantRecord
-from bids_app.derivatives.tables import text_cell
+from bids_app.derivatives.tables import QUALITY_COLUMNS, describe_columns, table_bytes
 from bids_app.formats.arrays import read_arrays
 from bids_app.geometry.structure import SUBCORTEX
-
-_EFFECT = "the units of the effects"
-_NOISE = "The median standard deviation of the noise after whitening, in the"
-_COVERAGE = "The share of its locations that have data, in the fit that has the fewest, in the"
-# Each column's format, unit and description.
-_COLUMNS = {
-    "participant_id": ("s", None, "The participant"),
-    "sessions": ("s", None, "The sessions that the group uses"),
-    "runs": (".0f", None, "The number of runs"),
-    "volumes": (".0f", None, "The number of volumes in those runs"),
-    "volumes_left_out": (".0f", None, "How many of them were not fitted, for any reason"),
-    "motion_mean": (".3f", "mm", "The mean framewise displacement"),
-    "motion_max": (".3f", "mm", "The largest framewise displacement"),
-    "noise": (".4g", _EFFECT, f"{_NOISE} cortex"),
-    "noise_subcortex": (".4g", _EFFECT, f"{_NOISE} subcortex"),
-    "coverage": (".4f", None, f"{_COVERAGE} cortex"),
-    "coverage_subcortex": (".4f", None, f"{_COVERAGE} subcortex"),
-    "shift": (
-        ".2f",
-        "s",
-        "By how much the fitted response was made later; of several, the largest",
-    ),
-    "best_shift": (".2f", "s", "The shift that fitted best in the check of the timing"),
-    "outlier_score": (
-        ".2f",
-        None,
-        "The root mean square of the participant's standardised residuals in the population model, "
-        "in the contrast, structure and session where it is highest. About 1 is typical",
-    ),
-    "outlier_contrast": ("s", None, "The contrast with that score"),
-    "left_out_of": ("s", None, "The contrasts that the participant, or a session of theirs, lacks"),
-    "warnings": (".0f", None, "The number of warnings in the participant's fits"),
-    "warning_text": ("s", None, "Those warnings"),
-}
 
 
 def _participant(row: str) -> str:
@@ -126,25 +92,13 @@ def quality_table(record: GroupRecord, members: Sequence[Member]) -> pd.DataFram
         row["outlier_score"], row["outlier_contrast"] = scores.get(name, (None, None))
         row["left_out_of"] = "; ".join(lacking.get(name, ())) or None
         rows.append(row)
-    return pd.DataFrame(rows, columns=list(_COLUMNS))
+    return pd.DataFrame(rows, columns=list(QUALITY_COLUMNS))
 
 
 def add_quality(files: Publication, record: GroupRecord, members: Sequence[Member]) -> None:
     """Publish the table and its sidecar, and name it in the record."""
-    lines = [list(_COLUMNS)]
-    for row in quality_table(record, members).to_dict("records"):
-        lines.append([_cell(row[name], spec) for name, (spec, _, _) in _COLUMNS.items()])
-    content = "".join("\t".join(line) + "\n" for line in lines).encode()
-    record.quality = files.add(record.names.file("quality.tsv"), content)
-    sidecar = {}
-    for name, (_, unit, description) in _COLUMNS.items():
-        sidecar[name] = {"Description": description}
-        if unit:
-            sidecar[name]["Units"] = record.units if unit == _EFFECT else unit
-    files.add_json(record.names.file("quality.json"), sidecar)
-
-
-def _cell(value: Any, spec: str) -> str:
-    if pd.isna(value):
-        return "n/a"
-    return text_cell(value) if spec == "s" else format(value, spec)
+    table = quality_table(record, members)
+    record.quality = files.add(record.names.file("quality.tsv"), table_bytes(table, "quality"))
+    files.add_json(
+        record.names.file("quality.json"), describe_columns(table, record.units, "quality")
+    )

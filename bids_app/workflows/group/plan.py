@@ -188,6 +188,7 @@ def _participant_options(request: Request, file_format: str) -> dict[str, tuple[
         "--hrf-shift": ("HRFShift", design.hrf_shift),
         "--high-pass": ("HighPass", design.high_pass),
         "--fd-threshold": ("FDThreshold", design.fd_threshold),
+        "--denoise": ("Denoise", design.denoise),
         "--no-scaling": ("Scaling", noise.scale),
         "--ar-order": ("AROrder", noise.ar_order),
         "--noise-model": ("NoiseModel", noise.noise_model),
