@@ -149,7 +149,8 @@ class Noise:
     ``maps`` has a row for each location of the mask. For white w, ``maps @ w`` has the size and
     the spatial correlation of the noise. A t test scores regions by their height in a sharp map,
     and by their mass in a broad one. With ``fwhm`` it is the usual test of mass alone, after
-    smoothing by that many mm.
+    smoothing by that many mm. Where runs were weighed by their estimated precisions, ``runs`` has
+    each one's share of the variance and its own degrees of freedom.
     """
 
     def __init__(
@@ -160,9 +161,16 @@ class Noise:
         dof: float,
         random: np.random.Generator,
         fwhm: float | None = None,
+        runs: Sequence[tuple[float, float]] = (),
     ) -> None:
         seed = int(random.integers(2**63))  # so that a null does not depend on those made before
-        self._dof = dof
+        self._dof, self._run_dof, self._widening = dof, dof, 1.0
+        if runs:
+            # A noise model that misfits a location does so in every run, so more runs do not make
+            # its standard error surer. And estimated weights make it too small (Meier 1953).
+            shares, each_dof = np.array(runs, float).T
+            self._run_dof = float(1 / np.sum(shares / each_dof))
+            self._widening = float(np.sqrt(1 + 4 * np.sum(shares * (1 - shares) / each_dof)))
         self.fwhm = _missing_smoothness(maps, structure, mask) if fwhm is None else fwhm
         self._sharp, self._broad = _SmoothedNoise(structure, mask, maps, dof, seed, self.fwhm), None
         if fwhm is None:
@@ -171,14 +179,15 @@ class Noise:
 
     def t_test(self, estimate: np.ndarray) -> RegionTest:
         """Whether an estimate, at the locations of the mask, differs from zero."""
+        estimate = estimate / self._widening
         if self._broad is None:
-            return self._sharp.t_test(estimate, self._dof)
-        peaks = self._sharp.t_test(estimate, self._sharp.own_dof)
-        return replace(peaks, by_height=True, second=self._broad.t_test(estimate, self._dof))
+            return self._sharp.t_test(estimate, self._run_dof)
+        peaks = self._sharp.t_test(estimate, self._sharp.own_dof * self._run_dof / self._dof)
+        return replace(peaks, by_height=True, second=self._broad.t_test(estimate, self._run_dof))
 
     def f_test(self, estimates: np.ndarray) -> RegionTest:
         """Whether any of these rows does. Their errors are uncorrelated, each like the noise."""
-        return self._sharp.f_test(estimates)
+        return self._sharp.f_test(estimates / self._widening, self._run_dof)
 
 
 class _SmoothedNoise:
@@ -213,8 +222,8 @@ class _SmoothedNoise:
     def t_test(self, estimate: np.ndarray, dof: float) -> RegionTest:
         return RegionTest(self._structure, self._everywhere(self._z(estimate, dof)), self._t_null)
 
-    def f_test(self, estimates: np.ndarray) -> RegionTest:
-        rows, squares = len(estimates), np.sum(self._z(estimates.T, self._dof) ** 2, axis=1)
+    def f_test(self, estimates: np.ndarray, dof: float) -> RegionTest:
+        rows, squares = len(estimates), np.sum(self._z(estimates.T, dof) ** 2, axis=1)
         if rows not in self._f_nulls:
             self._f_nulls[rows] = self._f_null(rows)
         z, statistic = (self._everywhere(v) for v in (_chi_to_z(squares, rows), squares / rows))

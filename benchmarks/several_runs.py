@@ -1,0 +1,81 @@
+"""False findings when several real runs are fitted together, each with a false design of its own.
+
+python -m benchmarks.several_runs
+
+A map counts as wrong if any region passes. Its active set can only be emptier than that.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import Delaunay
+
+from benchmarks.comparison import MSC, Recording, data_folder, print_table, real_recordings
+from benchmarks.methods import passes
+from benchmarks.planting import KINDS, false_design, falsified
+from benchmarks.real_noise import means
+from benchmarks.wild_volumes import haxby_files, haxby_runs
+from bids_app.geometry.mesh import Mesh
+from bids_app.inference.unsmoothed import Unsmoothed
+from bids_app.settings import ModelSettings
+from bids_app.spatial.model import SpatialFit
+
+_HAXBY_VOXEL_MM = (3.1, 3.75)
+_DESIGNS_A_RUN = 25  # of each kind, from which the studies draw
+
+
+def haxby_recordings():
+    """Twelve runs of one slice, on a flat mesh."""
+    points = np.argwhere(haxby_files(data_folder())[0])[:, :2] * _HAXBY_VOXEL_MM
+    mesh = Mesh(np.pad(points, ((0, 0), (0, 1))), Delaunay(points).simplices)
+    return [
+        Recording(bold, design, mesh, None, nuisance, tr)
+        for bold, design, nuisance, tr in haxby_runs(data_folder())
+    ]
+
+
+def false_evidence(recording, kind, random):
+    return falsified(recording, false_design(recording, kind, 2, random)).evidence
+
+
+def studies(recordings, counts, number, seed=0):
+    """For each kind of design and count of runs, that many fits of two false conditions."""
+    random, structure = np.random.default_rng([*b"runs", seed]), recordings[0].structure
+    # Where every study takes all the runs, each needs new designs.
+    designs = number if len(recordings) == min(counts) else _DESIGNS_A_RUN
+    for kind in KINDS:
+        pool = [[false_evidence(own, kind, random) for _ in range(designs)] for own in recordings]
+        for count in counts:
+            for study in range(number):
+                chosen = random.choice(len(pool), count, False)
+                picks = [study] * count if designs == number else random.choice(designs, count)
+                runs = tuple(pool[run][pick] for run, pick in zip(chosen, picks, strict=True))
+                names, settings = tuple(map(str, chosen)), ModelSettings(seed=study)
+                fit = SpatialFit(runs, names, structure, settings, None, None)
+                yield {"Runs": count, "Design": kind}, Unsmoothed(fit)
+
+
+def wrong_maps(recordings, counts, number, seed=0):
+    for case, unsmoothed in studies(recordings, counts, number, seed):
+        tests = [unsmoothed.t_test(weights) for weights in np.eye(2)]
+        sides = [passes(test, way).any() for test in tests for way in ("positive", "negative")]
+        yield case | {
+            "t": np.mean(sides),
+            "F": passes(unsmoothed.f_test(np.eye(2)), "positive").any(),
+        }
+
+
+def main():
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    data = {
+        "MSC": (real_recordings(data_folder() / MSC), (2,)),
+        "Haxby": (haxby_recordings(), (1, 2, 4, 12)),
+    }
+    rows = [{"Data": name} | row for name in data for row in wrong_maps(*data[name], 100)]
+    table = means(pd.DataFrame(rows), ["Data", "Runs"]).rename(columns={"Maps": "Studies"})
+    print_table(table, {"Studies": "d", "t": ".1%", "F": ".1%"})
+
+
+if __name__ == "__main__":
+    main()
