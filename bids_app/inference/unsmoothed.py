@@ -83,7 +83,9 @@ class Unsmoothed:
         if shares not in self._noises:
             random = generator(fit.settings.seed, "+".join(fit.streams), "regions")
             maps, dof = self.residual_maps(matrix)
-            self._noises[shares] = Noise(fit.structure, fit.mask, maps, dof, random, self._fwhm)
+            runs = [(share, run.noise_dof) for share, run in zip(shares, fit.runs, strict=True)]
+            noise = Noise(fit.structure, fit.mask, maps, dof, random, self._fwhm, runs)
+            self._noises[shares] = noise
         return self._noises[shares]
 
     def t_test(self, weights: np.ndarray) -> RegionTest:
