@@ -94,8 +94,8 @@ def verdict_table(means: Means, negligible: float | None) -> pd.DataFrame:
 
 def _data_needed(means: Means, effect: float, level: float) -> np.ndarray:
     """The multiple of the data with which a two-sided test would find ``effect`` with ``POWER``."""
-    low, high = np.full(len(means.dof), -30.0), np.full(len(means.dof), 30.0)
-    for _ in range(40):  # The degrees of freedom grow with the data, so this bisects its logarithm.
+    low, high = np.full(len(means.dof), -15.0), np.full(len(means.dof), 25.0)
+    for _ in range(24):  # The degrees of freedom grow with the data, so this bisects its logarithm.
         multiple = np.exp((low + high) / 2)
         dof = np.maximum(multiple * means.dof, 1)
         errors = stdtrit(dof, 1 - level / 2) + stdtrit(dof, POWER)

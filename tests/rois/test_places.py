@@ -233,3 +233,9 @@ def test_a_mask_in_a_participants_own_space_fits_only_what_lies_there(tmp_path, 
     assert "marks nothing there" in caplog.text
     with pytest.raises(DataError, match="fits nobody else"):
         counts(tmp_path / name.format("01"), "02")
+
+
+def test_a_parcel_without_locations_does_not_hide_the_structure_of_its_name(tmp_path):
+    keys = np.concatenate([TOP, TOP, 0 * BOX.parts])
+    atlas = write_atlas(tmp_path / "atlas.dlabel.nii", keys, ["top", "putamen_left"])
+    assert counts("PUTAMEN_LEFT", atlas=atlas) == [0, 0, len(BOX.parts) // 2]

@@ -74,9 +74,12 @@ def timed_run(run: RunDesign) -> TimedRun:
     """Fields that have no events become nuisance terms, and the response's derivatives go."""
     present = [name for name in run.fields if run.fields[name].any()]
     events = run.events[run.events["condition"].isin(present)]
-    conditions = set(events["condition"])
-    own = conditions | {f"{name}_{kind}" for name in conditions for kind in DERIVATIVES}
     others = pd.concat([run.fields[present], run.nuisance], axis=1)
+    own = set(events["condition"])
+    for name in others:
+        stem, _, kind = str(name).rpartition("_")
+        if kind in DERIVATIVES and stem not in run.nuisance:  # else it is a confound's
+            own.add(name)
     nuisance = others.loc[:, ~others.columns.isin(own)].to_numpy(float)
     return TimedRun(run.times, float(run.tr or np.diff(run.times)[0]), run.keep, nuisance, events)
 

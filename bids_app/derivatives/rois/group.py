@@ -120,6 +120,8 @@ class GroupRois:
         if not tables:
             return pd.DataFrame()
         table = pd.concat(tables, ignore_index=True)
+        if entry.negligible:
+            self._warn_of_slopes(entry.negligible)
         for name in table.loc[table["effect"].isna(), "roi"].unique():
             log.warning(
                 "Some of the group's effects in the region %r are n/a. They need it to be measured "
@@ -128,6 +130,24 @@ class GroupRois:
                 100 * LEAST_COVERAGE,
             )
         return table
+
+    def _warn_of_slopes(self, negligible: float) -> None:
+        """A slope is per unit, so any effect is negligible in units that are small enough."""
+        for design in self.design.regressions:
+            is_number = (design.matrix.nunique() > 3) | design.matrix.columns.isin(design.centres)
+            for term, weights in design.terms.items():
+                columns = np.flatnonzero(is_number.to_numpy() & (weights != 0))
+                if term is None or len(columns) != 1:
+                    continue
+                steps = np.ptp(design.matrix.to_numpy(float)[:, columns]) / abs(weights[columns[0]])
+                if steps > 2:
+                    log.warning(
+                        "The term %r is a slope, and --negligible holds for one step of it. Your "
+                        "participants span %.3g steps, over which a negligible slope adds up to "
+                        "%.3g. Set the step that matters with --group-contrast, as in 'decade=10 * "
+                        "age'.",
+                        *(term, steps, steps * negligible),
+                    )
 
     def _regressions(
         self, fits: Sequence[ByContrast], model: str = "classical"

@@ -81,10 +81,15 @@ def _check_group_places(
 
 
 def _locate(locator: Locator, name: str, place: Place, participant: str | None) -> None:
+    """Only errors count here. The warnings come again when the region is measured, and are kept."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
     try:
         locator.locate(place, participant)
     except SurfbayesError as error:
         raise type(error)(f"--roi {name}: {error}") from error
+    finally:
+        logging.disable(before)
 
 
 def check_localizers(

@@ -94,10 +94,10 @@ class Locator:
         return found
 
     def _sphere(self, sphere: Sphere) -> Locations:
-        distances = {
-            name: np.linalg.norm(points - sphere.centre, axis=1)
-            for name, points in self._points.items()
-        }
+        distances = {}
+        for name, points in self._points.items():
+            own = np.linalg.norm(points - sphere.centre, axis=1)
+            distances[name] = np.where(self._geometries[name].output_mask, own, np.inf)
         nearest = min(own.min() for own in distances.values())
         if nearest > sphere.radius:
             raise DataError(
@@ -109,17 +109,22 @@ class Locator:
     def _named(self, name: str) -> Locations:
         choices = self._choices
         alike = [known for known in choices if _folded(known) == _folded(name)]
-        if name not in choices and len(alike) != 1:
-            raise UsageError(self._unknown(name))
+        if name not in choices and len(alike) > 1:
+            raise UsageError(
+                f"{name!r} could be {listed(map(repr, alike), 'or')}. Spell it as one."
+            )
         found: Locations = {}
-        for structure, key in choices[name if name in choices else alike[0]]:
+        for structure, key in choices.get(name) or (choices[alike[0]] if alike else ()):
             if isinstance(key, str):
                 inside = self._outputs[structure].parts == key
                 inside &= self._geometries[structure].output_mask
             else:
                 inside = self.atlases[structure].keys == key
             found[structure] = inside | found.get(structure, False)
-        if not any(inside.any() for inside in found.values()):
+        if not found:
+            named = (own for atlas in self.atlases.values() for own in atlas.names.values())
+            if _folded(name) not in map(_folded, named):
+                raise UsageError(self._unknown(name))
             raise DataError(
                 f"The parcel {name!r} is empty: the atlas names it, but it holds no location of "
                 f"the {self._fitted()}. Choose another."
@@ -131,8 +136,9 @@ class Locator:
         """What each name stands for: structures, each with a parcel's key or a CIFTI name."""
         choices: dict[str, list[tuple[str, int | str]]] = {}
         for structure, atlas in self.atlases.items():
-            for key, name in atlas.names.items():
-                choices.setdefault(name, []).append((structure, key))
+            for key in np.unique(atlas.keys).tolist():
+                if key in atlas.names:
+                    choices.setdefault(atlas.names[key], []).append((structure, key))
         taken = set(map(_folded, choices))
         # Desikan's parcels have one name in both hemispheres.
         for name, own in list(choices.items()):
@@ -146,8 +152,7 @@ class Locator:
                     choices.setdefault(sided, []).append((structure, key))
         for structure, output in self._outputs.items():
             for part in np.unique(output.parts).tolist():
-                if _folded(part) not in taken:
-                    choices[part] = [(structure, part)]
+                choices.setdefault(part, [(structure, part)])
         return choices
 
     def _unknown(self, name: str) -> str:
