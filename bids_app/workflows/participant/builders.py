@@ -10,7 +10,7 @@ from bids_app.workflows import memory
 from bids_app.workflows.interfaces.design import SettleDesign
 from bids_app.workflows.interfaces.fitting import PerRunFits, SetDraws, StructureMaps
 from bids_app.workflows.interfaces.inputs import BIDSInputs
-from bids_app.workflows.interfaces.maps import atlas_ports
+from bids_app.workflows.interfaces.maps import atlas_port
 from bids_app.workflows.interfaces.unfitted import nth_or_note
 from bids_app.workflows.interfaces.volumes import CheckAlignment
 from bids_app.workflows.interfaces.write_participant import KeepResults, WriteParticipant
@@ -160,7 +160,7 @@ def init_structure_wf(
             mask=plan.maps.mask,
             structures=len(plan.analysis.structures),
             about=about(run, target),
-            **atlas_ports(plan.maps.atlas, plan.maps.parcels, target.structure),
+            **atlas_port(plan.maps.atlas, target.structure),
         )
         node = step_node(step, identifier(method, "maps", run), sizes.maps_gb(method))
         workflow.connect(inputnode, "structure_file", node, "structure_file")
