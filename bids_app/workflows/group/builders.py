@@ -9,7 +9,7 @@ from bids_app.workflows import memory
 from bids_app.workflows.group.plan import GroupPlan
 from bids_app.workflows.interfaces.base import Step
 from bids_app.workflows.interfaces.group import GROUP_MODELS, GroupInputs, GroupStructure
-from bids_app.workflows.interfaces.maps import atlas_ports
+from bids_app.workflows.interfaces.maps import atlas_port
 from bids_app.workflows.interfaces.prevalence import CountActive, Prevalence
 from bids_app.workflows.interfaces.write_group import KeepGroup, WriteGroup
 from bids_app.workflows.nodes import Source, gather, gather_into, identifier, ports, step_node
@@ -117,7 +117,7 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
             activation=request.activation,
             structures=len(record.structures),
             mask=plan.mask,
-            **atlas_ports(plan.atlas, request.atlas is not None, structure),
+            **atlas_port(plan.atlas, structure),
             **shared,
         )
         maps.append((add(step, model), "maps_file"))
