@@ -13,6 +13,7 @@ from benchmarks import (
     paper,
     real_noise,
     retest,
+    several_runs,
 )
 from benchmarks.comparison import FORREST, MSC, real_recordings
 from benchmarks.methods import CLASSICAL, DEFAULT, REGIONS, STATIONARY, UNCORRECTED
@@ -131,6 +132,11 @@ def test_masks_and_half_true_conjunctions_find_little(msc):
 
 
 @pytest.mark.slow
-def test_a_mask_shows_the_face_area_that_the_whole_brain_hides(real_data, tmp_path):
+def test_the_face_area_is_active_within_a_mask_and_surer_than_without(real_data, tmp_path):
     whole, masked = masks.face_area(tmp_path)
-    assert whole["Active vertices"] == 0 < masked["Active vertices"]
+    assert masked["Active vertices"] > 10 and masked["p"] < whole["p"] / 4
+
+
+@pytest.mark.slow
+def test_two_real_runs_together_hold_the_error_rate(msc):
+    assert pd.DataFrame(several_runs.wrong_maps(msc, (2,), 25))["t"].mean() <= 0.08  # of 200 maps

@@ -140,3 +140,12 @@ def test_the_lesser_p_of_two_tests_is_uniform_over_maps_like_the_null_fields():
         shown[:] = own
         least.append(test.p(1, 1).min())
     assert np.mean(np.less_equal(least, 0.2)) == pytest.approx(0.2, abs=0.035)
+
+
+def test_two_runs_count_with_the_dof_of_one_and_a_wider_variance():
+    random, mask = np.random.default_rng(0), np.ones(BOX.size, bool)
+    maps, t = unit_rows(random.normal(size=(BOX.size, 40))), random.normal(0, 2, BOX.size)
+    noise = Noise(BOX, mask, maps, 40, random, 0, runs=[(0.5, 20), (0.5, 20)])
+    expected = stats.norm.isf(stats.t.sf(t / np.sqrt(1.1), 20))
+    np.testing.assert_allclose(noise.t_test(t).z, expected, atol=1e-4)
+    np.testing.assert_allclose(noise.f_test(t[None]).statistic, expected**2, atol=1e-3)

@@ -32,10 +32,6 @@ def atlas_port(files: Mapping[str, Path], structure: str) -> dict[str, Any]:
     return {"atlas_file": str(files[structure])} if structure in files else {}
 
 
-def atlas_ports(files: Mapping[str, Path], parcels: bool, structure: str) -> dict[str, Any]:
-    return atlas_port(files, structure)
-
-
 class EstimatesOutputSpec(StepOutputSpec):
     maps_file = file_port("the structure's maps and tables, for the step that writes them")
 
