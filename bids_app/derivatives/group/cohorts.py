@@ -213,7 +213,7 @@ class StoredAnalyses:
         ``with_any`` are those with data in any session, if the group takes all of them.
         """
         fitted = {who for who, _, _ in self._paths}
-        expected, partial, others = [], [], []
+        expected, partial, others = list[str](), list[str](), list[str]()
         for who in sorted(self._everyone):
             has = [(who, session, task) in self._held for session in sessions]
             is_asked = who in self._query.data.participants and who not in fitted

@@ -63,7 +63,7 @@ def possible_models(
         if not models:
             raise UsageError(f"{why} Use --group-model population.")
         notes.append(why)
-    too_few = {model: why for model in models if (why := _too_few(model, design))}
+    too_few = {model: lack for model in models if (lack := _too_few(model, design))}
     if len(too_few) == len(models):
         remedy = (
             "simplify the design" if design.dependence.links_rows else "use --group-model joint"
