@@ -19,6 +19,14 @@ _OPTIONS = (
     "--contrast=rightVsLeft=right hand - left hand",
     "--f-contrast=eitherHand=left hand; right hand",
     "--classical",
+    "--roi=left hand area=sphere(-38, -22, 56, 8)",
+    "--roi=right hand area=sphere(38, -22, 56, 8)",
+    "--negligible=0.3",
+)
+_WHOLE_BRAIN_OPTIONS = (
+    "--roi=left putamen=PUTAMEN_LEFT",
+    "--conjunction=rightOnly=right hand; rightVsLeft",
+    "--nifti",
 )
 _GROUP_OPTIONS = ("--group-formula=1 + group", "--group-contrast=difference=control - patient")
 
@@ -47,8 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return TemporaryError.exit_code
     if args.simulate_only:
         return 0
+    options = [*_OPTIONS, *(_WHOLE_BRAIN_OPTIONS if args.two_groups else ())]
     for level in (["participant"], ["group", *(_GROUP_OPTIONS if args.two_groups else ())]):
-        if code := surfbayes.main([str(folder), str(output_dir), *level, *_OPTIONS]):
+        if code := surfbayes.main([str(folder), str(output_dir), *level, *options]):
             return code
     print(f"\nThe study is in {folder}. Open these reports in a browser:")
     for report in sorted(output_dir.glob("*.html")):
