@@ -30,7 +30,7 @@ class Person:
         for side, own in enumerate(inside):
             runs = {str(number): run[side].evidence for number, run in enumerate(self.runs)}
             if own.any():
-                patches.append(Patch.of_runs(self.runs[0][side].structure, own, runs))
+                patches.append(Patch.of(self.runs[0][side].structure, own, runs))
         return [patch for patch in patches if len(patch.locations)]
 
     def sphere(self, radius, random, bilateral=False):

@@ -5,7 +5,7 @@ mean of the unsmoothed estimates, weighted by area. Its variance is that of the 
 residual maps, which have the noise's correlation between locations.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -36,6 +36,12 @@ def at_rows(run: RunEvidence, rows: np.ndarray) -> RunEvidence:
     return replace(run, **{name: getattr(run, name)[rows] for name in BY_LOCATION})
 
 
+def fitted_rows(structure: Structure, inside: np.ndarray) -> np.ndarray:
+    """The numbers of the fitted locations that give the maps their values where ``inside`` is."""
+    wanted, weights = np.flatnonzero(inside), structure.output_weights
+    return wanted if weights is None else np.unique(weights[wanted].indices)
+
+
 @dataclass(frozen=True, eq=False)
 class Patch:
     """What a participant's runs say at the n locations of a region in one structure.
@@ -52,33 +58,28 @@ class Patch:
 
     @classmethod
     def of(
-        cls, structure: Structure, inside: np.ndarray, load: Callable[[np.ndarray], Runs]
+        cls, structure: Structure, inside: np.ndarray, runs: Runs, held: np.ndarray | None = None
     ) -> "Patch":
-        """``inside`` marks locations of the maps. ``load`` gives the runs at some fitted ones."""
-        wanted, weights = np.flatnonzero(inside), structure.output_weights
-        if weights is None:
-            weights = sparse.eye_array(structure.size, format="csr")
-        weights = weights[wanted]
-        rows = np.unique(weights.indices)
-        runs, weights = load(rows), weights[:, rows]
-        usable = np.all([run.mask for run in runs.values()], axis=0)
-        has_data = nearest_operator(weights) @ usable > 0 if len(rows) else wanted < 0
-        interpolation = restrict(weights[has_data][:, usable])
-        if not usable.all():
-            runs = {label: at_rows(run, usable) for label, run in runs.items()}
+        """``inside`` marks locations of the maps.
+
+        The runs' arrays may hold only the fitted locations with the numbers ``held``, in order.
+        """
+        wanted, rows = np.flatnonzero(inside), fitted_rows(structure, inside)
+        own = rows if held is None else np.searchsorted(held, rows)
+        usable = np.all([run.mask[own] for run in runs.values()], axis=0)
+        if structure.output_weights is None:
+            has_data, interpolation = usable, sparse.eye_array(usable.sum(), format="csr")
+        else:
+            weights = structure.output_weights[wanted][:, rows]
+            has_data = nearest_operator(weights) @ usable > 0
+            interpolation = restrict(weights[has_data][:, usable])
+        runs = {label: at_rows(run, own[usable]) for label, run in runs.items()}
         output, locations = structure.output, wanted[has_data]
         if isinstance(output.shape, Lattice):
             areas = np.full(len(locations), output.shape.voxel_volume / _THICKNESS_MM)
         else:
             areas = output.extents[locations]
         return cls(locations, areas, rows[usable], interpolation, runs)
-
-    @classmethod
-    def of_runs(cls, structure: Structure, inside: np.ndarray, runs: Runs) -> "Patch":
-        """The same from whole runs."""
-        return cls.of(
-            structure, inside, lambda rows: {name: at_rows(run, rows) for name, run in runs.items()}
-        )
 
     def has(self, weights: Weights, labels: Collection[str]) -> bool:
         """Whether these runs have every condition of a contrast."""
@@ -123,7 +124,7 @@ def run_labels(patches: Sequence[Patch]) -> list[str]:
 
 def weighted_means(
     patches: Sequence[Patch],
-    shares: Sequence[sparse.csr_array],
+    shares: Sequence[sparse.csr_array | np.ndarray],
     weights: Weights,
     labels: Collection[str],
 ) -> Means:
@@ -143,7 +144,7 @@ def weighted_means(
         effect += on_fit @ estimate
         for label, sd in errors.items():
             run = patch.runs[label]
-            means = (on_fit @ sparse.diags_array(sd)).astype(np.float32) @ run.noise_maps
+            means = (on_fit * sd).astype(np.float32) @ run.noise_maps
             residuals.setdefault(label, []).append((run, means.astype(float)))
     parts = [_run_variance(own) for own in residuals.values()]
     return Means.of_parts(effect, *zip(*parts, strict=True))
@@ -204,11 +205,11 @@ def region_mean(
     """
     if not patches:
         return Means.missing(1)
-    shares = [sparse.csr_array(own[None]) for own in area_shares(patches, chosen)]
+    shares = [own[None] for own in area_shares(patches, chosen)]
     return weighted_means(patches, shares, weights, labels or run_labels(patches))
 
 
 def fit_mean(fit: SpatialFit, weights: Weights, mask: np.ndarray) -> Means:
     """A contrast's mean over the fitted locations where ``mask`` (V) is true."""
-    patch = Patch.of_runs(fit.structure, mask, dict(zip(fit.streams, fit.runs, strict=True)))
+    patch = Patch.of(fit.structure, mask, dict(zip(fit.streams, fit.runs, strict=True)))
     return region_mean([patch] if len(patch.locations) else [], weights)

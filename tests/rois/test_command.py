@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bids_app import fit_group, load_fit
+from bids_app import fit_group, init_surfbayes_wf, load_fit
 from bids_app.cli.arguments import make_request
 from bids_app.cli.parser import build_parser
 from bids_app.geometry.mesh import vertex_areas
@@ -21,6 +21,7 @@ from tests.commands import succeed
 from tests.grayordinates import BLOB, write_atlas
 from tests.reports.pages import Page
 from tests.study import one, values
+from tests.volumes import add_volumes, write_labels
 
 TOP, EQUATOR = study.TRUTH[0] > 1, study.TRUTH.sum(axis=0) < 0.01
 TRUE_TOP = np.average(study.TRUTH[0][TOP], weights=vertex_areas(study.cortex("L"))[TOP])
@@ -131,6 +132,18 @@ def test_a_groups_own_regions_need_no_model_and_one_that_is_wrong_spares_the_oth
     assert one(copy, effect).stat().st_mtime_ns == one(out, effect).stat().st_mtime_ns
 
 
+def test_a_slope_has_its_rows_and_a_warning_that_it_is_judged_per_unit(out, tmp_path):
+    copy = shutil.copytree(out, tmp_path / "out")
+    options = "--group-model", "joint", "--group-formula", "1 + age"
+    said = succeed(out.parent / "bids", copy, "group", *QUICK, *options)
+    assert "'age' is a slope" in said and "span 30 steps" in said
+    effects = rows(copy / "group", "desc-participants_rois").loc["top", "effect"]
+    found = rows(copy / "group", "desc-population_rois").loc["top"].set_index("term")
+    plain = stats.linregress([20, 30, 40, 50], effects)
+    assert found.loc["age", "effect"] == pytest.approx(plain.slope, abs=plain.stderr)
+    assert found["dof"].tolist() == [2, 2]
+
+
 def test_regions_stay_current_when_a_contrast_is_added(out, tmp_path):
     copy = shutil.copytree(out, tmp_path / "out")
     words = out.parent / "bids", copy, "participant", *QUICK, "--participant-label", "01"
@@ -185,3 +198,23 @@ def test_a_wrong_region_is_refused_before_the_fit(tmp_path, options, code, words
     assert with_participant_rois(plans, failures) == []
     (failure,) = failures
     assert failure.error.exit_code == code and words in str(failure.error)
+
+
+@pytest.mark.slow
+def test_the_nipype_graph_measures_a_subcortex_from_volumes(tmp_path):
+    bids, labels = study.write_study(tmp_path / "bids"), write_labels(tmp_path / "labels.nii.gz")
+    _, brain = add_volumes(bids, labels, size=3)
+    options = {"subcortex_labels": labels, "atlas": labels, "draws": 20, "fwer": 1}
+    workflow = init_surfbayes_wf(
+        bids, tmp_path / "out", "participant", roi={"a": "AMYGDALA_LEFT"}, **options
+    )
+    workflow.base_dir = str(tmp_path / "work")
+    workflow.run("Linear")
+    truth = brain.effects()[0][brain.part("AMYGDALA_LEFT")].mean()
+    found = rows(tmp_path / "out", "_rois").loc["a"]
+    assert found["effect"] == pytest.approx(truth, rel=0.25)
+    courses = table(tmp_path / "out", "_timecourses").query("condition == 'left hand'")
+    assert courses["effect"].max() == pytest.approx(truth, rel=0.4)
+    assert 18 in table(tmp_path / "out", "lefthand_parcels")["label"].tolist()
+    page = Page(tmp_path / "out" / "sub-01.html")
+    assert "Region a" in page.summary and "could not" not in page.text

@@ -36,7 +36,7 @@ def series(seed, effects=0.0):
 
 
 def patch(*runs, inside=NORTH, structure=SHEET):
-    return Patch.of_runs(structure, inside, {str(n): run for n, run in enumerate(runs)})
+    return Patch.of(structure, inside, {str(n): run for n, run in enumerate(runs)})
 
 
 def test_the_mean_is_that_of_least_squares_weighted_by_area():

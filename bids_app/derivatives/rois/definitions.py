@@ -104,7 +104,17 @@ def find_localizer(
             f"The localizer {text!r} would choose locations in the one run that is measured, which "
             "inflates their effect. It needs two runs or more, or another task: NAME=TASK:CONTRAST."
         )
+    if source is not record and _series(source) & _series(record):
+        raise DataError(
+            f"The localizer {text!r} is of {source.names.prefix}, which has runs that are measured "
+            "too. Leave its task out, so that each run is measured where the others choose."
+        )
     return Localizer(source, contrast.weights)
+
+
+def _series(record: ParticipantRecord) -> set[str]:
+    """The names of its runs' files. Tasks that were joined share them with each task alone."""
+    return {Path(name).name for run in record.runs for name in run.series.values()}
 
 
 def _analysis_of(

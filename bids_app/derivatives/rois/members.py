@@ -88,17 +88,16 @@ class Member:
         common = StoredAnalysis(self.result, self.output_dir, common=True)
         native = StoredAnalysis(self.result, self.output_dir) if self.record.common else common
         homes = {one.name: native if self._is_on_own_mesh(one) else common for one in definitions}
-        regions = {one.name: homes[one.name].region(one) for one in definitions}
+        by_home = {
+            home: home.regions([one for one in definitions if homes[one.name] is home])
+            for home in dict.fromkeys(homes.values())
+        }
+        regions = {name: by_home[home][name] for name, home in homes.items()}
         means = {
             name: Means.joined([region.mean(weights) for region in regions.values()])
             for name, weights in self._weights(contrasts)
         }
-        courses = [
-            self._courses(
-                home, {n: own for n, own in regions.items() if homes[n] is home}, bids_dir
-            )
-            for home in dict.fromkeys(homes.values())
-        ]
+        courses = [self._courses(home, own, bids_dir) for home, own in by_home.items()]
         maps = {}
         for structure, geometry in geometries.items():
             shares = np.array([

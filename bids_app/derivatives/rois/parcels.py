@@ -31,7 +31,7 @@ class Parcels:
     def __init__(self, stored: StoredAnalysis, atlases: Mapping[str, Atlas]) -> None:
         """``atlases`` lie on the locations of the participant's maps."""
         inside = {name: np.isin(own.keys, list(own.names)) for name, own in atlases.items()}
-        self._atlases, self._patches = atlases, stored.patches(inside)
+        self._atlases, self._patches = atlases, stored.patches([inside])[0]
 
     def means(self, structure: str, weights: Weights, run: str = "") -> Means:
         """In all the parcels of a structure's atlas: from one ``run``, or else from all."""

@@ -53,7 +53,7 @@ class ParticipantRois:
         )
         if is_current(stored.result, key):
             return None
-        regions = {definition.name: stored.region(definition) for definition in definitions}
+        regions = stored.regions(definitions)
         rows = [
             region_rows(
                 contrast.name,

@@ -1,8 +1,9 @@
 """A participant's published analysis, as regions are measured in it."""
 
 import logging
-from collections.abc import Mapping
-from functools import cached_property, partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from bids_app.errors import DataError, SurfbayesError, TemporaryError
 from bids_app.geometry.lattice import Lattice, to_voxels
 from bids_app.geometry.structure import Structure
 from bids_app.inference.localizers import localizer_z
-from bids_app.inference.roi_means import Patch, Runs, Weights
+from bids_app.inference.roi_means import Patch, Runs, Weights, fitted_rows
 from bids_app.inference.rois import Region
 from bids_app.inputs.structures.atlases import find_atlas
 from bids_app.inputs.structures.geometry import Geometry
@@ -54,14 +55,20 @@ class StoredAnalysis:
             self._locators[atlas] = Locator(self.geometries, files)
         return self._locators[atlas]
 
-    def patches(self, locations: Locations) -> dict[str, Patch]:
-        """By structure, the runs at those of some locations that have data."""
-        patches = {}
-        for name, inside in locations.items():
-            if inside.any():
-                structure = self.geometries[name].structure
-                patches[name] = Patch.of(structure, inside, partial(self._runs, name))
-        return {name: patch for name, patch in patches.items() if len(patch.locations)}
+    def patches(self, places: Sequence[Locations]) -> list[dict[str, Patch]]:
+        """For each place and structure, the runs at those of its locations that have data."""
+        found: list[dict[str, Patch]] = [{} for _ in places]
+        for name, geometry in self.geometries.items():
+            own = {n: place[name] for n, place in enumerate(places) if np.any(place.get(name))}
+            if not own:
+                continue
+            rows = fitted_rows(geometry.structure, np.any(list(own.values()), axis=0))
+            runs = self._runs(name, rows)
+            for number, inside in own.items():
+                patch = Patch.of(geometry.structure, inside, runs, rows)
+                if len(patch.locations):
+                    found[number][name] = patch
+        return found
 
     def _runs(self, structure: str, rows: np.ndarray) -> Runs:
         path = self.result.file(str(self._mesh.structures[structure].fit))
@@ -70,33 +77,44 @@ class StoredAnalysis:
         labels = [run.label for run in self.record.structures[structure].runs]
         return dict(zip(labels, runs, strict=True))
 
-    def region(self, definition: Definition) -> Region:
-        """Find a region, and run its localizer.
+    def regions(self, definitions: Sequence[Definition]) -> dict[str, Region]:
+        """Find some regions, and run their localizers.
 
         One that cannot be measured gets a warning and no patches, so that the others go on.
         """
+        regions, places = {definition.name: Region({}) for definition in definitions}, {}
+        for definition in definitions:
+            with self._sparing_others(definition):
+                locator = self.locator(definition.atlas)
+                places[definition] = locator.locate(definition.place, self.record.participant)
+        found = self.patches(list(places.values()))
+        for (definition, locations), patches in zip(places.items(), found, strict=True):
+            with self._sparing_others(definition):
+                regions[definition.name] = self._region(definition, locations, patches)
+        return regions
+
+    @contextmanager
+    def _sparing_others(self, definition: Definition) -> Iterator[None]:
         try:
-            return self._region(definition)
+            yield
         except TemporaryError:
             raise
         except SurfbayesError as error:
             who = self.record.names.prefix
             log.warning("The region %r is not measured in %s. %s", definition.name, who, error)
-            return Region({})
 
-    def _region(self, definition: Definition) -> Region:
-        name, who = definition.name, self.record.names.prefix
-        locations = self.locator(definition.atlas).locate(definition.place, self.record.participant)
+    def _region(
+        self, definition: Definition, locations: Locations, patches: dict[str, Patch]
+    ) -> Region:
         self._warn_if_circular(definition)
-        region = Region(self.patches(locations))
-        total = sum(int(inside.sum()) for inside in locations.values())
-        if not region.patches:
+        region, total = Region(patches), sum(int(inside.sum()) for inside in locations.values())
+        if not patches:
             raise DataError("It lies wholly without data.")
         if 2 * region.size < total:
             log.warning(
                 "The region %r is mostly without data in %s: %d of its %d locations have any, and "
                 "only those are measured.",
-                *(name, who, region.size, total),
+                *(definition.name, self.record.names.prefix, region.size, total),
             )
         return self._localized(region, definition, locations)
 
@@ -163,7 +181,7 @@ class StoredAnalysis:
             for name, other in shared.items()
         }
         maps = {}
-        for name, patch in self.patches(own).items():
+        for name, patch in self.patches([own])[0].items():
             if patch.has(weights, patch.runs):
                 z = np.full(self.output(name).size, np.nan)
                 z[patch.locations] = localizer_z(patch, weights, patch.runs)[0]

@@ -7,11 +7,12 @@ import numpy as np
 
 from bids_app.errors import DataError
 from bids_app.formats.files import open_image
-from bids_app.formats.images import describe_cifti, read_header, read_series, read_voxels
+from bids_app.formats.images import describe_cifti, read_header, read_voxels
 from bids_app.geometry.lattice import Lattice, match_voxels
 from bids_app.geometry.weights import average, has_signal, restrict
 from bids_app.inputs.analysis import Analysis
 from bids_app.inputs.structures.geometry import Geometry
+from bids_app.inputs.structures.series import load_series
 from bids_app.inputs.structures.volumes import Projector, build_projector
 
 
@@ -40,14 +41,17 @@ class ColumnReader:
         return build_projector(self._analysis, self._geometry.hemi)
 
     def _columns(self, path: Path, columns: np.ndarray) -> np.ndarray:
-        name, shape, header = self._geometry.hemi, self._geometry.mesh, read_header(path)
-        if header.grid is not None:
-            if isinstance(shape, Lattice):
-                return read_voxels(path, header.grid.voxels(shape.points[columns]))
-            return self._projector.read(path)[:, columns]
-        if header.kind != "cifti":
-            return read_series(path, name)[:, columns]
-        cifti = describe_cifti(path)
+        if path.name.endswith(".dtseries.nii"):
+            return self._cifti_columns(path, columns)
+        shape, grid = self._geometry.mesh, read_header(path).grid
+        if grid is None:
+            return load_series(path, self._geometry.structure)[:, columns]
+        if isinstance(shape, Lattice):
+            return read_voxels(path, grid.voxels(shape.points[columns]))
+        return self._projector.read(path)[:, columns]
+
+    def _cifti_columns(self, path: Path, columns: np.ndarray) -> np.ndarray:
+        name, shape, cifti = self._geometry.hemi, self._geometry.mesh, describe_cifti(path)
         if isinstance(shape, Lattice):
             columns = match_voxels(shape, cifti.lattice)[columns]
         own = cifti.structures[name]

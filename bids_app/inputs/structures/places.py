@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Mapping
 from difflib import get_close_matches
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -151,7 +151,8 @@ class Locator:
                 ):
                     choices.setdefault(sided, []).append((structure, key))
         for structure, output in self._outputs.items():
-            for part in np.unique(output.parts).tolist():
+            names = output.shape.names if isinstance(output.shape, Lattice) else output.parts[:1]
+            for part in names.tolist():
                 choices.setdefault(part, [(structure, part)])
         return choices
 
@@ -272,6 +273,7 @@ def _inside(path: Path, values: np.ndarray) -> np.ndarray:
     return np.round(values) != 0
 
 
+@cache
 def _folded(name: str) -> str:
     """A name without what differs between the files that carry it, such as HCP's _ROI."""
     return " ".join(name.split()).casefold().removeprefix("cifti_structure_").removesuffix("_roi")
