@@ -140,8 +140,8 @@ def group_contrast(
         for code in dependence.small_groups(len(matrix)):
             log.warning(
                 "Fewer than %d people of the group %r have the contrast %r, too few for a variance "
-                "of their own. They share the others', and if they differ more than those, its "
-                "tests are too liberal.",
+                "of their own. They share the others'. If they differ more than those people "
+                "do, the tests find too much.",
                 FEWEST_IN_GROUP,
                 dependence.group_names[code],
                 contrast.name,

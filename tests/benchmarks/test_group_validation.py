@@ -1,27 +1,84 @@
 """A quick, seeded form of each study in docs/validation-groups.md."""
 
 import numpy as np
+import pytest
 
-from benchmarks import classical, group_calibration, group_models, group_nulls
+from benchmarks import (
+    classical,
+    group_calibration,
+    group_designs,
+    group_memory,
+    group_models,
+    group_nulls,
+    group_power,
+    people,
+)
+from benchmarks.group_layouts import groups, source, twins, visits
 from benchmarks.group_nulls import Case
+from benchmarks.group_trials import RATES, null_figures
 from benchmarks.studies import ball
 from bids_app.geometry.structure import Structure
 
 
-def assert_holds(rates, studies):
+def assert_holds(found, studies):
     """A study's two directions count as one in the sampling error."""
-    assert np.nanmax(rates) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / studies)
+    rates = [found[name] for name in (*RATES, "joint") if name in found]
+    assert max(rates) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / studies)
+    assert 0.92 < found["Location"] < 0.98 and 0.9 < found["Region"] < 0.99
 
 
-def test_null_studies_of_simulated_people_seldom_have_a_region():
-    cases = Case("Cortex", (10,), 0.5, has_gaps=True), Case("Cortex", (3, 3), 0, conditions=2)
-    table = group_nulls.study(40, cases, vertices=400)
-    assert_holds(table[["population", "classical", "joint"]], 40)
+def assert_finds_an_effect(trial):
+    """No false finding would also be the record of a test that never rejects."""
+    effect = 7 * np.sqrt(trial.term.estimate()[1].mean()) * (trial.structure.points[:, 2] > 0)
+    planted = trial.planted(effect, effect)
+    assert planted.t_passes()[0, effect > 0].mean() > 0.7
+    assert planted.f_passes()[effect > 0].mean() > 0.3
+    assert planted.classical_passes()[0]
 
 
+@pytest.mark.parametrize(
+    "case", [Case("Cortex", (10,), 0.5, has_gaps=True), Case("Cortex", (4, 4), 0, conditions=2)]
+)
+def test_null_studies_of_simulated_people_seldom_have_a_region(case):
+    assert_holds(group_nulls.figures(case, 40, 0, seed=0, vertices=400), 40)
+    random = np.random.default_rng(0)
+    pool = group_nulls.Pool(case, Structure(ball(400)), random, 1)
+    assert_finds_an_effect(group_nulls.draw_trial(case, pool, random)[2])
+
+
+def test_the_joint_models_test_finds_a_shared_effect():
+    case, random = Case("Cortex", (6,), 0), np.random.default_rng(0)
+    pool = group_nulls.Pool(case, Structure(ball(400)), random, 1)
+    study, group, trial = group_nulls.draw_trial(case, pool, random)
+    fits = people.measured(study.structure, np.ones((6, 1, 400)), [1] * 6, random)
+    assert group_nulls.joint_finding(people.study_of(fits), group, trial) == 0.5
+
+
+@pytest.mark.parametrize("layout", [groups((8, 22), (2, 1)), twins(15), visits((5, 5), "group")])
+def test_designs_that_one_variance_gets_wrong_seldom_have_a_region(layout):
+    found = group_designs.figures("Cortex", layout, 40, 0, seed=0, vertices=400)
+    assert_holds(found, 40)
+    assert found["One variance"] > found["t"] + 0.04
+    random = np.random.default_rng(0)
+    assert_finds_an_effect(source("Cortex", 400).trial(layout(random), random))
+
+
+def test_separate_variances_cost_little_where_groups_are_alike():
+    found = group_power.power(source("Cortex", 400), groups((8, 22), (1, 1)), 2.0, 20, seed=0)
+    assert found["separate"] >= 0.85 * found["equal"] > 0.4
+    assert found["wild bootstrap"] > 0.3
+
+
+@pytest.mark.slow
 def test_random_splits_of_real_people_seldom_have_a_region(real_data):
-    table = group_nulls.study(15, [Case("Wager", (5, 5))])
-    assert_holds(table[["population", "classical"]], 15)
+    assert_holds(group_nulls.figures(Case("Wager", (5, 5)), 30, 0, seed=0), 30)
+
+
+@pytest.mark.slow
+def test_working_memory_is_found_in_parietal_parcels_and_random_groups_are_not(real_data):
+    (parcel,) = group_memory.parietal_parcels("L").itertuples()
+    assert parcel.Active > 0.9 and parcel.effect_low > 0
+    assert_holds(null_figures(group_memory.trials(group_memory.CASES[0], 30, seed=0)), 30)
 
 
 def test_the_classical_group_test_holds_its_error_when_people_differ():

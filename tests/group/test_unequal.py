@@ -180,7 +180,7 @@ def test_what_cannot_be_honoured_is_refused(fits):
         fit_group(fits, "joint", TABLE, formula=FORMULA)
     with pytest.raises(ValueError, match="needs the table"):
         fit_group(fits, formula=FORMULA)
-    with pytest.raises(ValueError, match="needs 3 degrees of freedom. It has 1"):
+    with pytest.raises(ValueError, match=r"needs 3 degrees of freedom\. It has 1"):
         fit_group(fits, design=TABLE, formula="1 + (1|site)").contrast("a")
 
 
