@@ -83,6 +83,7 @@ class Batch:
         folder = tempfile.mkdtemp(prefix="job-", dir=node.inputs.cache_dir)
         job = Node(Function(function=_run_step), node.name, base_dir=folder)
         job.inputs.step, job.config = node.interface, self._plugin._config
+        job._hierarchy = node._hierarchy  # the job's name then says whose step it is
         if self._is_slurm:
             job.plugin_args = {"sbatch_args": " ".join(self._slurm_requests(node))}
         self._jobs[self._plugin._submit_job(job)] = node, folder
