@@ -44,7 +44,7 @@ class SharedSample:
         """``series``, had each structure first been smoothed by ``fwhm`` mm."""
         columns: list[list[np.ndarray]] = [[] for _ in runs]
         for source, locations in self.parts:
-            weights, last_mask = None, None
+            weights, last_mask = None, source.mask
             for own, read, run in zip(columns, filter(None, source.runs), runs, strict=True):
                 bold = read()
                 mask = source.mask & usable(bold, run, scale)

@@ -283,9 +283,11 @@ def _with_earlier_requests(
     request: Request, contrasts: tuple[Contrast, ...], earlier: ParticipantRecord
 ) -> tuple[Request, tuple[Contrast, ...]]:
     """While a fit stands, a job adds to its maps and tables, and takes none away."""
-    for option in ("per_run", "nifti"):
-        if getattr(earlier.settings, option):
-            request = replace(request, **{option: True})
+    request = replace(
+        request,
+        per_run=request.per_run or earlier.settings.per_run,
+        nifti=request.nifti or earlier.settings.nifti,
+    )
     if (atlas := earlier.settings.atlas) and request.atlas is None:
         if atlas in ATLAS_NAMES or Path(atlas).exists():
             request = replace(request, atlas=Path(atlas))
