@@ -23,6 +23,7 @@ from bids_app.reports.document import ContrastPart, Model, write_report
 from bids_app.reports.drawings import statistic_drawing
 from bids_app.reports.figures import figure
 from bids_app.reports.methods import group_methods, methods_html
+from bids_app.reports.methods_inference import atlas_sentences
 from bids_app.reports.page import Guard
 from bids_app.reports.source import Source
 from bids_app.reports.summary import summary_lines
@@ -76,7 +77,8 @@ def _describe(output_dir: Path, guard: Guard, source: Source) -> dict[str, Any]:
         "fields": guard.figure("the ranges and variances", diagnostics.field_table, source, fits),
         "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),
         "methods": guard.figure(
-            "the methods", lambda: methods_html(group_methods(record, records, source.atlas_title))
+            "the methods",
+            lambda: methods_html(group_methods(record, records, atlas_sentences(source))),
         ),
         "concerns": [
             *(guard.attempt("its own checks", members.concerns, source) or []),

@@ -41,12 +41,12 @@ _HYPERPRIORS = {
 
 
 def participant_methods(record: ParticipantRecord, atlas: str = "") -> str:
-    """Paragraphs, parted by blank lines. ``atlas`` is the one that named the regions, in words."""
+    """Paragraphs, parted by blank lines. ``atlas`` is from ``atlas_sentences``."""
     data, model = _first_level([record])
     return _paragraphs(
         [_software(record), *data],
         [*model, *contrast_sentences(record)],
-        [*inference_sentences(record, atlas), classical_sentence(record)],
+        [*inference_sentences(record), atlas, classical_sentence(record)],
         [write(record) for write in sections.INFERENCE_SENTENCES],
     )
 
@@ -70,7 +70,7 @@ def group_methods(
         [_software(record), *data],
         [*model, *contrast_sentences(record)],
         group,
-        inference_sentences(record, atlas),
+        [*inference_sentences(record), atlas],
         [write(record) for write in sections.INFERENCE_SENTENCES],
     )
 

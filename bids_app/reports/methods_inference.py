@@ -7,7 +7,7 @@ from bids_app.group.mixed_effects import LEAST_COVERAGE
 from bids_app.group.unequal import POOLING_MM
 from bids_app.inference import nulls
 from bids_app.reports import references as ref
-from bids_app.reports.source import is_tested
+from bids_app.reports.source import Source, is_tested
 from bids_app.wording import listed
 
 _GROUP_MODELS = {
@@ -37,13 +37,11 @@ _FIRST_RELEASE = {
 }
 
 
-def inference_sentences(record: Record, atlas: str) -> list[str]:
+def inference_sentences(record: Record) -> list[str]:
     """Some are empty."""
-    writers = (_uncertainty, _activation, _untested, _region_test, _f_tests)
-    sentences = [write(record) for write in writers]
-    if atlas:
-        sentences += [f"Peaks were named by {atlas}.", _parcels(record)]
-    return sentences
+    return [
+        write(record) for write in (_uncertainty, _activation, _untested, _region_test, _f_tests)
+    ]
 
 
 def group_model_sentences(record: GroupRecord) -> list[str]:
@@ -225,13 +223,18 @@ def _f_tests(record: Record) -> str:
     )
 
 
-def _parcels(record: Record) -> str:
-    if not any("parcels" in maps.tables for maps in record.maps):
+def atlas_sentences(source: Source) -> str:
+    """Unlike the rest, these follow from the tables: the record does not say what they hold."""
+    if not source.atlas_title:
         return ""
-    if record.software_version.startswith(("0.1.", "0.2.")):
-        return "The mean effect in each of its parcels took its 95% interval from the joint draws."
+    text = f"Peaks were named by {source.atlas_title}."
+    parcels = source.tables_of("parcels")
+    if not parcels:
+        return text
+    if "p_holm" not in parcels[0]:
+        return f"{text} The mean effect in each parcel took its 95% interval from the joint draws."
     return (
-        "The mean effect in each of its parcels was taken from the estimates without the spatial "
+        f"{text} The mean effect in each parcel was taken from the estimates without the spatial "
         "prior, with a t interval, and a p value corrected over the parcels by Holm's method."
     )
 

@@ -12,6 +12,7 @@ from bids_app.reports import activation, checks, diagnostics
 from bids_app.reports.definitions import definition, heading
 from bids_app.reports.document import ContrastPart, Model, write_report
 from bids_app.reports.methods import methods_html, participant_methods
+from bids_app.reports.methods_inference import atlas_sentences
 from bids_app.reports.page import Guard
 from bids_app.reports.source import Source
 from bids_app.reports.summary import summary_lines
@@ -45,7 +46,7 @@ def _describe(guard: Guard, source: Source) -> dict[str, Any]:
         "convergence": guard.figure("the convergence", diagnostics.convergence_table, drawn),
         "methods": guard.figure(
             "the methods",
-            lambda: methods_html(participant_methods(source.record, source.atlas_title)),
+            lambda: methods_html(participant_methods(source.record, atlas_sentences(source))),
         ),
         "concerns": guard.attempt("its own checks", checks.participant_concerns, result) or [],
     }

@@ -140,14 +140,18 @@ class Source:
         """Where a file of this analysis lies, from OUTPUT_DIR."""
         return (self.record.names.folder / name).as_posix()
 
+    def tables_of(self, kind: str) -> list[pd.DataFrame]:
+        """Those of all the contrasts that can be read. A lost one's own section says so."""
+        tables = []
+        for maps in self.result.maps:
+            with suppress(SurfbayesError):
+                tables += [self.table(maps, kind)] if kind in maps.tables else []
+        return tables
+
     @cached_property
     def _labelled(self) -> list[pd.DataFrame]:
         """Those rows of the tables that name a parcel."""
-        tables = []
-        for maps in self.result.maps:
-            for kind in maps.tables:
-                with suppress(SurfbayesError):  # the table's own section says that it is lost
-                    tables.append(self.table(maps, kind))
+        tables = (own for kind in ("regions", "peaks", "parcels") for own in self.tables_of(kind))
         return [table[table["label"].notna()] for table in tables if "label" in table]
 
     @cached_property

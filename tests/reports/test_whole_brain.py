@@ -105,6 +105,7 @@ def test_the_tables_name_structures_and_parcels_and_give_volumes_and_p(page):
     assert "Brain stem, <subcortex> parcel" in page.text
     assert "3 parcels, from the largest mean effect" in page.text
     assert "<subcortex> parcel n/a 2.00 1.50 to 2.50 25%" in page.text
+    assert "which the prior shrinks" in page.text and "from the joint draws" in page.text
     assert "Subcortex yes 6" in page.text
     assert "Subcortex: Odd." in page.top
     assert "could not show" not in page.text
