@@ -54,7 +54,7 @@ def _drawing(
         if vmax:
             raise UsageError("An active map has no colour bar. Leave out --vmax.")
         return _active_drawing(source, maps, row, threshold)
-    values = {name: own[row or 0] for name, own in source.read(maps, statistic).items()}
+    values: Maps = {name: own[row or 0] for name, own in source.read(maps, statistic).items()}
     if statistic == "F":
         drawing = _f_drawing(source, maps, values, vmax, threshold)
     else:
@@ -66,7 +66,7 @@ def _drawing(
     if statistic not in ("effect", "F", "z", "t") or "active" not in maps.files:
         return drawing
     rows, name = outlined_rows(source, maps, (statistic == "effect" and threshold) or 0)
-    active = {key: (own[rows] > 0).any(axis=0) for key, own in source.read(maps, "active").items()}
+    active = {key: (own[rows] > 0).max(axis=0) for key, own in source.read(maps, "active").items()}
     return replace(drawing, outlined=active, outline_name=name)
 
 
@@ -167,7 +167,7 @@ def _active_drawing(
 def passed_regions(source: Source, maps: MapSet) -> dict[str, np.ndarray]:
     """By structure, the locations (V) of the regions that passed their test, active or not."""
     level = np.float32(source.activation.fwer)
-    return {name: (p <= level).any(axis=0) for name, p in source.read(maps, "fwer").items()}
+    return {name: (p <= level).max(axis=0) for name, p in source.read(maps, "fwer").items()}
 
 
 def _active_title(source: Source, maps: MapSet) -> str:

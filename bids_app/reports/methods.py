@@ -55,7 +55,8 @@ def group_methods(
     record: GroupRecord, members: Sequence[ParticipantRecord], atlas: str = ""
 ) -> str:
     """``members`` are the participant-level records behind the group's."""
-    data, model = ["[The participant level is not described: its results have changed.]"], []
+    data = ["[The participant level is not described: its results have changed.]"]
+    model: list[str] = []
     if len(members) == len(record.fingerprints.fits):
         data, model = _first_level(members)
     group = [

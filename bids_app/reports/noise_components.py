@@ -44,6 +44,7 @@ def _curve(found: Denoising) -> dict | None:
 def _quiet_figure(source: Source) -> Markup:
     """Only a sample of the locations was judged, so each is drawn as the nearest of those."""
     sampled = load_design(source.result.file(source.record.design)).quiet
+    assert sampled is not None
     tree, shares = KDTree(sampled[:, :3]), {}
     for name in source.record.structures:
         if name == SUBCORTEX:

@@ -230,7 +230,7 @@ class Source:
 def sources_of(results: Sequence[Result]) -> list[Source]:
     """A source for each result, titled by what tells it from the others."""
     several_spaces = len({(one.names.space, one.names.density) for one in results}) > 1
-    sources = []
+    sources: list[Source] = []
     for result in results:
         names, pair = result.names, getattr(result.record, "paired", None)
         parts = [f"Task {names.task}"]
