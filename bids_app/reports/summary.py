@@ -30,7 +30,7 @@ class Line:
 
 
 def summary_lines(guard: Guard, source: Source, maps: MapSet) -> list[Line]:
-    """A line for each direction in which anything is active, or one that says that nothing is."""
+    """A line for what is active in each direction, on the cortex and beneath it; or "nothing"."""
     lines = guard.attempt(f"the summary of {heading(maps)} ({maps.method})", _lines, source, maps)
     return lines or [Line("unknown: see the warnings")]
 
@@ -42,17 +42,18 @@ def _lines(source: Source, maps: MapSet) -> list[Line]:
         signs = source.activation.signs
         directions = [[row for row in rows if source.levels[row].sign == sign] for sign in signs]
     if "regions" in maps.tables:
-        regions = read_regions(source, maps)[0]
-        found = [_line_of_regions(source.level_names(maps), rows, regions) for rows in directions]
+        regions, names = read_regions(source, maps)[0], source.level_names(maps)
+        kinds = [[one for one in regions if one.unit == unit] for unit in ("mm²", "mm³")]
+        found = [_line_of_regions(names, rows, own) for rows in directions for own in kinds]
     else:
         found = [_line_of_locations(source, maps, rows[0]) for rows in directions]
     lines = [line for line in found if line] or [Line(NOTHING, _passed_remark(source, maps))]
     if maps.is_f_test:
-        return [replace(lines[0], f_name=f_name(source.f_degrees(maps)))]
+        return [replace(line, f_name=f_name(source.f_degrees(maps))) for line in lines]
     if (furthest := strongest_untested(source, maps)) is not None:
         untested = f"{other_direction(source)} effects reach {number(furthest, 2)}{source.unit}"
-        remarks = lines[0].remark, f"{untested}, but were not tested"
-        lines[0] = replace(lines[0], remark="; ".join(filter(None, remarks)))
+        remarks = lines[-1].remark, f"{untested}, but were not tested"
+        lines[-1] = replace(lines[-1], remark="; ".join(filter(None, remarks)))
     return lines
 
 
@@ -74,10 +75,8 @@ def _line_of_regions(
 
 
 def _size(regions: Sequence[Region]) -> str:
-    sizes: dict[str, float] = {}
-    for region in regions:
-        sizes[region.unit] = sizes.get(region.unit, 0) + region.size
-    return listed(f"{number(size, 2)}\N{NO-BREAK SPACE}{unit}" for unit, size in sizes.items())
+    total = number(sum(region.size for region in regions), 2)
+    return f"{total}\N{NO-BREAK SPACE}{regions[0].unit}"
 
 
 def _strength(peak: Peak) -> float:

@@ -11,6 +11,8 @@ import pytest
 
 from bids_app.derivatives.results import find_results
 from bids_app.reports.group import write_group_report
+from bids_app.reports.map_files import read_drawing
+from bids_app.reports.other_maps import Choices
 from bids_app.reports.parcel_names import HCP_MMP
 from bids_app.reports.participant import write_participant_report
 from bids_app.reports.source import Source
@@ -202,6 +204,14 @@ def test_each_run_shows_its_censored_and_wild_volumes(show, fitted):
         assert words in methods
     assert "noise_component" not in methods
     assert "Quiet locations (grey)" in texts(page, "figcaption")
+
+
+def test_the_figure_of_a_region_of_interest_can_be_saved(fitted):
+    path = one(fitted.parent, "*stat-roi_statmap.func.gii")
+    drawing, brain = read_drawing(path, Choices(map="top"))
+    heights = brain.anatomies["L"].midthickness.vertices[drawing.maps["L"][0] > 0, 2]
+    assert drawing.title == "top"
+    assert heights.min() > 20
 
 
 def test_the_group_and_its_participants_link_to_each_other(show, study):

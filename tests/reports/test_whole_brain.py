@@ -111,6 +111,13 @@ def test_the_tables_name_structures_and_parcels_and_give_volumes_and_p(page):
     assert "could not show" not in page.text
 
 
+def test_the_summary_has_a_line_for_the_cortex_and_one_for_the_subcortex(page):
+    lines = page.summary.split("a against the baseline")[1].split("b against")[0]
+    _, cortex, subcortex = lines.split("1 region above 0%")
+    assert "mm²" in cortex and "Left cortex" in cortex
+    assert "56 mm³ above 1%" in subcortex and "Left putamen" in subcortex
+
+
 def test_the_promise_says_whether_regions_were_tested(page, tmp_path):
     assert "at most a 5% chance of showing any" in page.text
     assert "left out: 6 regions above 0% and 3 regions above 1%." in page.text
