@@ -49,6 +49,7 @@ def build_parser() -> Parser:
     )
     add("--map", metavar="MAP", help="which of the file's maps: its number from 1, or its name")
     add("--title", metavar="TEXT", help="in place of the map's name; '' for none")
+    add("--units", metavar="TEXT", help="the colour bar's label (default: the map's own units)")
     add("--no-outline", action="store_true", help="outline neither what is active nor a mask")
     add(
         "--surface",
@@ -93,6 +94,10 @@ def _draw(args: argparse.Namespace) -> None:
     drawing, brain = read_drawing(args.statmap, choices)
     if args.title is not None:
         drawing = replace(drawing, title=args.title)
+    if args.units is not None:
+        if not drawing.bar:
+            raise UsageError("This map has no colour bar. Leave out --units.")
+        drawing = replace(drawing, bar=replace(drawing.bar, units=args.units))
     if args.no_outline:
         drawing = replace(drawing, outlined={}, searched={})
     save(drawing, brain.rows(args.views), args.out)

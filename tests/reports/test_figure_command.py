@@ -54,7 +54,7 @@ def test_each_figure_of_a_report_has_a_command_that_draws_the_same(folder, monke
 
 def test_a_png_has_print_size_and_a_vector_file_keeps_its_text(folder, tmp_path):
     for name in ("a.png", "a.svg", "a.PDF"):
-        options = "--views", "dorsal", "--vmax", "3", "--title", "$5 & <b>"
+        options = "--views", "dorsal", "--vmax", "3", "--title", "$5 & <b>", "--units", "BOLD"
         assert main([str(statmap(folder, "effect")), str(tmp_path / name), *options]) == 0
     with Image.open(tmp_path / "a.png") as image:
         assert image.width / image.info["dpi"][0] * 25.4 == pytest.approx(180, abs=0.2)
@@ -62,7 +62,7 @@ def test_a_png_has_print_size_and_a_vector_file_keeps_its_text(folder, tmp_path)
     for words in (
         "$5 &amp; &lt;b&gt;",
         "Left dorsal",
-        "percent signal change",
+        "BOLD",
         "active at 0%",
         "3",
     ):
@@ -125,7 +125,7 @@ def test_a_volume_is_cut_through_its_peak_with_left_on_the_left(tmp_path, flip, 
     _, drawn = pictures(tmp_path / "map.nii.gz")
     columns = np.nonzero(warm(drawn["z = 48"]))[1] / drawn["z = 48"].shape[1]
     assert 0.2 < columns.mean() < 0.35
-    greys = np.unique(drawn["z = 48"][~warm(drawn["z = 48"])])
+    greys = np.unique(drawn["z = 48"][np.ptp(drawn["z = 48"], axis=2) == 0])
     assert (len(greys) > 20) == (code == "mni")  # the template lies beneath it
 
 

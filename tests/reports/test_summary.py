@@ -1,6 +1,7 @@
 """What a report says first: what was found, and what was not tested."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -116,3 +117,23 @@ def test_every_parcel_of_the_multimodal_atlas_has_a_full_name():
 def test_a_label_of_the_users_own_atlas_is_not_mistaken_for_a_known_one():
     assert parcel_names.recognise(["L_1", "L_2", "L_4"], is_own=True) is None
     assert parcel_names.recognise(["bankssts"], is_own=False) is parcel_names.DESIKAN
+
+
+def test_a_subcortical_region_beside_stronger_cortex_is_marked(tmp_path):
+    store(tmp_path, make_record(fields=["a"], hemispheres=["subcortex"]))
+    assert "only echo" not in Page(write_participant_report(tmp_path, "01")).text
+    path = next(tmp_path.rglob("*regions.tsv"))
+    table = pd.read_csv(path, sep="\t").assign(stronger_cortex="CORTEX_RIGHT")
+    table.to_csv(path, sep="\t", index=False, na_rep="n/a")
+    page = Page(write_participant_report(tmp_path, "01"))
+    assert "Left putamen; may only echo the stronger right cortex" in page.summary
+    assert "Left putamen \N{DAGGER}" in page.section("results")
+
+
+def test_held_out_runs_that_chose_no_noise_components_are_shown_to_have(tmp_path):
+    found = {"Components": 0, "Numbers": [0, 1, 2], "Errors": [1, 1.1, 1.2], "QuietShare": 0.7}
+    record = make_record(fields=["a"], hemispheres="L", Denoising=found | {"Peaks": {}})
+    page = report(tmp_path, record)
+    assert "No noise components were used" in page.text
+    assert "Error on held-out runs 0 1.2 0 1 2 Number of components" in page.text
+    assert "no gain from noise components" in page.section("methods")

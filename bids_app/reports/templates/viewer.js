@@ -78,9 +78,13 @@ function strongest({ structure, values }) {
   return { structure, location: sizes.reduce((best, size, v) => (size > sizes[best] ? v : best), 0) };
 }
 
-// Replace a menu's options, and take the wanted one if it is on offer.
+// Give a menu these options, and take the wanted one if it is on offer. A menu in use stays intact.
 function offer(menu, options, wanted) {
-  menu.replaceChildren(...options.map(([text, value]) => new Option(text, value, false, value === wanted)));
+  const values = options.map(([, value]) => value);
+  if (String(values) !== String([...menu.options].map(({ value }) => value))) {
+    menu.replaceChildren(...options.map((option) => new Option(...option)));
+  }
+  menu.selectedIndex = Math.max(0, values.indexOf(wanted));
 }
 
 // Draw all that the menus say, so that the picture, the bar and the reading always agree with them.
