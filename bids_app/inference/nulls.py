@@ -169,7 +169,7 @@ class Noise:
             # A noise model that misfits a location does so in every run, so more runs do not make
             # its standard error surer. And estimated weights make it too small (Meier 1953).
             shares, each_dof = np.array(runs, float).T
-            self._run_dof = float(1 / np.sum(shares / each_dof))
+            self._run_dof = min(dof, float(1 / np.sum(shares / each_dof)))
             self._widening = float(np.sqrt(1 + 4 * np.sum(shares * (1 - shares) / each_dof)))
         self.fwhm = _missing_smoothness(maps, structure, mask) if fwhm is None else fwhm
         self._sharp, self._broad = _SmoothedNoise(structure, mask, maps, dof, seed, self.fwhm), None
