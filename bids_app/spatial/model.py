@@ -142,7 +142,7 @@ def fit_spatial(
 ) -> SpatialFit:
     """Fit one map for each field to all the runs together."""
     together = _together(runs, streams)
-    lost = np.count_nonzero(np.any([run.mask for run in runs], axis=0) & ~together.mask)
+    lost = int(np.sum(np.any([run.mask for run in runs], axis=0) & ~together.mask))
     if lost:
         one, many = ("vertex", "vertices") if structure.dimension == 2 else ("voxel", "voxels")
         log.warning(

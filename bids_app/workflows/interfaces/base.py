@@ -84,9 +84,9 @@ class Step(SimpleInterface):
                 earlier += json.loads((folder / _FINISHED).read_bytes())["warnings"]
         return unique([*earlier, *warnings_among(self._messages, self.inputs.about)])
 
-    def execute(self, cache_dir: Path | None = None) -> dict[str, Any]:
+    def execute(self, default_dir: Path = Path()) -> dict[str, Any]:
         """Do the step, unless an earlier job has, and return its checked outputs by port."""
-        folder = Path(self.inputs.cache_dir or cache_dir, type(self).__name__)
+        folder = Path(self.inputs.cache_dir or default_dir, type(self).__name__)
         if self._always_run:
             self._results = self._computed(folder)
         else:
