@@ -6,6 +6,7 @@ participant's series.
 
 import argparse
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -21,8 +22,12 @@ PLACES = (
 
 
 def write_group(folder, size):
-    """A study and its participants' results."""
+    """A study and its participants' results, with none of a group."""
     study, out = folder / "study", folder / "out"
+    if (out / f"sub-{size:02}").exists():
+        for name in ("group", "work"):
+            shutil.rmtree(out / name, ignore_errors=True)
+        return study, out
     write_study(study)
     measure(SURFBAYES, study, out, "participant", "--nprocs", 1)
     grow(out, size)
@@ -36,7 +41,7 @@ def write_group(folder, size):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--participants", type=int, default=20)
-    parser.add_argument("--folder", type=Path, help="keep the study here")
+    parser.add_argument("--folder", type=Path, help="keep the participants here, for the next time")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         study, out = write_group(args.folder or Path(temporary), args.participants)

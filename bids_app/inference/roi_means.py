@@ -7,7 +7,7 @@ residual maps, which have the noise's correlation between locations.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 from scipy import sparse
@@ -87,10 +87,10 @@ class Patch:
 
     def _present(self, labels: Collection[str]) -> list[str]:
         runs = [run for label, run in self.runs.items() if label in labels]
+        if not runs:
+            return []
         found = np.any([run.precision[0].diagonal() > 0 for run in runs], axis=0)
-        return (
-            [name for name, own in zip(runs[0].fields, found, strict=True) if own] if runs else []
-        )
+        return list(compress(runs[0].fields, found))
 
     def gains(self, weights: Weights, labels: Collection[str]) -> np.ndarray:
         """N x K: the covariance of each field's estimate with the contrast's, from these runs."""
@@ -98,7 +98,7 @@ class Patch:
         fields, present = self.runs[key[0]].fields, self._present(key)
         used = np.isin(fields, present)
         if key not in self._covariances:
-            precision = sum((self.runs[label].precision for label in key), np.float64(0))
+            precision = np.sum([self.runs[label].precision for label in key], axis=0, dtype=float)
             self._covariances[key] = np.linalg.inv(precision[:, used][:, :, used])
         gains = np.zeros((len(self.rows), len(fields)))
         gains[:, used] = self._covariances[key] @ [weights.get(name, 0.0) for name in present]

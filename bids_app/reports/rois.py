@@ -93,7 +93,7 @@ def _people(source: Source, table: pd.DataFrame, contrast: str) -> list[tuple[st
 def _words(row: dict[Any, Any], negligible: float | None, source: Source) -> dict[str, str]:
     """The verdict as a ``phrase`` for the summary, and as a ``sentence``."""
     like = max(abs(row["effect_low"]), abs(row["effect_high"]))
-    effect, low, high = (number(row[f"effect{end}"], 2, like) for end in ("", "_low", "_high"))
+    effect, low, high = (number(row[f"effect{end}"], 3, like) for end in ("", "_low", "_high"))
     p = "p < 0.0001" if row["p_holm"] < 1e-4 else f"p = {number(row['p_holm'], 2)}"
     numbers = f"{effect}{source.unit} (95% interval {low} to {high}), corrected {p}"
     sentence = f"The effect is {row['verdict']}: {numbers}."

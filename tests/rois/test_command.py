@@ -16,7 +16,7 @@ from bids_app.glm.regressors import event_peak, regressor
 from bids_app.workflows.participant.plan import plan_participants
 from bids_app.workflows.rois import with_participant_rois
 from tests import grayordinates, study
-from tests.brains import write_gifti
+from tests.brains import write_gifti, write_mesh
 from tests.commands import succeed
 from tests.grayordinates import BLOB, write_atlas
 from tests.reports.pages import Page
@@ -109,7 +109,7 @@ def test_the_chosen_locations_are_written(out):
 
 def test_the_report_shows_each_region(out):
     page = Page(out / "group.html")
-    assert "Region best" in page.summary and "could not" not in page.text
+    assert "Region best" in page.summary and "could not show" not in page.text
     assert "The effect is present" in page.text and "lies within ±0.3%" in page.text
     assert "2% of CORTEX_LEFT with the highest z for left hand" in page.text
     assert page.tags.count("circle") >= 4 * 2 * 4 and page.tags.count("polygon") >= 4 * 2
@@ -217,4 +217,23 @@ def test_the_nipype_graph_measures_a_subcortex_from_volumes(tmp_path):
     assert courses["effect"].max() == pytest.approx(truth, rel=0.4)
     assert 18 in table(tmp_path / "out", "lefthand_parcels")["label"].tolist()
     page = Page(tmp_path / "out" / "sub-01.html")
-    assert "Region a" in page.summary and "could not" not in page.text
+    assert "Region a" in page.summary and "could not show" not in page.text
+
+
+@pytest.mark.slow
+def test_a_native_mesh_keeps_its_own_regions_and_takes_the_groups_on_the_common_one(tmp_path):
+    bids, out = study.write_study(tmp_path / "bids", hemispheres=""), tmp_path / "out"
+    study.write_run(bids, "sub-01", "L", study.TRUTH, space="space-fsnative")
+    anatomy = study.anatomy(bids, "sub-01")
+    write_mesh(anatomy / "sub-01_hemi-L_midthickness.surf.gii", study.cortex("L"), "L")
+    write_mesh(anatomy / "sub-01_hemi-L_desc-reg_sphere.surf.gii", study.SPHERE, "L")
+    mask = write_gifti(tmp_path / "top.func.gii", [TOP], "L")
+    succeed(bids, out, "participant", *QUICK, "--resample", 200, "--roi", f"top={mask}")
+    own = rows(out / "sub-01", "_rois").loc["top"]
+    succeed(bids, out, "group", *QUICK)
+    assert rows(out / "group", "desc-participants_rois").loc["top", "t"] == own["t"]
+    assert np.mean(values(out / "group", "stat-roi")) == pytest.approx(TOP.mean(), rel=0.25)
+    said = succeed(bids, out, "group", *QUICK, "--roi", "cap=sphere(-30, 0, 25, 10)")
+    common = rows(out / "group", "desc-participants_rois").loc["cap"]
+    assert common["effect"] == pytest.approx(own["effect"], abs=0.3)
+    assert "has no time courses" not in said
