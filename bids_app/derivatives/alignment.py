@@ -31,7 +31,7 @@ def write_alignment(
             analysis.runs[n].label,
             Overview.load(Path(name)),
             check_design(designs[n].fields, designs[n].nuisance, keep=designs[n].keep),
-            designs[n].tr,
+            analysis.runs[n].tr,
         )
         for n, name in zip(analysis.volume_runs, series_files, strict=True)
     )

@@ -220,7 +220,11 @@ def _planes(
     ribbons: Ribbons, lattice: Lattice | None, stray: np.ndarray | None
 ) -> list[tuple[int, float]]:
     """Two along each axis. The second passes through a stray voxel, if there is one."""
-    points = np.vstack([pial.vertices for _, pial in ribbons] or [lattice.points if lattice else 0])
+    if ribbons:
+        points = np.vstack([pial.vertices for _, pial in ribbons])
+    else:
+        assert lattice, "some structure is taken from the volumes"
+        points = lattice.points
     low, span = points.min(axis=0), np.ptp(points, axis=0)
     usual = low + span * (0.33, 0.57, 0.45)  # in MNI space, through the amygdala or the striatum
     second = low + span * (0.78, 0.27, 0.25) if stray is None else stray

@@ -194,7 +194,7 @@ def _within_data(geometry: Geometry, paths: list[Path]) -> Geometry:
     """Mask the vertices that lack data in any run, which a coarse fit would paint over."""
     signal = np.array([has_signal(read_series(path, geometry.hemi)) for path in paths])
     usable, weights = np.logical_and.reduce(signal), geometry.series_weights
-    if lost := np.count_nonzero(signal.any(axis=0) & ~usable):
+    if lost := int(np.count_nonzero(signal.any(axis=0) & ~usable)):
         vertices = counted(lost, "vertex", "vertices")
         log.warning("Left out for lack of data in another run: %s of %s.", vertices, paths[0])
     if weights is not None:

@@ -57,7 +57,8 @@ def place_cortex(geometry: Geometry, analysis: Analysis | None) -> PlacedCortex 
         surfaces = choose_surfaces(analysis, geometry.hemi)
         own = surfaces.anatomy.ribbon(None if surfaces.registration else surfaces.template)
         if own and own[0].mesh.n_vertices == surfaces.midthickness.mesh.n_vertices:
-            return PlacedCortex("T1w", *(_on_output_mesh(one.mesh, surfaces) for one in own))
+            white, pial = (_on_output_mesh(one.mesh, surfaces) for one in own)
+            return PlacedCortex("T1w", white, pial)
     return None
 
 
