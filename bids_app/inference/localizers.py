@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bids_app.inference.intervals import Means
 from bids_app.inference.roi_means import Patch, Weights, area_shares, region_mean, run_labels
@@ -32,12 +32,12 @@ class Choice:
 def localizer_z(
     patch: Patch, localizer: Weights, labels: Collection[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The unsmoothed z of a contrast at a patch's locations, and its estimates' sd."""
+    """A contrast's z at a patch's locations, as smooth as the test of regions', and its sd."""
     estimate, errors = patch.contrast(localizer, labels)
     variance = np.zeros(len(patch.locations))
     for label, sd in errors.items():
-        variance += np.sum(_noise(patch, label, sd) ** 2, axis=1)
-    return patch.interpolation @ estimate / np.sqrt(variance), np.sqrt(variance)
+        variance += np.sum(_noise(patch, patch.smoothing, label, sd) ** 2, axis=1)
+    return patch.smoothing @ estimate / np.sqrt(variance), np.sqrt(variance)
 
 
 def highest(z: np.ndarray, percent: float) -> np.ndarray:
@@ -108,24 +108,31 @@ class _Fold:
         ]
         self._sd = choice.sd
         self._near, self._density = _density_at_cut(patches, choice)
-        noise = self._near_cut(label, self._errors)
+        noise = self._near_cut([patch.interpolation for patch in patches], label, self._errors)
         # The number chosen is fixed, so what raises all the locations near the cut changes nothing.
         centre = self._density @ noise / max(self._density.sum(), 1e-300)
         self._measured = self._density[:, None] * (noise - centre)
 
-    def _near_cut(self, label: str, sds: Sequence[np.ndarray]) -> np.ndarray:
-        """A run's residual maps with these sds, at the locations near the cut.
+    def _near_cut(
+        self, operators: Sequence[sparse.csr_array], label: str, sds: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """A run's residual maps with these sds, through each patch's operator, near the cut.
 
         Structures are taken to be independent, which here errs toward a larger covariance.
         """
         ends = np.cumsum([len(patch.locations) for patch in self._patches])[:-1]
-        parts = zip(self._patches, sds, np.split(self._near, ends), strict=True)
-        return linalg.block_diag(*(_noise(patch, label, sd, near) for patch, sd, near in parts))
+        parts = zip(self._patches, operators, sds, np.split(self._near, ends), strict=True)
+        return linalg.block_diag(
+            *(_noise(patch, own[near], label, sd) for patch, own, sd, near in parts)
+        )
 
     def response_to(self, other: "_Fold") -> np.ndarray:
         """A(r, s), between the residual maps of this fold's run and of the other's."""
         pairs = zip(self._covariances, other._errors, strict=True)
-        change = self._near_cut(other._label, [covariance / sd for covariance, sd in pairs])
+        smoothings = [patch.smoothing for patch in self._patches]
+        change = self._near_cut(
+            smoothings, other._label, [covariance / sd for covariance, sd in pairs]
+        )
         return self._measured.T @ (change / self._sd[self._near, None])
 
 
@@ -141,7 +148,6 @@ def _density_at_cut(patches: Sequence[Patch], choice: Choice) -> tuple[np.ndarra
     return near, kernel * shares[near] / shares[choice.chosen].sum()
 
 
-def _noise(patch: Patch, label: str, sd: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
-    """A run's residual maps at the patch's locations, scaled by ``sd`` at the fitted ones."""
-    interpolation = patch.interpolation if where is None else patch.interpolation[where]
-    return (interpolation * sd) @ patch.runs[label].noise_maps
+def _noise(patch: Patch, operator: sparse.csr_array, label: str, sd: np.ndarray) -> np.ndarray:
+    """What an operator on the fitted locations makes of a run's residual maps, scaled by ``sd``."""
+    return (operator * sd) @ patch.runs[label].noise_maps

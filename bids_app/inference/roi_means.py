@@ -7,17 +7,21 @@ residual maps, which have the noise's correlation between locations.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations, compress
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.resampling import nearest_operator
+from bids_app.geometry.smoothing import FWHM_PER_SIGMA
 from bids_app.geometry.structure import Structure
 from bids_app.geometry.weights import restrict
 from bids_app.glm.evidence import BY_LOCATION, RunEvidence
 from bids_app.inference.intervals import Means
+from bids_app.inference.nulls import SMOOTHNESS_MM
 from bids_app.spatial.model import SpatialFit
 
 Weights = Mapping[str, float]  # a contrast, by field
@@ -49,6 +53,7 @@ class Patch:
     The locations are those of the maps. Their values are means of N fitted ones.
     """
 
+    structure: Structure
     locations: np.ndarray  # n: those of the region that have data
     areas: np.ndarray  # n, in mm²
     rows: np.ndarray  # N, among the fitted locations
@@ -79,7 +84,24 @@ class Patch:
             areas = np.full(len(locations), output.shape.voxel_volume / _THICKNESS_MM)
         else:
             areas = output.extents[locations]
-        return cls(locations, areas, rows[usable], interpolation, runs)
+        return cls(structure, locations, areas, rows[usable], interpolation, runs)
+
+    @cached_property
+    def smoothing(self) -> sparse.csr_array:
+        """n x N: the interpolation, after the smoothing that the test of regions would add.
+
+        Its kernel is a Gaussian of the straight distance, among the patch's own locations.
+        """
+        correlation = np.mean([run.neighbour_correlation for run in self.runs.values()])
+        spacing = self.structure.squared_lengths.mean() if len(self.structure.neighbours) else 0
+        own = -2 * np.log(2) * spacing / np.log(np.clip(correlation, 1e-300, 1 - 1e-6))
+        if own >= SMOOTHNESS_MM**2:
+            return self.interpolation
+        sigma = np.sqrt(SMOOTHNESS_MM**2 - own) / FWHM_PER_SIGMA
+        tree = KDTree(self.structure.points[self.rows])
+        pairs = tree.sparse_distance_matrix(tree, 3 * sigma, output_type="ndarray")
+        entries = np.exp(-0.5 * (pairs["v"] / sigma) ** 2), (pairs["i"], pairs["j"])
+        return self.interpolation @ restrict(sparse.csr_array(entries))
 
     def has(self, weights: Weights, labels: Collection[str]) -> bool:
         """Whether these runs have every condition of a contrast."""
