@@ -28,6 +28,7 @@ class WeightedSum:
         self._maps, self._power = np.zeros((size, _MAPS), np.float32), np.zeros(_MAPS)
         self._random, self._next = random, 0
         self._own_error = self._own_squares = 0.0
+        self._parts: list[tuple[float, float]] = []  # each one's variance, and its runs' dof
 
     def add(
         self,
@@ -36,8 +37,12 @@ class WeightedSum:
         covariance: np.ndarray,
         maps: np.ndarray,
         dof: float,
+        run_dof: float,
     ) -> None:
-        """``weights`` has a value for each term, and the others are M x R, M x R x R and M x J."""
+        """``weights`` has a value for each term, and the others are M x R, M x R x R and M x J.
+
+        ``dof`` is that of the maps, and ``run_dof`` that of a typical one of their runs.
+        """
         self._estimates += np.kron(weights, estimates)
         self._covariance += np.kron(np.outer(weights, weights), covariance)
         variance = weights @ weights * np.einsum("vrr->v", covariance)
@@ -46,6 +51,7 @@ class WeightedSum:
         power = np.einsum("vj,vj->j", maps, maps).astype(float)
         self._own_error += power.sum() ** 2 / dof
         self._own_squares += power @ power
+        self._parts.append((power.sum(), run_dof))
         add_in_turn(self._power, power, self._next)
         self._next = add_in_turn(self._maps, maps, self._next)
 
@@ -57,7 +63,9 @@ class WeightedSum:
 
     def test(self, structure: Structure, mask: np.ndarray, is_f_test: bool) -> RegionTest:
         maps = unit_rows(self._maps[:, self._power > 0])
-        noise = Noise(structure, mask, maps, self.dof, self._random)
+        # Real noise misfits its model in everyone, so people count as one person's runs do.
+        runs = [(power / self._power.sum(), dof) for power, dof in self._parts]
+        noise = Noise(structure, mask, maps, self.dof, self._random, runs=runs)
         root = np.linalg.cholesky(self._covariance)
         scores = np.linalg.solve(root, self._estimates[..., None])[..., 0].T
         return noise.f_test(scores) if is_f_test else noise.t_test(scores[0])
@@ -88,13 +96,14 @@ def weighted_sums(
         for session, fit in study.fits(number):
             unsmoothed, inside = Unsmoothed(fit), study.mask[fit.mask]
             scale = study.session_scale(session, fit.fields)
+            run_dof = float(np.mean([run.noise_dof for run in fit.runs]))
             for group in (group for group in contrasts if number in group.participants):
                 matrix = scale * group.matrix(session.own(group.contrast), fit.fields)
                 maps, dof = unsmoothed.residual_maps(matrix)
                 own = [part[inside] for part in (*_estimates(unsmoothed, matrix), maps)]
                 for term, weights in group.terms.items():
                     shares = np.atleast_2d(weights)[:, group.participants.index(number)]
-                    sums[group, term].add(shares, own[0], own[1], own[2], dof)
+                    sums[group, term].add(shares, own[0], own[1], own[2], dof, run_dof)
     return sums
 
 
