@@ -202,7 +202,8 @@ class Components:
             moments = self._moments(values[..., part], within[:, part], design, own)[:3]
             if pooled:
                 moments = [moment.sum(axis=-1, keepdims=True) for moment in moments]
-            step = _scoring_step(*moments, own <= least)
+            observed, expected, information = moments
+            step = _scoring_step(observed, expected, information, own <= least)
             # Whole steps may go back and forth between two values.
             shares[:, active] = np.maximum(own + step / (1 if number < _FULL_STEPS else 2), least)
             change = np.abs(shares[:, active] - own) / (own + 0.01)
