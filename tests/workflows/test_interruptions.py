@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from bids_app.cli.main import main
 from bids_app.workflows.interfaces.base import Step
 from tests.commands import attempt, succeed
 from tests.study import QUICK, all_maps, litter
@@ -92,6 +93,15 @@ def test_a_signal_stops_the_job_and_leaves_the_old_maps_whole(
     outcome.fails(75, f"Stopped by {name}")
     assert all_maps(copy[1]) == all_maps(finished / "out")
     assert not litter(copy[1]) and list(copy[1].rglob("*OUTDATED.txt"))
+
+
+def test_a_signal_that_comes_while_a_worker_is_forked_stops_the_job(finished, tmp_path):
+    def command(words):
+        os.register_at_fork(after_in_parent=lambda: signal.raise_signal(signal.SIGTERM))
+        return main(words)
+
+    outcome = attempt(finished / "bids", tmp_path, "participant", *QUICK, entry=command)
+    outcome.fails(75, "Stopped by SIGTERM")
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])

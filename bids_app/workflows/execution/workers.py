@@ -18,6 +18,7 @@ from bids_app.threads import using
 from bids_app.workflows.failures import WORKER_DIED, Outcome, attempt
 
 _GRACE_SECONDS = 1
+_STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Forked workers share the main process's imports. Only Linux's system libraries allow that.
 _PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 
@@ -41,6 +42,7 @@ def _serve(connection: Connection, parent: int, threads: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process decides what Ctrl-C does
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, _leave)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     logging.getLogger().handlers = [logging.NullHandler()]  # the main process shows the steps' logs
     logging.getLogger("bids_app").setLevel(logging.DEBUG)
@@ -78,9 +80,14 @@ class Workers:
         ours, theirs = _PROCESSES.Pipe()
         arguments = theirs, os.getpid(), self._threads
         process = _PROCESSES.Process(target=_serve, args=arguments, daemon=True)
-        process.start()
-        theirs.close()
-        self._processes[ours] = process
+        # Python drops an exception that is raised during a fork, so a signal must wait for its end.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+        try:
+            process.start()
+            self._processes[ours] = process
+        finally:
+            theirs.close()
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
         return ours
 
     def wait(self) -> tuple[Node, Outcome]:
