@@ -33,10 +33,10 @@ _WILD = 3.0  # times the median variance: a location counts for no more than thi
 _SAMPLE = 400  # locations, for the components
 _PRODUCTS = 8  # of residual maps, which show how much noise the pooling leaves
 # The share of the sandwich's extra noise that pooling leaves sets the degrees of freedom. Both
-# numbers are from null studies. With the whole share, 2% of those of real people had a region at
-# 0.05, since Satterthwaite's t has too long a tail. With less than a fifth, up to 9% of simulated
-# ones had, since the null maps' smoothness is known only as well as the sandwich.
-_COUNTED, _LEAST_LEFT = 0.7, 0.2
+# numbers are from null studies. Satterthwaite's t has a little too long a tail, but with 0.7 of the
+# share, 8% of random groups of HCP's people had a region at 0.05. With less than a fifth, up to 9%
+# of simulated ones had, since the null maps' smoothness is known only as well as the sandwich.
+_COUNTED, _LEAST_LEFT = 0.9, 0.2
 
 
 def needs_sandwich(design: np.ndarray, dependence: Dependence) -> bool:
