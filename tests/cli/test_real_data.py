@@ -108,10 +108,10 @@ def test_a_volume_gives_the_visual_and_place_regions(forrest_output, contrast, p
     assert distance_to_active(result, contrast, "R", place) < 4
 
 
-def test_the_face_area_is_in_the_excursion_set(forrest_output):
-    """In this one run it is too small to pass the test of regions."""
+def test_the_face_area_is_active(forrest_output):
+    """It is small, and passes the test of regions by its height."""
     (result,) = find_results(forrest_output, "02")
-    assert distance_to_active(result, "faces", "R", (44, -65, -10), "excursion") < 4
+    assert distance_to_active(result, "faces", "R", (44, -65, -10)) < 4
 
 
 def test_faces_alone_are_active_in_visual_cortex_above_a_fifth_of_a_percent(forrest_output):
