@@ -17,22 +17,28 @@ from benchmarks.planting import KINDS, false_design, falsified
 from benchmarks.real_noise import means
 from benchmarks.wild_volumes import haxby_files, haxby_runs
 from bids_app.geometry.mesh import Mesh
+from bids_app.glm.regressors import design_from_events
 from bids_app.inference.unsmoothed import Unsmoothed
 from bids_app.settings import ModelSettings
 from bids_app.spatial.model import SpatialFit
 
 _HAXBY_VOXEL_MM = (3.1, 3.75)
+_HAXBY_SHIFT = -5.0  # its series fit the events best this many seconds early
 _DESIGNS_A_RUN = 25  # of each kind, from which the studies draw
 
 
-def haxby_recordings():
-    """Twelve runs of one slice, on a flat mesh."""
-    points = np.argwhere(haxby_files(data_folder())[0])[:, :2] * _HAXBY_VOXEL_MM
-    mesh = Mesh(np.pad(points, ((0, 0), (0, 1))), Delaunay(points).simplices)
-    return [
-        Recording(bold, design, mesh, None, nuisance, tr)
-        for bold, design, nuisance, tr in haxby_runs(data_folder())
-    ]
+def haxby_recordings(shift=_HAXBY_SHIFT):
+    """Twelve runs of one slice, on a flat mesh. ``shift`` moves the real task, in seconds."""
+    mask, files = haxby_files(data_folder())
+    points = np.argwhere(mask)[:, :2] * _HAXBY_VOXEL_MM
+    mesh, recordings = Mesh(np.pad(points, ((0, 0), (0, 1))), Delaunay(points).simplices), []
+    for (_, events, _), (bold, _, nuisance, tr) in zip(
+        files, haxby_runs(data_folder()), strict=True
+    ):
+        moved = events.assign(onset=events["onset"] + shift)
+        design = design_from_events(moved, tr * np.arange(len(bold)))
+        recordings.append(Recording(bold, design, mesh, None, nuisance, tr))
+    return recordings
 
 
 def false_evidence(recording, kind, random):
@@ -71,6 +77,7 @@ def main():
     data = {
         "MSC": (real_recordings(data_folder() / MSC), (2,)),
         "Haxby": (haxby_recordings(), (1, 2, 4, 12)),
+        "Haxby, mistimed": (haxby_recordings(0), (1, 2, 4, 12)),
     }
     rows = [{"Data": name} | row for name in data for row in wrong_maps(*data[name], 100)]
     table = means(pd.DataFrame(rows), ["Data", "Runs"]).rename(columns={"Maps": "Studies"})
