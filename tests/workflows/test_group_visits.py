@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from bids_app.cli import simulate
 from bids_app.derivatives.results import find_results
@@ -193,3 +194,34 @@ def test_each_persons_own_slope_goes_to_the_group(fitted, tmp_path):
     model.write_text(model.read_text().replace('"Weights": [1]', '"Weights": [-1]'))
     succeed(*folders, "participant", *QUICK, "--model", model, "--participant-label", "01")
     attempt(*folders, "group", *options).fails(65, "different versions of the Stats Model")
+
+
+def test_regions_follow_visits_families_and_paired_sessions(folders):
+    """Each group row is held against a plain analysis of the participants' own rows."""
+    x, y, z = study.cortex("L").vertices[TOP]
+    region = "--roi", f"top=sphere({x:.1f}, {y:.1f}, {z:.1f}, 10)", "--group-model", "population"
+
+    def tables(*options):
+        succeed(*folders, "group", *QUICK, *region, *options)
+        own = (
+            one(folders[1] / "group", f"*desc-{n}_rois.tsv") for n in ("population", "participants")
+        )
+        found = [pd.read_table(path).query("contrast == 'left hand'") for path in own]
+        shutil.rmtree(folders[1] / "group")
+        return found[0].set_index("term"), found[1].pivot(
+            index="participant_id", columns="session", values="effect"
+        )
+
+    group, people = tables("--paired", "3", "1")
+    gains = (people.iloc[:, -1] - people.iloc[:, 0]).dropna()
+    plain = stats.ttest_1samp(gains, 0)
+    assert len(gains) == 6
+    assert group.effect["mean"] == pytest.approx(gains.mean(), abs=0.03)
+    assert group.t["mean"] == pytest.approx(plain.statistic, rel=0.1)
+
+    formula = "--group-formula", "1 + group * months + (1|twin_pair)"
+    group, people = tables(*formula, "--group-contrast", "growth=patient:months")
+    patients = people.iloc[:4]
+    slopes = (patients.iloc[:, -1] - patients.iloc[:, 0]) / [months(n, 3) for n in patients.index]
+    assert group.effect["growth"] == pytest.approx(slopes.mean(), rel=0.1)
+    assert group.effect_low["growth"] < slopes.mean() < group.effect_high["growth"]
