@@ -8,7 +8,7 @@ import pytest
 
 from bids_app import init_surfbayes_wf, load_fit
 from bids_app.derivatives.results import find_results
-from tests import study
+from tests import grayordinates, study
 from tests.brains import write_gifti
 from tests.commands import attempt, succeed
 from tests.study import QUICK, SPACE, TOP, TRUTH, one, sidecar, values
@@ -136,3 +136,15 @@ def test_one_graph_of_both_levels_finds_the_groups_mask_before_any_fit(folder, t
     )
     names = [name for name in workflow.list_node_names() if name.endswith(".population")]
     np.testing.assert_array_equal(workflow.get_node(names[0]).inputs.mask.locations["L"], CAP)
+
+
+def test_a_mask_over_cortex_and_voxels_holds_with_a_coarser_fit_of_two_runs(tmp_path):
+    bids, out = grayordinates.write_study(tmp_path / "bids", runs=(1, 2)), tmp_path / "out"
+    options = "--resample", 150, "--mask", "CORTEX_LEFT + PUTAMEN_LEFT", *CONTRAST, *CONJUNCTION
+    succeed(bids, out, "participant", *QUICK, *options, reports=True)
+    inside = np.r_[np.ones(study.VERTICES), np.zeros(study.VERTICES), grayordinates.BOX.parts == 0]
+    peak = 2 * study.VERTICES + grayordinates.BLOB.argmax()
+    for name in ("lefthand", "onlyleft"):
+        np.testing.assert_array_equal(values(out, f"{name}_stat-mask")[0], inside)
+        active = values(out, f"{name}_stat-active")[0]
+        assert active[[TOP, peak]].all() and not active[inside == 0].any()

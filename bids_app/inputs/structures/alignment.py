@@ -223,8 +223,7 @@ def _planes(
     if ribbons:
         points = np.vstack([pial.vertices for _, pial in ribbons])
     else:
-        assert lattice, "some structure is taken from the volumes"
-        points = lattice.points
+        points = lattice.points if lattice else np.zeros((1, 3))
     low, span = points.min(axis=0), np.ptp(points, axis=0)
     usual = low + span * (0.33, 0.57, 0.45)  # in MNI space, through the amygdala or the striatum
     second = low + span * (0.78, 0.27, 0.25) if stray is None else stray
