@@ -43,10 +43,10 @@ def group_effect(means, design=None, term=(1.0,)):
     return term_means(means, group, "term")
 
 
-def with_effect(patch, effect):
+def with_effect(patch, effect, sign=1):
     """What the patch's runs would say if the first field's effect were this much higher."""
     runs = {
-        label: replace(run, score=run.score + effect * run.precision[:, 0])
+        label: replace(run, score=sign * run.score + effect * run.precision[:, 0])
         for label, run in patch.runs.items()
     }
     return replace(patch, runs=runs)
@@ -63,11 +63,8 @@ def load_weights(person):
 
 
 def coverage(people, studies):
-    """Three terms of one design; and with no effect in anybody, how often the verdict is present.
-
-    The 8 patients have twice the sd of the 16 others.
-    """
-    pool = [person for _, person, *_ in false_fits(people, len(people), "groups")]
+    """Three terms of one design. The 8 patients have twice the sd of the 16 others."""
+    pool = false_pool(people)
     everywhere = [np.ones(len(own), bool) for own in people[0].points]
     real = np.array([region_mean(p.patches(everywhere), load_weights(p)).effect[0] for p in people])
     real, patient = _SPREAD * stats.zscore(real), (np.arange(PEOPLE) < 8).astype(float)
@@ -77,10 +74,7 @@ def coverage(people, studies):
         random = np.random.default_rng(seed)
         design = pd.DataFrame({"one": 1.0, "patient": patient, "age": random.normal(size=PEOPLE)})
         effects = design.to_numpy() @ truths + (1 + patient) * random.choice(real, PEOPLE)
-        chosen = random.choice(len(people), PEOPLE, replace=False)
-        chosen += len(people) * random.integers(len(pool) // len(people), size=PEOPLE)
-        inside = pool[0].sphere(40, random)
-        patches = [pool[number].patches(inside) for number in chosen]
+        patches = sample(pool, len(people), random)
         planted = [
             [with_effect(one, e) for one in own] for own, e in zip(patches, effects, strict=True)
         ]
@@ -88,8 +82,33 @@ def coverage(people, studies):
             for name, term in terms.items():
                 found = group_effect(means, design, term)
                 yield {"Study": name, "Region": region} | _scores(found, term @ truths)
-        for region, means in _by_region(patches):
+
+
+def no_effect(people, studies):
+    """Nothing is planted. Each person's noise takes a random sign, since the pool's has a mean."""
+    pool = false_pool(people)
+    for seed in range(studies):
+        random = np.random.default_rng([2, seed])
+        patches, signs = sample(pool, len(people), random), random.choice([-1, 1], PEOPLE)
+        signed = [
+            [with_effect(one, 0, sign) for one in own]
+            for own, sign in zip(patches, signs, strict=True)
+        ]
+        for region, means in _by_region(signed):
             yield {"Study": "No effect", "Region": region} | _scores(group_effect(means), 0.0)
+
+
+def false_pool(people):
+    """Everybody under each kind and size of false design in turn."""
+    return [person for _, person, *_ in false_fits(people, len(people), "groups")]
+
+
+def sample(pool, count, random):
+    """One region's patches in some of the ``count`` people, each under one of their designs."""
+    chosen = random.choice(count, PEOPLE, replace=False)
+    chosen += count * random.integers(len(pool) // count, size=PEOPLE)
+    inside = pool[0].sphere(40, random)
+    return [pool[number].patches(inside) for number in chosen]
 
 
 def _by_region(people):
@@ -205,10 +224,10 @@ def report_agreement(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help="coverage, patches or agreement; by default all")
+    parser.add_argument("studies", nargs="*", help="agreement, patches, coverage or null")
     parser.add_argument("--repeats", type=int, default=400, help="studies of each kind")
     args, people = parser.parse_args(), hcp_people()
-    chosen = args.studies or ("agreement", "patches", "coverage")
+    chosen = args.studies or ("agreement", "patches", "coverage", "null")
     if "agreement" in chosen:
         report_agreement(agreement(people))
     if "patches" in chosen:
@@ -220,6 +239,8 @@ def main():
         print_table(table, dict.fromkeys(table, ".1f") | {"Localizer higher": ".0%"})
     if "coverage" in chosen:
         report_coverage(pd.DataFrame(coverage(people, args.repeats)))
+    if "null" in chosen:
+        report_coverage(pd.DataFrame(no_effect(people, args.repeats)))
 
 
 if __name__ == "__main__":
