@@ -135,7 +135,7 @@ def test_a_region_of_interest_has_its_line_and_its_section(show, fitted):
     page = show(fitted)
     row = pd.read_csv(one(fitted.parent, "*_rois.tsv"), sep="\t").query("contrast == 'difference'")
     (line,) = texts(page, "#summary .findings tbody tr")  # those of the conditions are folded
-    assert f"top difference present: {row['effect'].item():.1f}%" in line
+    assert f"top difference present: {row['effect'].item():.2f}%" in line
     page.find_element("css selector", ".findings a").click()
     section = page.find_element("css selector", ":target")
     assert 40 < top_of(page, section) < 120
