@@ -32,9 +32,8 @@ from bids_app.glm.evidence import reduce_run
 from bids_app.glm.regressors import design_from_events, drift
 from bids_app.group.dependence import Dependence
 from bids_app.group.first_level import first_level_maps
-from bids_app.group.fixed_effects import weighted_sums
 from bids_app.group.models import study_contrast
-from bids_app.settings import DEFAULT_FWER, NoiseSettings
+from bids_app.settings import NoiseSettings
 
 _UNSTEADY = 2  # volumes
 _CONTRAST = contrasts_of({"a": {"a": 1.0}})[0]
@@ -128,18 +127,6 @@ def trials(case, count, seed):
         yield Trial(study.structure, *maps, design, np.eye(4)[columns], dependence, own)
 
 
-def joint_rate(studies, seed):
-    """How often ``joint`` finds a region for a random score, in the first runs alone."""
-    study, random, found = people.study_of(hemisphere("L")[0][::2]), np.random.default_rng(seed), []
-    for _ in range(studies):
-        design = pd.DataFrame({"one": 1.0, "score": random.standard_normal(50)})
-        group = study_contrast(study, "joint", _CONTRAST, design, {"score": np.array([0, 1])})
-        summed = weighted_sums(study, [group], seed)[group, "score"]
-        test = summed.test(study.structure, study.mask, is_f_test=False)
-        found += [np.nanmin(test.p(sign, 1)) <= DEFAULT_FWER for sign in (1, -1)]
-    return np.mean(found)
-
-
 def main():
     options, columns = study_options(__doc__, len(CASES)), (*RATES, *COVERAGES)
     logging.disable(logging.WARNING)
@@ -151,8 +138,6 @@ def main():
         found = null_figures(trials(case, options.studies, seed))
         found |= posterior_figures(trials(case, options.posteriors, seed))
         print_row(case[:1], found, columns)
-    rate = joint_rate(options.studies // 3, options.seed)
-    print(f"\nWith a random score, joint has a region in {rate:.0%} of its maps.")
 
 
 if __name__ == "__main__":
