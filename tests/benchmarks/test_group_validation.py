@@ -78,7 +78,10 @@ def test_random_splits_of_real_people_seldom_have_a_region(real_data):
 def test_working_memory_is_found_in_parietal_parcels_and_random_groups_are_not(real_data):
     (parcel,) = group_memory.parietal_parcels("L").itertuples()
     assert parcel.Active > 0.9 and parcel.effect_low > 0
-    assert_holds(null_figures(group_memory.trials(group_memory.CASES[0], 30, seed=0)), 30)
+    trials = list(group_memory.trials(group_memory.CASES[0], 150, seed=0))
+    # A study's parcels err together, so their coverage needs more studies than the rates do.
+    regions = np.mean([trial.region_coverage() for trial in trials])
+    assert_holds(null_figures(trials[:30]) | {"Region": regions}, 30)
 
 
 def test_the_classical_group_test_holds_its_error_when_people_differ():
