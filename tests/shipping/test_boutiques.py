@@ -48,6 +48,10 @@ def test_every_input_reaches_the_parser_as_it_was_given(tmp_path):
         "FContrast": ["e=a; b", "f=-a;c"],
         "GroupFContrast": ["g=a; b"],
         "HrfShift": "auto",
+        "Denoise": "auto",
+        "Conjunction": ["h=a; b"],
+        "Roi": ["i=sphere(-38, -22, 56, 8) + L_4"],
+        "Localizer": ["i=faces:a - b"],
     }
     invocation = {}
     for one in describe()["inputs"]:

@@ -14,7 +14,7 @@ from bids_app import fit_group
 from bids_app.cli import simulate
 from bids_app.derivatives.results import find_results
 from tests import study
-from tests.brains import write_cifti
+from tests.brains import write_labels
 from tests.commands import attempt, succeed
 from tests.study import BOTTOM, QUICK, TOP, TRUTH, VERTICES, one, sidecar, values
 from tests.trees import later_node, stats_model, step
@@ -100,7 +100,8 @@ def test_the_atlas_names_regions_and_gives_parcels_their_intervals(whole_brain):
 
 
 def test_an_atlas_on_another_mesh_is_refused_with_both_files(whole_brain, tmp_path):
-    other = write_cifti(tmp_path / "other.dtseries.nii", {"L": np.ones((1, 50), np.float32)})
+    other = write_labels(tmp_path / "hemi-L_other.label.gii", np.ones(50), ["all"])
+    write_labels(tmp_path / "hemi-R_other.label.gii", np.ones(50), ["all"], "R")
     outcome = attempt(whole_brain / "bids", whole_brain / "out", "group", "--atlas", other)
     outcome.fails(65, str(other), "sub-01")
 

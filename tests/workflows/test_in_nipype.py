@@ -79,7 +79,7 @@ def test_the_levels_run_apart_under_linear_and_nothing_is_fitted_twice(by_comman
 def test_a_users_workflow_resumes_from_its_finished_steps(by_command, tmp_path):
     options = {"levels": "participant", "participant_label": "01"}
     in_a_users_workflow(by_command / "bids", tmp_path, "Linear", **options)
-    maps, fit = all_maps(tmp_path / "out"), one(tmp_path / "work", "SpatialFit*/fit.npz")
+    maps, fit = all_maps(tmp_path / "out"), one(tmp_path / "work", "FitSpatialModel*/fit.npz")
     written = fit.stat().st_mtime_ns
     shutil.rmtree(tmp_path / "out")
     in_a_users_workflow(by_command / "bids", tmp_path, "Linear", **options)

@@ -62,7 +62,7 @@ def test_a_job_killed_again_and_again_ends_with_the_same_maps(finished, tmp_path
     calls = fitted_again(monkeypatch, tmp_path)
     for patch, *where in (
         (before_step, "noise, run-2, hemi-L"),
-        (before_call, "replace", "SpatialFit-*/fit.npz"),
+        (before_call, "replace", "FitSpatialModel-*/fit.npz"),
         (before_step, "fit, hemi-R"),
         (before_call, "write_bytes", ".partial-*/12"),
         (before_call, "replace", "*righthand_stat-ppm*"),

@@ -91,7 +91,9 @@ def test_a_hemisphere_that_cannot_be_fitted_costs_the_other_nothing(tmp_path):
     rewrite_series(one(bids, "*run-2*hemi-R*_bold.func.gii"), lambda bold: bold.fill(0))
     text = succeed(bids, out, *options)
     assert "The right cortex cannot be fitted" in text and "run-2_hemi-R" in text
-    assert all_maps(out).items() < all_maps(tmp_path / "clean").items()
+    for name in all_maps(out):  # their palettes differ, since the structures share one
+        ending = name.partition("_statmap")[0]
+        np.testing.assert_array_equal(values(out, ending), values(tmp_path / "clean", ending))
     assert len(all_maps(out)) == len(all_maps(tmp_path / "clean")) / 2
     assert not list(out.glob("sub-01/func/*hemi-R*"))
     rewrite_series(one(bids, "*run-1*hemi-L*_bold.func.gii"), lambda bold: bold.fill(0))

@@ -45,7 +45,7 @@ def test_a_blob_in_the_putamen_is_found_and_stays_out_of_the_pallidum(out, metho
 def test_regions_have_a_p_a_structure_a_label_and_a_size(out):
     regions = table(out, "lefthand_regions").drop_duplicates("structure").set_index("structure")
     assert sorted(regions.index) == ["CORTEX_LEFT", "CORTEX_RIGHT", "PUTAMEN_LEFT"]
-    assert list(regions)[-3:] == ["p_fwer", "label", "volume_mm3"]
+    assert list(regions)[-5:] == ["p_fwer", "label", "volume_mm3", "peak_z", "stronger_cortex"]
     assert (regions["p_fwer"] <= 0.05).all()
     putamen = regions.loc["PUTAMEN_LEFT"]
     assert (putamen.label, putamen.hemisphere) == ("blob", "L")
@@ -110,7 +110,7 @@ def test_voxels_without_data_are_left_out_and_their_structure_is_named(tmp_path)
     lost = BOX.voxels[:, 0] > 6
     bids = write_study(tmp_path / "bids", missing={"sub-01": lost})
     said = succeed(bids, tmp_path / "out", "participant", *QUICK)
-    assert "Less than half of the voxels have data in PALLIDUM_LEFT." in said
+    assert "Less than half of the voxels have data in the left pallidum." in said
     np.testing.assert_array_equal(np.isnan(values(tmp_path, LEFT + "effect")[0, VOXELS]), lost)
 
 
