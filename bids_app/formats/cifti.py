@@ -114,8 +114,11 @@ class Cifti:
             raise DataError(f"{self.path} does not say where its voxels lie. {_REWRITE}")
         affine = np.array((matrix.text or "").split(), float).reshape(4, 4)
         affine[:3] *= 10.0 ** (int(matrix.get("MeterExponent", -3)) + 3)
-        limits.check_voxels(int(np.prod(np.ptp(voxels, axis=0) + 1.0)), self.path)
-        if len(np.unique(voxels, axis=0)) < len(voxels) or not abs(np.linalg.det(affine)) > 0:
+        box = np.ptp(voxels, axis=0) + 1
+        limits.check_voxels(int(np.prod(box.astype(float))), self.path)
+        # One number for each voxel sorts much faster than rows of three.
+        places = np.ravel_multi_index(tuple((voxels - voxels.min(axis=0)).T), box)
+        if len(np.unique(places)) < len(voxels) or not abs(np.linalg.det(affine)) > 0:
             raise DataError(f"{self.path} has voxels that coincide or have no size. {_REWRITE}")
         names = np.array([model.attrib["BrainStructure"].removeprefix(_PREFIX) for model in models])
         return Lattice(voxels, affine, np.repeat(np.arange(len(models)), counts), names)

@@ -108,7 +108,7 @@ def _mean_series(
             bold = readers[structure].read(_source(stored, source, bids_dir), rows, run.keep)
             bold = np.where(run.keep[:, None], bold, 0)
             if record.settings.scaling:
-                bold *= 100 / bold[run.keep].mean(axis=0, dtype=float)
+                bold *= 100 * run.keep.sum() / bold.sum(axis=0, dtype=float)
             for name, (own, shares) in parts.items():
                 totals = series.setdefault(name, {})
                 totals[number] = (
