@@ -31,7 +31,7 @@ from bids_app.settings import (
     NoiseSettings,
     SurfaceSettings,
 )
-from bids_app.spatial.model import SpatialFit, fit_spatial
+from bids_app.spatial.model import Runs, fit_spatial
 
 MSC, FORREST = "msc01-motor", "forrest-localizer"
 FWHM = 6.0
@@ -78,9 +78,7 @@ class Recording:
         return fit_spatial([self.evidence], self.structure, settings, ["run"])
 
     def unsmoothed(self, seed=0, fwhm=None):
-        """For the test of regions, which needs no hyperparameters."""
-        runs, settings = (self.evidence,), ModelSettings(seed=seed)
-        return Unsmoothed(SpatialFit(runs, ("run",), self.structure, settings, None, None), fwhm)
+        return unsmoothed([self], seed, fwhm)
 
     def classical_run(self, fwhm=FWHM):
         return fit_classical_run(
@@ -93,6 +91,16 @@ class Recording:
     def _options(self):
         names = ("nuisance", "mask", "keep", "tr", "ar_map")
         return {name: getattr(self, name) for name in names}
+
+
+def run_names(recordings):
+    return tuple("run" + "'" * number for number in range(len(recordings)))
+
+
+def unsmoothed(recordings, seed=0, fwhm=None):
+    """Runs together, for the test of regions, which needs no hyperparameters."""
+    runs = Runs(tuple(run.evidence for run in recordings), run_names(recordings))
+    return Unsmoothed(runs, recordings[0].structure, seed, fwhm)
 
 
 @lru_cache(maxsize=8)

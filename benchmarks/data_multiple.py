@@ -9,6 +9,7 @@ the blobs are added to its estimates, at every height.
 import argparse
 from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +17,13 @@ import pandas as pd
 from scipy.special import stdtr
 
 from benchmarks.blobs import kinds_for, make_blobs
-from benchmarks.comparison import FWHM, print_table, real_recordings
+from benchmarks.comparison import FWHM, print_table, real_recordings, run_names, unsmoothed
 from benchmarks.methods import CLASSICAL, DEFAULT, REGIONS
 from benchmarks.planting import cases, false_design, falsified
 from benchmarks.real_noise import datasets
 from bids_app.geometry.structure import SUBCORTEX
+from bids_app.glm.classical import combine_runs
 from bids_app.glm.contrasts import Contrast
-from bids_app.inference.nulls import Noise
 from bids_app.inference.participant import Estimator
 from bids_app.inference.t_tests import t_test
 from bids_app.settings import DEFAULT_FWER, ActivationSettings
@@ -44,14 +45,14 @@ class Trial:
 class ParticipantTests:
     """Our test, that of mass alone in its sharp map, and that after smoothing by 6 mm."""
 
-    def __init__(self, recording, seed, peers=True):
-        self._unsmoothed, self._mask = recording.unsmoothed(seed), recording.evidence.mask
-        maps, dof = self._unsmoothed.residual_maps(np.eye(recording.design.shape[1])[0])
-        shared = recording.structure, self._mask, maps, dof
-        ours = Noise(*shared, np.random.default_rng(seed))
+    def __init__(self, recordings, seed, peers=True):
+        self._unsmoothed = unsmoothed(recordings, seed)
+        self._mask = np.all([run.evidence.mask for run in recordings], axis=0)
+        first = np.eye(recordings[0].design.shape[1])[0]
+        ours = self._unsmoothed.noise(first)
         widths = {MASS_ALONE: ours.fwhm, REGIONS: FWHM} if peers else {}
         self._noises = {DEFAULT: ours} | {
-            method: Noise(*shared, np.random.default_rng(seed), fwhm)
+            method: unsmoothed(recordings, seed, fwhm).noise(first)
             for method, fwhm in widths.items()
         }
 
@@ -65,10 +66,10 @@ class ParticipantTests:
         return {method: test.p(sign, 1) for method, test in self.tests(weights, truth).items()}
 
 
-def unit_of(recording):
+def unit_of(*recordings):
     """The standard error of the first condition at the median location."""
-    first = np.eye(recording.design.shape[1])[0]
-    return np.sqrt(np.median(recording.unsmoothed().estimate(first)[1]))
+    first = np.eye(recordings[0].design.shape[1])[0]
+    return np.sqrt(np.median(unsmoothed(recordings).estimate(first)[1]))
 
 
 @cache
@@ -83,9 +84,10 @@ def _smoothed(recording):
 class VertexTest:
     """The classical GLM of the smoothed series, with its permutation test."""
 
-    def __init__(self, real, design, seed):
-        smoothed, self._smooth = _smoothed(real)
-        self._fit = falsified(smoothed, design).classical(0, seed)
+    def __init__(self, reals, designs, seed):
+        smoothed, smooths = zip(*map(_smoothed, reals), strict=True)
+        runs = [falsified(*own).classical_run(0) for own in zip(smoothed, designs, strict=True)]
+        self._fit, self._smooth = combine_runs(runs, run_names(runs), seed), smooths[0]
         self._least = np.sort(self._fit.least_p)
 
     def p(self, weights, truth, sign=1):
@@ -111,24 +113,53 @@ def has_blobs(seed):
     return seed // 2 % 2 == 0
 
 
+def trial_of(reals, designs, truths, seed):
+    """By method, on real runs together, each with its false design.
+
+    ``truths`` has by kind the blobs, and the first condition's true map at each height.
+    """
+    runs, each = list(map(falsified, reals, designs)), np.eye(designs[0].shape[1])
+    own = {method: Trial() for method in (DEFAULT, MASS_ALONE, CLASSICAL, REGIONS)}
+    for test in ParticipantTests(runs, seed), VertexTest(reals, designs, seed):
+        for weights, sign in product(each, (1, -1)):
+            for method, p in test.p(weights, np.zeros(reals[0].structure.size), sign).items():
+                own[method].null.append(np.nanmin(p))
+        for kind, (blobs, maps) in truths.items():
+            for truth in maps:
+                for method, p in test.p(each[0], truth).items():
+                    own[method].blobs.setdefault(kind, []).append(blobs.least(p))
+    return own
+
+
+def by_method(each):
+    each = list(each)
+    return {method: [own[method] for own in each] for method in each[0]}
+
+
+def _at_each_height(blobs, unit, seed):
+    if not has_blobs(seed):
+        return {}
+    return {kind: (own, np.outer(HEIGHTS, unit * own.shape)) for kind, own in blobs.items()}
+
+
 def trials(recordings, designs):
-    """By method, a trial for each false design. Its first condition has the blobs."""
-    found = {}
-    for real, design, blobs, seed in false_runs(recordings, designs):
-        run, each = falsified(real, design), np.eye(design.shape[1])
-        tests, unit = (ParticipantTests(run, seed), VertexTest(real, design, seed)), unit_of(run)
-        own = {method: Trial() for method in (DEFAULT, MASS_ALONE, CLASSICAL, REGIONS)}
-        for test in tests:
-            for weights, sign in ((weights, sign) for weights in each for sign in (1, -1)):
-                for method, p in test.p(weights, np.zeros(real.structure.size), sign).items():
-                    own[method].null.append(np.nanmin(p))
-            for kind, planted in blobs.items() if has_blobs(seed) else ():
-                for height in HEIGHTS:
-                    for method, p in test.p(each[0], height * unit * planted.shape).items():
-                        own[method].blobs.setdefault(kind, []).append(planted.least(p))
-        for method, trial in own.items():
-            found.setdefault(method, []).append(trial)
-    return found
+    """By method, a trial for each false design."""
+    return by_method(
+        trial_of([real], [own], _at_each_height(blobs, unit_of(falsified(real, own)), seed), seed)
+        for real, own, blobs, seed in false_runs(recordings, designs)
+    )
+
+
+def joined_trials(recordings, designs):
+    """The same for all the runs fitted together."""
+    found, mask = [], np.all([run.evidence.mask for run in recordings], axis=0)
+    recordings = [replace(run, mask=mask) for run in recordings]
+    for case, _, random in cases(recordings, designs, "joined"):
+        false = [false_design(run, case["Design"], case["Fields"], random) for run in recordings]
+        blobs = {kind: make_blobs(recordings[0], kind, random) for kind in kinds_for(recordings[0])}
+        truths = _at_each_height(blobs, unit_of(*map(falsified, recordings, false)), case["Seed"])
+        found.append(trial_of(recordings, false, truths, case["Seed"]))
+    return by_method(found)
 
 
 def half_found(own, kind, level=None, shown=1.0):
@@ -171,21 +202,25 @@ def multiples(found, shown):
                 "High": high,
                 "At nominal 5%": multiple(found, method, kind, DEFAULT_FWER),
             }
-            if shown and method == DEFAULT:
-                row["Shown"] = shown[kind]
-                row["Of the active map"] = multiple(found, method, kind, shown=shown[kind])
+            if method in shown:
+                row["Shown"] = share = shown[method][kind]
+                row["Of the active map"] = multiple(found, method, kind, shown=share)
             yield row
 
 
-def also_active(recordings, designs, heights):
-    """By kind, the share of the blobs that pass our test which the ``active`` map shows too."""
+def also_active(recordings, designs, own, prepare=lambda run: run):
+    """By kind, the share of the blobs that pass our test which the ``active`` map shows too.
+
+    They are planted where the trials in ``own`` found half. ``prepare`` changes a run for its fit.
+    """
+    heights = {kind: half_found(own, kind, DEFAULT_FWER) for kind in kinds_for(recordings[0])}
     passed, shown = dict.fromkeys(heights, 0), dict.fromkeys(heights, 0)
     for real, design, blobs, seed in false_runs(recordings, designs, (1,)):
         each = np.eye(design.shape[1])
         unit = unit_of(falsified(real, design))
         for kind, planted in blobs.items():
             truth = np.outer(each[0], heights[kind] * unit * planted.shape)
-            estimator = Estimator(falsified(real, design, truth).bayesian(seed))
+            estimator = Estimator(prepare(falsified(real, design, truth)).bayesian(seed))
             estimate = estimator.estimate(Contrast("", "", ({design.columns[0]: 1.0},)))
             maps = estimate.maps(ActivationSettings((0.0,)))[0]
             passes = planted.least(maps["fwer"][0]) <= DEFAULT_FWER
@@ -200,11 +235,12 @@ def all_datasets(bids_dir):
 
 
 def report(name, found, shown=None):
+    """``shown`` has, for some methods, what ``also_active`` found."""
     formats = {"Null maps": "d", "Error": ".1%"}
     formats |= dict.fromkeys(("Height", "Multiple", "Low", "High", "At nominal 5%"), ".2f")
     if shown:
         formats |= {"Shown": ".0%", "Of the active map": ".2f"}
-    table = pd.DataFrame(multiples(found, shown)).assign(Data=name)
+    table = pd.DataFrame(multiples(found, shown or {})).assign(Data=name)
     print_table(table.set_index(["Data", "Truth", "Method"]).sort_index(), formats)
 
 
@@ -213,8 +249,9 @@ def main():
     parser.add_argument("bids_dir", type=Path, nargs="?")
     for name, recordings in all_datasets(parser.parse_args().bids_dir).items():
         found = trials(recordings, DESIGNS[name])
-        heights = {k: half_found(found[DEFAULT], k, DEFAULT_FWER) for k in kinds_for(recordings[0])}
-        report(name, found, also_active(recordings, DESIGNS[name] // 3, heights))
+        report(name, found, {DEFAULT: also_active(recordings, DESIGNS[name] // 3, found[DEFAULT])})
+        if name == "MSC":
+            report("MSC, both runs", joined_trials(recordings, DESIGNS[name]))
 
 
 if __name__ == "__main__":

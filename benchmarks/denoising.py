@@ -1,6 +1,6 @@
 """What ten noise components gain in finding blobs, and what they take from a widespread response.
 
-python -m benchmarks.denoising
+python -m benchmarks.denoising [BIDS_DIR]      # with the subcortex of one 91k CIFTI series
 
 The components depend on what is planted. They are found once for each kind of blob, at about the
 height where half are found without them, and then serve every height.
@@ -8,14 +8,15 @@ height where half are found without them, and then serve every height.
 
 import argparse
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import data_multiple
 from benchmarks.blobs import make_blobs
-from benchmarks.comparison import FWHM, print_table
+from benchmarks.comparison import FWHM, print_table, real_recordings
 from benchmarks.data_multiple import (
     DESIGNS,
     HEIGHTS,
@@ -26,7 +27,6 @@ from benchmarks.data_multiple import (
 )
 from benchmarks.methods import DEFAULT
 from benchmarks.planting import cases, false_design, falsified
-from benchmarks.real_noise import datasets
 from bids_app.api.runs import draft_runs
 from bids_app.design.samples import StructureSeries
 from bids_app.design.settle import SettleSettings, settle_design
@@ -55,31 +55,30 @@ class _KeptKernels(Structure):
 _with_kept_kernels = cache(_KeptKernels)
 
 
-def denoised(recording):
-    """With the components that --denoise adds to its nuisance terms."""
-    structure = _with_kept_kernels(recording.mesh)
-    given = recording.bold, recording.design, recording.nuisance, structure.size, recording.tr
+def denoised(recording, beside=()):
+    """With the components that --denoise adds, from it and from the structures ``beside`` it."""
+    given = recording.bold, recording.design, recording.nuisance, len(recording.mask), recording.tr
     runs = draft_runs(*given, 0.0, DesignSettings(hrf="spm", high_pass=128.0))
-    series = StructureSeries(structure, recording.mask, [recording.bold.view])
+    series = [
+        StructureSeries(_with_kept_kernels(own.mesh), own.mask, [own.bold.view])
+        for own in (recording, *beside)
+    ]
     settings = SettleSettings(denoise=COMPONENTS)
-    (run,) = settle_design([series], runs.drafts, runs.names, runs.peaks, settings).runs
+    (run,) = settle_design(series, runs.drafts, runs.names, runs.peaks, settings).runs
     return replace(recording, nuisance=run.nuisance)
 
 
-def trials(recordings, designs):
+def trials(recordings, designs, prepare=denoised):
     """As those of benchmarks.data_multiple, and on the same designs and blobs."""
     for real, design, blobs, seed in false_runs(recordings, designs):
         plain, each, trial = falsified(real, design), np.eye(design.shape[1]), Trial()
-        test, nothing = (
-            ParticipantTests(denoised(plain), seed, peers=False),
-            np.zeros(len(real.mask)),
-        )
+        test, nothing = ParticipantTests([prepare(plain)], seed, False), np.zeros(len(real.mask))
         for weights in each:
             trial.null += [np.nanmin(test.p(weights, nothing, sign)[DEFAULT]) for sign in (1, -1)]
         for kind, planted in blobs.items() if has_blobs(seed) else ():
             shape = data_multiple.unit_of(plain) * planted.shape
-            run = denoised(falsified(real, design, np.outer(each[0], PLANTED[kind] * shape)))
-            test = ParticipantTests(run, seed, peers=False)
+            run = prepare(falsified(real, design, np.outer(each[0], PLANTED[kind] * shape)))
+            test = ParticipantTests([run], seed, peers=False)
             trial.blobs[kind] = [
                 planted.least(test.p(each[0], (height - PLANTED[kind]) * shape)[DEFAULT])
                 for height in HEIGHTS
@@ -126,13 +125,19 @@ def _estimate(recording):
 
 
 def main():
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    for name, recordings in datasets().items():
-        found = data_multiple.trials(recordings, DESIGNS[name])
-        found[DENOISED] = list(trials(recordings, DESIGNS[name]))
-        data_multiple.report(name, found)
-        kept = pd.DataFrame(heights_kept(recordings, 8)).groupby("Truth").mean()
-        print_table(kept, {"Height kept": ".0%"})
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("bids_dir", type=Path, nargs="?")
+    bids_dir = parser.parse_args().bids_dir
+    for name, recordings in data_multiple.all_datasets(bids_dir).items():
+        is_cortex, designs = recordings[0].structure.dimension == 2, DESIGNS[name]
+        prepare = partial(denoised, beside=() if is_cortex else real_recordings(bids_dir))
+        found = data_multiple.trials(recordings, designs)
+        found[DENOISED] = list(trials(recordings, designs, prepare))
+        shown = data_multiple.also_active(recordings, designs // 3, found[DENOISED], prepare)
+        data_multiple.report(name, found, {DENOISED: shown})
+        if is_cortex:
+            kept = pd.DataFrame(heights_kept(recordings, 8)).groupby("Truth").mean()
+            print_table(kept, {"Height kept": ".0%"})
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ from scipy.special import ndtr, stdtrit
 
 from benchmarks.group_layouts import covariate, groups, source, twins, visits
 from benchmarks.group_trials import print_head, print_row
-from bids_app.inference.nulls import THRESHOLD, NullFields, t_to_z
+from bids_app.inference.nulls import THRESHOLD, NullFields
+from bids_app.inference.z_scores import t_to_z
 
 _RADIUS, _FLIPS, _AT_ONCE = 20.0, 500, 50
 METHODS = ("separate", "equal", "wild bootstrap")

@@ -34,7 +34,7 @@ def compare(recording, contrasts, seed=0, structures=1, priors=("adaptive", "sta
     """For each row of weights, the maps by method. The family-wise error is always 0.05."""
     fit, classical = recording.bayesian(seed), recording.classical(seed=seed)
     posteriors = {p: draw_posterior(fit.under(replace(fit.settings, prior=p))) for p in priors}
-    unsmoothed, by_six, mask = Unsmoothed(fit), Unsmoothed(fit, FWHM), fit.mask
+    unsmoothed, by_six, mask = Unsmoothed.of(fit), Unsmoothed.of(fit, FWHM), fit.mask
     for weights in contrasts:
         test, maps = unsmoothed.t_test(weights), {}
         for prior, posterior in posteriors.items():

@@ -14,9 +14,9 @@ TOP_SHARE = 0.03
 FIELDS = ("RFoot", "RHand", "Tongue")
 
 
-def contrasts(fields):
-    """Each of the three movements against rest, and against the mean of the other four."""
-    alone = np.eye(len(fields))[[fields.index(name) for name in FIELDS]]
+def contrasts(fields, chosen=FIELDS):
+    """Each chosen condition against rest, and against the mean of the others."""
+    alone = np.eye(len(fields))[[fields.index(name) for name in chosen]]
     return {"Against rest": alone, "Against the others": alone - (1 - alone) / (len(fields) - 1)}
 
 

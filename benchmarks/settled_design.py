@@ -26,8 +26,8 @@ from bids_app.glm.evidence import reduce_run, usable_mask
 from bids_app.glm.regressors import design_from_events
 from bids_app.inference.unsmoothed import Unsmoothed
 from bids_app.inputs.discovery.find import find_analyses
-from bids_app.settings import DataSettings, DesignSettings, ModelSettings, NoiseSettings
-from bids_app.spatial.model import SpatialFit
+from bids_app.settings import DataSettings, DesignSettings, NoiseSettings
+from bids_app.spatial.model import Runs
 
 DESIGNS = 80  # false ones, of two conditions each: 320 one-sided maps
 HAXBY_TR, HAXBY_SHIFT = 2.5, -5.0
@@ -71,7 +71,7 @@ def has_region(runs, design, seed):
         for run, own in zip(runs, design.runs, strict=True)
     )
     names = tuple(map(str, range(len(runs))))
-    model = Unsmoothed(SpatialFit(evidence, names, structure, ModelSettings(seed=seed), None, None))
+    model = Unsmoothed(Runs(evidence, names), structure, seed)
     tests = [model.t_test(weights) for weights in np.eye(len(evidence[0].fields))]
     return [np.nanmin(test.p(sign, 1)) <= 0.05 for test in tests for sign in (1, -1)]
 

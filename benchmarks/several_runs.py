@@ -13,14 +13,13 @@ from scipy.spatial import Delaunay
 
 from benchmarks.comparison import MSC, Recording, data_folder, print_table, real_recordings
 from benchmarks.methods import passes
-from benchmarks.planting import KINDS, false_design, falsified
+from benchmarks.planting import KINDS, cases, false_design, falsified
 from benchmarks.real_noise import means
 from benchmarks.wild_volumes import haxby_files, haxby_runs
 from bids_app.geometry.mesh import Mesh
 from bids_app.glm.regressors import design_from_events
 from bids_app.inference.unsmoothed import Unsmoothed
-from bids_app.settings import ModelSettings
-from bids_app.spatial.model import SpatialFit
+from bids_app.spatial.model import Runs
 
 _HAXBY_VOXEL_MM = (3.1, 3.75)
 _HAXBY_SHIFT = -5.0  # its series fit the events best this many seconds early
@@ -57,13 +56,20 @@ def studies(recordings, counts, number, seed=0):
                 chosen = random.choice(len(pool), count, False)
                 picks = [study] * count if designs == number else random.choice(designs, count)
                 runs = tuple(pool[run][pick] for run, pick in zip(chosen, picks, strict=True))
-                names, settings = tuple(map(str, chosen)), ModelSettings(seed=study)
-                fit = SpatialFit(runs, names, structure, settings, None, None)
-                yield {"Runs": count, "Design": kind}, Unsmoothed(fit)
+                together = Runs(runs, tuple(map(str, chosen)))
+                yield {"Runs": count, "Design": kind}, Unsmoothed(together, structure, study)
 
 
-def wrong_maps(recordings, counts, number, seed=0):
-    for case, unsmoothed in studies(recordings, counts, number, seed):
+def single_runs(recordings, number):
+    """As ``studies``, of one run each. None shares its design, so the rates are surer."""
+    for case, run, random in cases(recordings, number, "single", (2,)):
+        real = recordings[run]
+        false = falsified(real, false_design(real, case["Design"], 2, random))
+        yield {"Runs": f"1, {case['Design']}s"}, false.unsmoothed(case["Seed"])
+
+
+def wrong_maps(fits):
+    for case, unsmoothed in fits:
         tests = [unsmoothed.t_test(weights) for weights in np.eye(2)]
         sides = [passes(test, way).any() for test in tests for way in ("positive", "negative")]
         yield case | {
@@ -74,12 +80,10 @@ def wrong_maps(recordings, counts, number, seed=0):
 
 def main():
     argparse.ArgumentParser(description=__doc__).parse_args()
-    data = {
-        "MSC": (real_recordings(data_folder() / MSC), (2,)),
-        "Haxby": (haxby_recordings(), (1, 2, 4, 12)),
-        "Haxby, mistimed": (haxby_recordings(0), (1, 2, 4, 12)),
-    }
-    rows = [{"Data": name} | row for name in data for row in wrong_maps(*data[name], 100)]
+    data = [("MSC", studies(real_recordings(data_folder() / MSC), (2,), 100))]
+    for name, runs in ("Haxby", haxby_recordings()), ("Haxby, mistimed", haxby_recordings(0)):
+        data += [(name, single_runs(runs, 480)), (name, studies(runs, (2, 4, 12), 100))]
+    rows = [{"Data": name} | row for name, fits in data for row in wrong_maps(fits)]
     table = means(pd.DataFrame(rows), ["Data", "Runs"]).rename(columns={"Maps": "Studies"})
     print_table(table, {"Studies": "d", "t": ".1%", "F": ".1%"})
 

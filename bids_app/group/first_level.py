@@ -25,7 +25,7 @@ def first_level_maps(
         for number in sorted({number for one in batch for number in one.participants}):
             own = [one for one in batch if number in one.participants]
             for session, fit in study.fits(number):
-                unsmoothed, scale = Unsmoothed(fit), study.session_scale(session, fit.fields)
+                unsmoothed, scale = Unsmoothed.of(fit), study.session_scale(session, fit.fields)
                 matrices = (one.matrix(session.own(one.contrast), fit.fields) for one in own)
                 found = [_estimates(unsmoothed, scale * matrix) for matrix in matrices]
                 smoothed = _smoothed(found, fit, study.structure)

@@ -94,7 +94,7 @@ def weighted_sums(
     }
     for number in sorted({number for group in contrasts for number in group.participants}):
         for session, fit in study.fits(number):
-            unsmoothed, inside = Unsmoothed(fit), study.mask[fit.mask]
+            unsmoothed, inside = Unsmoothed.of(fit), study.mask[fit.mask]
             scale = study.session_scale(session, fit.fields)
             run_dof = float(np.mean([run.noise_dof for run in fit.runs]))
             for group in (group for group in contrasts if number in group.participants):

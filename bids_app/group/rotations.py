@@ -17,24 +17,33 @@ from bids_app.glm.evidence import spread
 from bids_app.group.dependence import INDEPENDENT, Dependence
 from bids_app.group.mixed_effects import FirstLevel, TermFit
 from bids_app.group.unequal import Regression, regress
-from bids_app.inference.nulls import NULL_FIELDS, THRESHOLD, NullFields, RegionTest, t_to_z
+from bids_app.inference.nulls import NULL_FIELDS, THRESHOLD, NullFields, RegionTest
+from bids_app.inference.z_scores import t_to_z
 
 _AT_ONCE = 2**19  # values of null maps, which stay in the cache
+_T_MAPS = 250  # at a time
 
 
 def in_mask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.where(mask, spread(values, mask), np.nan)
 
 
+def _directions(
+    residuals: np.ndarray, terms: int, count: int, step: int, seed: int
+) -> Iterator[np.ndarray]:
+    """Random orthonormal directions among the residuals: terms x ``step`` maps x dof at a time."""
+    random = np.random.default_rng(seed)
+    for start in range(0, count, step):
+        white = random.standard_normal((min(step, count - start), residuals.shape[2], terms))
+        yield np.linalg.qr(white)[0].transpose(2, 0, 1).astype(residuals.dtype, order="C")
+
+
 def _cosines(
     residuals: np.ndarray, terms: int, count: int, seed: int
 ) -> Iterator[list[np.ndarray]]:
     """Null maps, some at a time: for each row and each of the terms' directions, maps x M."""
-    random, (_, size, dof) = np.random.default_rng(seed), residuals.shape
-    step = max(32, _AT_ONCE // size)
-    for start in range(0, count, step):
-        white = random.standard_normal((min(step, count - start), dof, terms))
-        directions = np.linalg.qr(white)[0].transpose(2, 0, 1).astype(residuals.dtype, order="C")
+    step = max(32, _AT_ONCE // residuals.shape[1])
+    for directions in _directions(residuals, terms, count, step, seed):
         yield [direction @ row.T for row in residuals for direction in directions]
 
 
@@ -73,13 +82,8 @@ def f_map(term: TermFit, rows: int, terms: int) -> tuple[np.ndarray, np.ndarray]
 def t_nulls(term: TermFit, mask: np.ndarray, seed: int) -> Iterator[NullFields]:
     """The null maps of a t test, some at a time. Each serves in both directions."""
     rotated, locations = term.null_maps().astype(np.float32), np.flatnonzero(mask)
-    dof = rotated.shape[2] - 1
-    least = np.float32(np.sqrt(1 - betaincinv(dof / 2, 0.5, 2 * ndtr(-THRESHOLD))))
-    for (cosines,) in _cosines(rotated, 1, NULL_FIELDS, seed):
-        maps, places = np.divmod(np.flatnonzero(np.abs(cosines) > least), len(locations))
-        found = cosines[maps, places]
-        z = t_to_z(_t(np.abs(found), dof), dof)
-        yield NullFields(2 * maps + (found < 0), locations[places], z, 2 * len(cosines))
+    for (directions,) in _directions(rotated, 1, NULL_FIELDS, _T_MAPS, seed):
+        yield NullFields.of_t(rotated[0], directions, rotated.shape[2] - 1, locations)
 
 
 def f_nulls(term: TermFit, terms: int, mask: np.ndarray, seed: int) -> Iterator[NullFields]:

@@ -4,19 +4,20 @@ A prior that is nowhere zero cannot say that nothing is there. So this test leav
 It starts from the unsmoothed estimate, and its smoother depends on the residuals alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtrc, chdtri, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtri, ndtr, stdtrit
 
 from bids_app.geometry.diffusion import Diffusion
 from bids_app.geometry.structure import Structure
 from bids_app.glm.evidence import spread
-from bids_app.threads import by_rows, each
+from bids_app.inference.z_scores import chi_square_to_z, t_to_z
+from bids_app.threads import each, in_parts
 
 # The test smooths until the noise has this FWHM. More loses compact regions, such as the face and
 # place areas.
@@ -24,8 +25,7 @@ SMOOTHNESS_MM = 5.0
 BROAD_MM = 4.0  # the further smoothing of the map in which a t test weighs regions by their mass
 THRESHOLD = 3.1  # the z at which regions are formed
 NULL_FIELDS = 1000  # of a t test, each serves in both directions
-_AT_ONCE = 2**21  # values of null fields
-_LEAST_P = 1e-300
+_AT_ONCE, _IN_CACHE = 2**21, 2**18  # values of null fields
 _SAMPLE = 5000  # pairs of neighbours
 
 
@@ -40,6 +40,31 @@ class NullFields:
     locations: np.ndarray  # and its place among the structure's V locations
     z: np.ndarray
     count: int
+
+    @classmethod
+    def of_t(
+        cls, maps: np.ndarray, directions: np.ndarray, dof: float, locations: np.ndarray
+    ) -> "NullFields":
+        """Two t maps, one of each sign, for each of the ``directions`` (F x J).
+
+        ``maps`` is N x J, at these ``locations``. A row's cosine c with a direction gives
+        t = c sqrt(dof / (1 - c²)).
+        """
+        least = stdtrit(dof, ndtr(THRESHOLD))
+        least = np.float32(least / np.sqrt(dof + least**2))
+
+        def high(part: slice) -> tuple[np.ndarray, np.ndarray]:
+            cosines = (maps[part] @ directions.T).ravel()
+            found = np.flatnonzero(np.abs(cosines) > least)
+            return found + part.start * len(directions), cosines[found]
+
+        parts = in_parts(high, len(maps), _IN_CACHE // len(directions))
+        found, cosines = map(np.concatenate, zip(*parts, strict=True))
+        places, fields = np.divmod(found, len(directions))
+        t = np.abs(cosines) * np.sqrt(dof / np.maximum(1 - cosines.astype(float) ** 2, 1e-7))
+        return cls(
+            2 * fields + (cosines < 0), locations[places], t_to_z(t, dof), 2 * len(directions)
+        )
 
     @classmethod
     def join(cls, parts: Sequence["NullFields"]) -> "NullFields":
@@ -226,75 +251,63 @@ class _SmoothedNoise:
         rows, squares = len(estimates), np.sum(self._z(estimates.T, dof) ** 2, axis=1)
         if rows not in self._f_nulls:
             self._f_nulls[rows] = self._f_null(rows)
-        z, statistic = (self._everywhere(v) for v in (_chi_to_z(squares, rows), squares / rows))
+        z, statistic = (
+            self._everywhere(v) for v in (chi_square_to_z(squares, rows), squares / rows)
+        )
         return RegionTest(self._structure, z, self._f_nulls[rows], statistic)
 
     def _z(self, estimates: np.ndarray, dof: float) -> np.ndarray:
-        return by_rows(lambda t: t_to_z(t, dof), (self._smooth(estimates).T / self._sd).T)
+        return t_to_z((self._smooth(estimates).T / self._sd).T, dof)
 
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._mask, spread(values, self._mask), np.nan)
 
-    def _null(self, rows: int, high: Callable[[np.ndarray], NullFields]) -> NullFields:
-        """What ``high`` finds in the null fields, given some as rows x fields x locations.
+    def _directions(self, rows: int) -> np.ndarray:
+        """Rows x null fields x maps, whose products with a location's maps are cosines.
 
         One direction among the residuals plays the estimate, and the others its error. So, as in
-        the real map, the variance is estimated anew at each location: the cosine c between that
-        direction and a location's residuals gives t = c sqrt((dof - 1) / (1 - c²)).
+        the real map, the variance is estimated anew at each location.
         """
         random, power = np.random.default_rng(self._seed), np.sum(self._maps**2, axis=0)
         white = random.standard_normal((rows, NULL_FIELDS, len(power)))
         white /= np.sqrt(self._dof * white**2 @ power / power.sum())[..., None]
-        step, single = max(1, _AT_ONCE // len(self._maps)), white.astype(np.float32)
-        some = (single[:, start : start + step] for start in range(0, NULL_FIELDS, step))
-        return NullFields.join(each(lambda own: high(own @ self._maps.T), some, len(self._maps)))
+        return white.astype(np.float32)
 
     @cached_property
     def _t_null(self) -> NullFields:
-        dof = self._dof - 1
-        least = stdtrit(dof, ndtr(THRESHOLD))
-        least = np.float32(least / np.sqrt(dof + least**2))
-
-        def high(rows: np.ndarray) -> NullFields:
-            cosines = rows[0]
-            fields, places = np.divmod(np.flatnonzero(np.abs(cosines) > least), cosines.shape[1])
-            found = cosines[fields, places].astype(float)
-            z = t_to_z(np.abs(found) * np.sqrt(dof / np.maximum(1 - found**2, 1e-7)), dof)
-            return NullFields(
-                2 * fields + (found < 0), self._locations[places], z, 2 * len(cosines)
-            )
-
-        return self._null(1, high)
+        return NullFields.of_t(self._maps, self._directions(1)[0], self._dof - 1, self._locations)
 
     def _f_null(self, rows: int) -> NullFields:
-        def high(cosines: np.ndarray) -> NullFields:
+        def high(directions: np.ndarray) -> NullFields:
             # Wallace's transformation of t to z², which costs a logarithm.
-            squares = (1.5 - self._dof) * np.log(np.maximum(1 - cosines**2, 1e-7)).sum(axis=0)
+            left = np.maximum(1 - (directions @ self._maps.T) ** 2, 1e-7)
+            squares = (1.5 - self._dof) * np.log(left).sum(axis=0)
             fields, places = np.nonzero(squares > chdtri(rows, ndtr(-THRESHOLD)))
-            z = _chi_to_z(squares[fields, places].astype(float), rows)
+            z = chi_square_to_z(squares[fields, places].astype(float), rows)
             return NullFields(fields, self._locations[places], z, len(squares))
 
-        return self._null(rows, high)
+        step, directions = max(1, _AT_ONCE // len(self._maps)), self._directions(rows)
+        some = (directions[:, start : start + step] for start in range(0, NULL_FIELDS, step))
+        return NullFields.join(each(high, some, len(self._maps)))
 
 
 def _missing_smoothness(maps: np.ndarray, structure: Structure, mask: np.ndarray) -> float:
-    """What the noise lacks of ``SMOOTHNESS_MM``, if its correlation is a Gaussian of distance."""
     pairs, squared_lengths = structure.pairs_within(mask)
     if not len(pairs):
         return 0.0
     sample = slice(None, None, 1 + len(pairs) // _SAMPLE)
     one, other = maps[pairs[sample].T]
-    correlation = np.clip(np.mean(np.sum(one * other, axis=1)), 1e-300, 1 - 1e-6, dtype=float)
-    squared_fwhm = -2 * np.log(2) * squared_lengths[sample].mean() / np.log(correlation)
+    correlation = float(np.mean(np.sum(one * other, axis=1)))
+    return further_smoothing(correlation, squared_lengths[sample].mean())
+
+
+def further_smoothing(correlation: float, squared_spacing: float) -> float:
+    """The FWHM in mm that brings noise to ``SMOOTHNESS_MM``, from its neighbours' correlation.
+
+    That is taken to fall as a Gaussian of the distance.
+    """
+    squared_fwhm = -2 * np.log(2) * squared_spacing / np.log(np.clip(correlation, 1e-300, 1 - 1e-6))
     return float(np.sqrt(max(SMOOTHNESS_MM**2 - squared_fwhm, 0)))
-
-
-def t_to_z(t: np.ndarray, dof: float | np.ndarray) -> np.ndarray:
-    return -np.sign(t) * ndtri(np.maximum(stdtr(dof, -np.abs(t)), _LEAST_P))
-
-
-def _chi_to_z(squares: np.ndarray, rows: int) -> np.ndarray:
-    return -ndtri(chdtrc(rows, squares).clip(_LEAST_P, 1 - 1e-16))
 
 
 def _largest(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:

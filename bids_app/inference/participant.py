@@ -41,7 +41,7 @@ class Estimator:
     """Estimates any contrast of a spatial fit. The draws and the null fields are made once."""
 
     def __init__(self, fit: SpatialFit) -> None:
-        self._fit, self._unsmoothed = fit, Unsmoothed(fit)
+        self._fit, self._unsmoothed = fit, Unsmoothed.of(fit)
 
     @cached_property
     def _posterior(self) -> Posterior:

@@ -21,7 +21,7 @@ from bids_app.geometry.structure import Structure
 from bids_app.geometry.weights import restrict
 from bids_app.glm.evidence import BY_LOCATION, RunEvidence
 from bids_app.inference.intervals import Means
-from bids_app.inference.nulls import SMOOTHNESS_MM
+from bids_app.inference.nulls import further_smoothing
 from bids_app.spatial.model import SpatialFit
 
 Weights = Mapping[str, float]  # a contrast, by field
@@ -94,10 +94,9 @@ class Patch:
         """
         correlation = np.mean([run.neighbour_correlation for run in self.runs.values()])
         spacing = self.structure.squared_lengths.mean() if len(self.structure.neighbours) else 0
-        own = -2 * np.log(2) * spacing / np.log(np.clip(correlation, 1e-300, 1 - 1e-6))
-        if own >= SMOOTHNESS_MM**2:
+        sigma = further_smoothing(float(correlation), spacing) / FWHM_PER_SIGMA
+        if not sigma:
             return self.interpolation
-        sigma = np.sqrt(SMOOTHNESS_MM**2 - own) / FWHM_PER_SIGMA
         tree = KDTree(self.structure.points[self.rows])
         pairs = tree.sparse_distance_matrix(tree, 3 * sigma, output_type="ndarray")
         entries = np.exp(-0.5 * (pairs["v"] / sigma) ** 2), (pairs["i"], pairs["j"])

@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from bids_app.geometry.structure import Structure
 from bids_app.glm.contrasts import check_present
 from bids_app.inference.nulls import Noise, RegionTest
-from bids_app.spatial.model import SpatialFit
+from bids_app.spatial.kernels import inverses
+from bids_app.spatial.model import Runs, SpatialFit
 from bids_app.spatial.observations import generator
 from bids_app.threads import by_rows
 
@@ -14,23 +16,32 @@ _SHARE_STEPS = 4  # a run's share of the noise is rounded to this part of an equ
 
 
 class Unsmoothed:
-    """Contrasts of one fit at each location of its mask (N of them), with no prior.
+    """Contrasts of some runs at each location of their mask (N of them), with no prior.
 
     ``fwhm`` sets the smoothing of the tests, which otherwise follows the noise.
     """
 
-    def __init__(self, fit: SpatialFit, fwhm: float | None = None) -> None:
-        self._fit, self._fwhm = fit, fwhm
+    def __init__(
+        self, runs: Runs, structure: Structure, seed: int = 0, fwhm: float | None = None
+    ) -> None:
+        self._fit, self._structure, self._seed, self._fwhm = runs, structure, seed, fwhm
         self._noises: dict[tuple[float, ...], Noise] = {}
+
+    @classmethod
+    def of(cls, fit: SpatialFit, fwhm: float | None = None) -> "Unsmoothed":
+        return cls(fit, fit.structure, fit.settings.seed, fwhm)
 
     @cached_property
     def _precisions(self) -> list[np.ndarray]:
-        inside = np.ix_(self._fit.mask, self._fit.present, self._fit.present)
-        return [run.precision[inside] for run in self._fit.runs]
+        fit = self._fit
+        inside = (run.precision.compress(fit.mask, axis=0) for run in fit.runs)
+        if fit.present.all():
+            return list(inside)
+        return [own.compress(fit.present, axis=1).compress(fit.present, axis=2) for own in inside]
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        return by_rows(lambda *own: np.linalg.inv(sum(own, np.float64(0))), *self._precisions)
+        return by_rows(lambda *own: inverses(sum(own, np.float64(0))), *self._precisions)
 
     @cached_property
     def _estimates(self) -> np.ndarray:
@@ -78,19 +89,20 @@ class Unsmoothed:
         steps = np.round(_SHARE_STEPS * len(parts) * np.mean(parts / parts.sum(axis=0), axis=1))
         return tuple((steps / steps.sum()).tolist())
 
-    def _noise(self, matrix: np.ndarray) -> Noise:
+    def noise(self, matrix: np.ndarray) -> Noise:
+        """What a contrast's regions are tested against."""
         fit, shares = self._fit, self._shares(matrix)
         if shares not in self._noises:
-            random = generator(fit.settings.seed, "+".join(fit.streams), "regions")
+            random = generator(self._seed, "+".join(fit.streams), "regions")
             maps, dof = self.residual_maps(matrix)
             runs = [(share, run.noise_dof) for share, run in zip(shares, fit.runs, strict=True)]
-            noise = Noise(fit.structure, fit.mask, maps, dof, random, self._fwhm, runs)
+            noise = Noise(self._structure, fit.mask, maps, dof, random, self._fwhm, runs)
             self._noises[shares] = noise
         return self._noises[shares]
 
     def t_test(self, weights: np.ndarray) -> RegionTest:
         estimate, variance = self.estimate(weights)
-        return self._noise(weights).t_test(estimate / np.sqrt(variance))
+        return self.noise(weights).t_test(estimate / np.sqrt(variance))
 
     def f_test(self, matrix: np.ndarray) -> RegionTest:
-        return self._noise(matrix).f_test(self.standardised(matrix))
+        return self.noise(matrix).f_test(self.standardised(matrix))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_app.geometry.diffusion import Diffusion, diffuse
+from bids_app.spatial.kernels import inverses
 from bids_app.spatial.lanes import new_block
 from bids_app.spatial.observations import Observation, generator, total
 from bids_app.spatial.prior import Domain
@@ -82,7 +83,7 @@ def _pilot(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each field's own estimate, smoothed, and the variance that noise leaves in it. Both N x K."""
     data, smooth = total(runs), Diffusion(domain.structure, mask, PILOT_MM)
-    covariance = by_rows(lambda own: np.linalg.inv(own.astype(np.float64)), data.precision[mask])
+    covariance = by_rows(lambda own: inverses(own.astype(np.float64)), data.precision[mask])
     estimates = np.einsum("vij,vj->vi", covariance, data.score[mask])
     noise = np.zeros_like(estimates)
     for run in runs:

@@ -11,6 +11,7 @@ from bids_app.threads import each, in_parts
 
 RUN = 256  # float32 sums are moved to float64 after this many terms
 _AHEAD = 4  # vertices: the processor does not foresee so many streams
+_TOGETHER = 32  # matrices
 _STRETCH = 8192  # vertices for one thread at a time
 
 
@@ -179,3 +180,37 @@ def roots(precision: np.ndarray) -> np.ndarray:
                     work[i, i] = np.sqrt(entry) if entry > 1e-7 * precision[v, i, i] else 0.0
                 factors[v, i, j] = work[i, j]
     return factors
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Of V x K x K positive definite matrices, by Gauss-Jordan steps on several at once.
+
+    LAPACK takes them one at a time, and for six fields five times as long.
+    """
+    size, fields, _ = matrices.shape
+    out, work = np.empty_like(matrices), np.empty((fields, fields, _TOGETHER))
+    factor, pivot_row = np.empty(_TOGETHER), np.empty((fields, _TOGETHER))
+    for start in range(0, size, _TOGETHER):
+        for n in range(_TOGETHER):
+            for i in range(fields):
+                for j in range(fields):
+                    work[i, j, n] = matrices[min(start + n, size - 1), i, j]
+        for k in range(fields):
+            for n in range(_TOGETHER):
+                factor[n], work[k, k, n] = 1 / work[k, k, n], 1
+            for j in range(fields):
+                for n in range(_TOGETHER):
+                    work[k, j, n] = pivot_row[j, n] = work[k, j, n] * factor[n]
+            for i in range(fields):
+                if i != k:
+                    for n in range(_TOGETHER):
+                        factor[n], work[i, k, n] = work[i, k, n], 0
+                    for j in range(fields):
+                        for n in range(_TOGETHER):
+                            work[i, j, n] -= factor[n] * pivot_row[j, n]
+        for n in range(min(_TOGETHER, size - start)):
+            for i in range(fields):
+                for j in range(fields):
+                    out[start + n, i, j] = work[i, j, n]
+    return out

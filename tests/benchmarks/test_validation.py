@@ -8,6 +8,7 @@ from benchmarks import (
     classical,
     data_multiple,
     denoising,
+    held_out,
     masks,
     other_nulls,
     paper,
@@ -104,9 +105,9 @@ def test_blobs_added_to_the_estimates_are_as_if_planted_in_the_series(msc):
     run, weights = falsified(real, design), np.ones(1)
     truth = 8 * data_multiple.unit_of(run) * blobs["medium"].shape
     planted = falsified(real, design, truth[None])
-    ours = data_multiple.ParticipantTests(run, seed).tests(weights, truth)[DEFAULT]
+    ours = data_multiple.ParticipantTests([run], seed).tests(weights, truth)[DEFAULT]
     np.testing.assert_allclose(ours.z, planted.unsmoothed().t_test(weights).z, atol=0.01)
-    theirs = data_multiple.VertexTest(real, design, seed).p(weights, truth)[CLASSICAL]
+    theirs = data_multiple.VertexTest([real], [design], seed).p(weights, truth)[CLASSICAL]
     expected = t_test(planted.classical(seed=seed), weights).maps(ActivationSettings())["fwer"][0]
     assert np.any(expected < 0.05)
     np.testing.assert_allclose(theirs[expected < 0.5], expected[expected < 0.5], atol=0.01)
@@ -117,6 +118,14 @@ def test_compact_blobs_need_less_data_than_with_a_smoothed_test_of_regions(msc):
     found = data_multiple.trials(msc, 2)
     ours, theirs = (data_multiple.half_found(found[m], "compact", 0.05) for m in (DEFAULT, REGIONS))
     assert (theirs / ours) ** 2 > 1.2
+
+
+@pytest.mark.slow
+def test_a_real_response_is_found_more_often_the_less_it_is_weakened(msc):
+    found = data_multiple.by_method(held_out.trials(msc, retest.FIELDS, 2))
+    least = np.hstack([trial.blobs["Against rest"] for trial in found[DEFAULT]])
+    shares = np.mean(least <= 0.05, axis=1)
+    assert shares[0] < 0.2 and shares[-1] > 0.7
 
 
 @pytest.mark.slow
@@ -139,4 +148,5 @@ def test_the_face_area_is_active_within_a_mask_and_surer_than_without(real_data,
 
 @pytest.mark.slow
 def test_two_real_runs_together_hold_the_error_rate(msc):
-    assert pd.DataFrame(several_runs.wrong_maps(msc, (2,), 25))["t"].mean() <= 0.08  # of 200 maps
+    rows = pd.DataFrame(several_runs.wrong_maps(several_runs.studies(msc, (2,), 25)))
+    assert rows["t"].mean() <= 0.08  # of 200 maps

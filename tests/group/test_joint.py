@@ -123,4 +123,4 @@ def test_one_participants_regions_are_tested_as_at_the_participant_level():
     fit = small_fit(draws=20)
     ours = joint(study_of([fit]), {"a": 1, "b": -1}, fit.settings).test
     # The stored residual maps have three digits, and the group scales them anew.
-    np.testing.assert_allclose(ours.z, Unsmoothed(fit).t_test(np.array([1, -1])).z, atol=1e-3)
+    np.testing.assert_allclose(ours.z, Unsmoothed.of(fit).t_test(np.array([1, -1])).z, atol=1e-3)

@@ -50,7 +50,7 @@ def test_each_planted_patch_is_found_under_its_own_name(finished):
         effect = values(finished / "out", f"{stem}_stat-effect")[0]
         active = values(finished / "out", f"{stem}_stat-active")
         # The adaptive prior smooths little inside a patch, so a noisy vertex there stays noisy.
-        errors = np.abs([effect - truth, Unsmoothed(fit).estimate(weights)[0] - truth])
+        errors = np.abs([effect - truth, Unsmoothed.of(fit).estimate(weights)[0] - truth])
         assert errors[0].max() < errors[1].max()
         assert np.linalg.norm(errors[0]) < 0.5 * np.linalg.norm(errors[1])
         assert np.abs(stationary.combine(weights).mean - truth).max() < 0.6
