@@ -6,6 +6,7 @@ A map counts as wrong if any region passes. Its active set can only be emptier t
 """
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,14 @@ def haxby_recordings(shift=_HAXBY_SHIFT):
         design = design_from_events(moved, tr * np.arange(len(bold)))
         recordings.append(Recording(bold, design, mesh, None, nuisance, tr))
     return recordings
+
+
+def with_free_shape(recordings):
+    """Haxby's runs, with the sum of the real conditions at three other shifts as nuisance."""
+    others = zip(*(haxby_recordings(_HAXBY_SHIFT + more) for more in (-2.5, 2.5, 5)), strict=True)
+    for run, shifted in zip(recordings, others, strict=True):
+        sums = {f"shape_{n}": own.design.sum(axis=1).to_numpy() for n, own in enumerate(shifted)}
+        yield replace(run, nuisance=run.nuisance.assign(**sums))
 
 
 def false_evidence(recording, kind, random):
@@ -83,6 +92,7 @@ def main():
     data = [("MSC", studies(real_recordings(data_folder() / MSC), (2,), 100))]
     for name, runs in ("Haxby", haxby_recordings()), ("Haxby, mistimed", haxby_recordings(0)):
         data += [(name, single_runs(runs, 480)), (name, studies(runs, (2, 4, 12), 100))]
+    data += [("Haxby, free shape", single_runs(list(with_free_shape(haxby_recordings())), 480))]
     rows = [{"Data": name} | row for name, fits in data for row in wrong_maps(fits)]
     table = means(pd.DataFrame(rows), ["Data", "Runs"]).rename(columns={"Maps": "Studies"})
     print_table(table, {"Studies": "d", "t": ".1%", "F": ".1%"})

@@ -102,6 +102,12 @@ def each(work: Callable[[Item], Result], items: Iterable[Item], size: int) -> li
     return [results[number] for number in sorted(results)]
 
 
+def meanwhile(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Start ``work`` if there is a thread to spare. Call what is returned for its result."""
+    count = _count.get()
+    return _pool().submit(work).result if count and count() > 1 else work
+
+
 def in_parts(work: Callable[[slice], Result], size: int, step: int = 4096) -> list[Result]:
     """``work`` on each stretch of ``step`` locations."""
     return each(work, (slice(n, min(n + step, size)) for n in range(0, size, step)), size)

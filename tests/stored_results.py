@@ -14,7 +14,7 @@ from bids_app.derivatives.publish import publishing
 from bids_app.derivatives.record import GroupRecord, ParticipantRecord, from_plain, to_plain
 from bids_app.derivatives.statmaps import MapWriter
 from bids_app.derivatives.surfaces import geometry_arrays
-from bids_app.derivatives.workbench import add_spec
+from bids_app.derivatives.workbench import add_spec, surface_files
 from bids_app.geometry.atlas import Atlas
 from bids_app.geometry.lattice import Lattice
 from bids_app.geometry.mesh import Mesh
@@ -170,7 +170,7 @@ def store(output_dir, record, methods=("bayesian",), summary=None, vertices=500,
             files.add(run.design, table.encode())
         like = _axis_file(Path(work), structures) if record.format == "cifti" else None
         record.maps = MapWriter(files, record, like).add_sets([own[0] for own in wanted], found)
-        add_spec(files, record, paths)
+        add_spec(files, record, surface_files(paths))
         files.add_record(record)
     return output_dir / record.names.folder / record.names.record
 

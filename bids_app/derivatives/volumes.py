@@ -125,7 +125,7 @@ class VolumeMaps:
             }
             found = stronger_neighbours(structure, active, _heights(maps[SUBCORTEX], sign), cortex)
             peaks = regions.loc[rows, ["x", "y", "z"]].to_numpy(float)
-            marks[rows.to_numpy()] = found[KDTree(structure.points).query(peaks)[1]]
+            marks[rows.to_numpy()] = found[active][KDTree(structure.points[active]).query(peaks)[1]]
         regions["stronger_cortex"] = marks
 
     @property

@@ -1,7 +1,6 @@
 """What Connectome Workbench needs to show an analysis: palettes, surfaces and a spec file."""
 
 from collections.abc import Collection, Mapping
-from operator import call
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +11,11 @@ from bids_app.formats.arrays import read_arrays
 from bids_app.formats.maps import Palette, SpecEntry, gifti_bytes, spec_bytes, surface_bytes
 from bids_app.geometry.mesh import Mesh
 from bids_app.geometry.structure import SUBCORTEX
-from bids_app.threads import each
 
 _LOADED = ("effect", "F", "active", "prevalence")  # the others are listed, for the user to tick
 _USUAL_P = 0.05
+
+Surfaces = Mapping[str, Mapping[str, bytes]]  # the files' contents, by hemisphere and suffix
 
 
 def palette_for(
@@ -43,16 +43,16 @@ def _upper_end(values: Collection[np.ndarray], percentile: float) -> float:
     return float(np.percentile(sizes, percentile) or sizes.max()) if sizes.any() else 1.0
 
 
-def add_spec(files: Publication, record: Record, structure_files: Mapping[str, Path | str]) -> None:
+def add_spec(files: Publication, record: Record, surfaces: Surfaces) -> None:
     """Add the analysis's ``wb.spec``, and the surfaces that its maps lie on.
 
-    ``record.maps`` must be complete. ``structure_files`` has, for each of ``record.structures``,
-    the file that its ``surface.npz`` is made from.
+    ``record.maps`` must be complete.
     """
-    entries = []
-    for hemi in record.structures:
-        if hemi != SUBCORTEX:
-            entries += _add_surfaces(files, hemi, read_arrays(Path(structure_files[hemi])))
+    entries = [
+        SpecEntry(files.add(files.names.file(suffix, structure=hemi), content), hemi, True)
+        for hemi, own in surfaces.items()
+        for suffix, content in own.items()
+    ]
     for maps in record.maps:
         for statistic, names in maps.files.items():
             entries += [
@@ -62,21 +62,23 @@ def add_spec(files: Publication, record: Record, structure_files: Mapping[str, P
     files.add(files.names.file("wb.spec"), spec_bytes(list(dict.fromkeys(entries))))
 
 
-def _add_surfaces(
-    files: Publication, hemi: str, stored: Mapping[str, np.ndarray]
-) -> list[SpecEntry]:
+def surface_files(structure_files: Mapping[str, Path | str]) -> Surfaces:
+    """From each structure's file, which its ``surface.npz`` is made from."""
+    return {
+        hemi: _surface_files(hemi, read_arrays(Path(path)))
+        for hemi, path in structure_files.items()
+        if hemi != SUBCORTEX
+    }
+
+
+def _surface_files(hemi: str, stored: Mapping[str, np.ndarray]) -> dict[str, bytes]:
     # What is only looked at is rounded, and so compresses better. Workbench's sulci are negative.
     inflated = Mesh(np.round(64 * stored["inflated"]) / 64, stored["faces"])
     sulc = -stored["sulc"].astype(np.float16)[None]
     grey = Palette("Gray_Interp", 0, 2 * _upper_end([sulc], 98), shows_zero=True)
     midthickness = Mesh(stored["midthickness"], stored["faces"])
-    makers = {
-        "midthickness.surf.gii": lambda: surface_bytes(midthickness, hemi),
-        "inflated.surf.gii": lambda: surface_bytes(inflated, hemi, inflated=True),
-        "sulc.shape.gii": lambda: gifti_bytes(sulc, ["sulcal shading"], hemi, grey, compress=True),
+    return {
+        "midthickness.surf.gii": surface_bytes(midthickness, hemi),
+        "inflated.surf.gii": surface_bytes(inflated, hemi, inflated=True),
+        "sulc.shape.gii": gifti_bytes(sulc, ["sulcal shading"], hemi, grey, compress=True),
     }
-    contents = each(call, makers.values(), midthickness.n_vertices)
-    return [
-        SpecEntry(files.add(files.names.file(suffix, structure=hemi), content), hemi, True)
-        for suffix, content in zip(makers, contents, strict=True)
-    ]

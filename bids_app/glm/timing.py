@@ -11,11 +11,12 @@ import pandas as pd
 from scipy.special import betainc, betaincinv
 
 from bids_app.glm.checks import Regressors
-from bids_app.threads import each
+from bids_app.threads import each, in_parts
 
 SHIFTS = np.arange(-20, 21) / 2  # seconds; a positive one makes the response later
 LEAST_SHIFT = 2.0  # the response function itself differs by this much between people
 _SMALL_SHIFT = 3.0  # a larger one is fitted only if it is clear
+_AT_ONCE = 1024  # locations
 _BEST_SHARE, _FEWEST_BEST = 0.01, 5
 # A shift clearly fits better if its odds R² / (1 - R²) are this many times those of no shift, and
 # this many times those that white noise gives. With right onsets, one real participant's slow
@@ -119,15 +120,17 @@ def _fits(run: TimedRun) -> np.ndarray:
         values = (values[1:] - ar * values[:-1])[pairs]
         return (values / np.maximum(np.linalg.norm(values, axis=0), 1e-30)).astype(np.float32)
 
+    fields = np.array([whitened(run.fields(shift)).T for shift in SHIFTS])
+    inverses = np.linalg.pinv(fields @ fields.mT, rcond=1e-5, hermitian=True)
     series, fits = whitened(run.residuals), np.empty((2, len(SHIFTS), len(squares)))
-    for number, shift in enumerate(SHIFTS):
-        fields = whitened(run.fields(shift))
-        products = fields.T @ series
-        effects = np.linalg.pinv(fields.T @ fields, rcond=1e-5, hermitian=True) @ products
-        fits[:, number] = (
-            np.sum(effects * products, axis=0),
-            effects.max(axis=0) + effects.min(axis=0),
-        )
+
+    def fit(part: slice) -> None:
+        products = np.tensordot(fields, series[:, part], 1)
+        effects = inverses @ products
+        fits[0, :, part] = np.sum(effects * products, axis=1)
+        fits[1, :, part] = effects.max(axis=1) + effects.min(axis=1)
+
+    in_parts(fit, len(squares), _AT_ONCE)
     return fits
 
 

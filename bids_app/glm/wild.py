@@ -14,9 +14,8 @@ _SAMPLE = 3000  # locations
 # The most that one location adds to a volume's power, so that a tenth of them must be far off.
 _LARGEST_SQUARE = 100.0
 _MOST_MISSING = 0.01  # of the locations. Where a volume lacks fewer, those are left out instead
-_MOST_SHARE = (
-    1 / 3
-)  # of a run; beyond that, there is no telling which volumes are the ordinary ones
+# Beyond this share of a run, there is no telling which volumes are the ordinary ones.
+_MOST_SHARE = 1 / 3
 
 
 def wild_volumes(bold: np.ndarray, regressors: Regressors) -> np.ndarray:
@@ -42,7 +41,7 @@ def _sample(bold: np.ndarray, used: np.ndarray) -> np.ndarray:
     series[~np.isfinite(series)] = np.nan
     series = series[:, np.mean(np.isnan(series), axis=0) <= _MOST_SHARE]
     if series.size:
-        series -= np.nanmedian(series, axis=0)
+        series -= _medians(series)
     return series[:, np.mean(np.abs(series) > 0, axis=0) > 0.25]
 
 
@@ -84,4 +83,10 @@ def power_ratios(series: np.ndarray, columns: np.ndarray, fitted: np.ndarray) ->
 
 def _variance(squares: np.ndarray) -> np.ndarray:
     """That of Gaussian values, from the median of their squares."""
-    return np.median(squares, axis=0) / 0.455
+    return _medians(squares) / 0.455
+
+
+def _medians(values: np.ndarray) -> np.ndarray:
+    """Of each column, without its NaN. NumPy sorts ten times sooner than it finds a nanmedian."""
+    ordered, counts = np.sort(values.T), np.sum(~np.isnan(values), axis=0)[:, None]
+    return np.take_along_axis(ordered, np.hstack([counts - 1, counts]) // 2, axis=1).mean(axis=1)

@@ -100,7 +100,8 @@ def weighted_sums(
             for group in (group for group in contrasts if number in group.participants):
                 matrix = scale * group.matrix(session.own(group.contrast), fit.fields)
                 maps, dof = unsmoothed.residual_maps(matrix)
-                own = [part[inside] for part in (*_estimates(unsmoothed, matrix), maps)]
+                own = [*_estimates(unsmoothed, matrix), maps]
+                own = own if inside.all() else [part[inside] for part in own]
                 for term, weights in group.terms.items():
                     shares = np.atleast_2d(weights)[:, group.participants.index(number)]
                     sums[group, term].add(shares, own[0], own[1], own[2], dof, run_dof)

@@ -70,7 +70,7 @@ class JointModel:
                         summary |= self._summary() | posteriors[term].summary()
                     test = partial(self._test, sums, group, term)
                     yield Estimate(group.contrast, "joint", effect, summary, term, test)
-                del posteriors  # before the next are made
+                del posteriors, effect  # before the next are made
 
     def _test(self, sums: Any, group: GroupContrast, term: str | None) -> RegionTest:
         study = self._study
@@ -134,17 +134,20 @@ def joint_posteriors(
 
     A large group's hyperparameters are nearly certain, and a change in them moves everybody's map
     alike. So one participant in each stretch of the list is solved at all their values, and shifts
-    for the whole stretch. The others are solved at the mode, with half the work.
+    for the whole stretch. The others are solved at the mode, starting from the mean of those
+    before them. What that loose solve leaves is as often too high as too low, and averages out.
     """
     theta = pooled_hyperparameters(study)
     values, total = hyperparameter_values(theta, settings), -(-settings.draws // 2)
     stretch = max(len(participants) // _FEWEST_VARIED, 1)
-    counts = _pairs_of_draws(weights, total, WIDTH)
+    # One lane is kept for the mean.
+    counts = [count - (count < total) for count in _pairs_of_draws(weights, total, WIDTH)]
     counts[::stretch] = _pairs_of_draws(weights, total, max(values.shape[1], WIDTH))[::stretch]
     shared = np.array([set(participants) <= set(study.having([name])) for name in study.fields])
     names = [name for name, kept in zip(study.fields, shared, strict=True) if kept]
     sums: list[Draws] = []
     domain, start = None, 0
+    solved, seen = np.zeros((len(study.fields), study.structure.size)), np.zeros(len(study.fields))
     for place, (number, count) in enumerate(zip(participants, counts, strict=True)):
         is_varied, shares = place % stretch == 0, weights[:, place]
         own_values = values if is_varied else theta.mean[:, None]
@@ -156,7 +159,9 @@ def joint_posteriors(
             present = np.flatnonzero(fit.present)
             own = [fit.fields[k] for k in present]
             rows = [study.fields.index(name) for name in own]
-            offsets = np.outer(np.log(study.rescaling(session, own)), [0, 1])
+            rescaling = study.rescaling(session, own)
+            offsets = np.outer(np.log(rescaling), [0, 1])
+            so_far = solved[rows] / (seen[rows].clip(1) * rescaling)[:, None]
             draws = draw(
                 domain,
                 fit.observations(present, robust=settings.uncertainty == "robust"),
@@ -164,7 +169,10 @@ def joint_posteriors(
                 own_values[rows] - offsets[:, None],
                 replace(settings, draws=2 * count),
                 few=count < total,
+                guess=None if is_varied else so_far,
             )
+            solved[rows] += rescaling[:, None] * draws.mean
+            seen[rows] += 1
             sums = sums or [_zeros(draws, len(names) + len(contrasts), total) for _ in shares]
             scale = study.session_scale(session, own)
             parts = [(target, name, 1.0) for target, name in enumerate(names)]

@@ -42,7 +42,7 @@ class ConjunctionPosterior:
 
     def least(self, sign: int) -> ContrastPosterior:
         """The posterior of the least, over the contrasts, of ``sign`` times the effect."""
-        least = np.full(self.parts[0].deviations.shape, np.inf, np.float32)
+        least = np.full((len(self.mask), self.parts[0].draws), np.inf, np.float32)
         for number, part in enumerate(self.parts):
             draws = np.roll(part.deviations, 0 if self.are_joint else number, axis=1)
             draws += np.nan_to_num(part.mean).astype(np.float32)[:, None]

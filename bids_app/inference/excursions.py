@@ -1,6 +1,6 @@
 """The posterior of one contrast, and the maps that are made from it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,12 @@ from numba import njit
 
 from bids_app.errors import UsageError
 from bids_app.settings import SIGNS, ActivationSettings, check_choice
+from bids_app.spatial.combination import Combination
 from bids_app.spatial.lanes import WIDTH
-from bids_app.threads import by_rows
+from bids_app.threads import in_parts
+
+_IN_CACHE = 2**17  # values of draws
+Case = tuple[float, int]  # a threshold and a sign
 
 
 class ContrastPosterior:
@@ -19,9 +23,16 @@ class ContrastPosterior:
     ``mask``.
     """
 
-    def __init__(self, mean: np.ndarray, deviations: np.ndarray, mask: np.ndarray) -> None:
-        self._mean, self.deviations, self.mask = mean, deviations, mask
+    def __init__(
+        self, mean: np.ndarray, deviations: np.ndarray | Combination, mask: np.ndarray
+    ) -> None:
+        self._mean, self._rows, self.mask = mean, deviations, mask
         self.draws = deviations.shape[1]
+        self._step = max(1, _IN_CACHE // self.draws)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return self._rows[:]
 
     @property
     def mean(self) -> np.ndarray:
@@ -37,7 +48,7 @@ class ContrastPosterior:
         For ``both``, one row for each direction.
         """
         signs = _signs(threshold, direction)
-        return self._masked(_rows(self._ppm(threshold, sign) for sign in signs))
+        return self._masked(_one_or_all(self._ppm([(threshold, sign) for sign in signs])))
 
     def excursion(
         self, threshold: float = 0.0, direction: str = "positive", within: np.ndarray | None = None
@@ -49,7 +60,7 @@ class ContrastPosterior:
         only those vertices are considered, and the others are 0.
         """
         signs = _signs(threshold, direction)
-        return self._masked(_rows(self._excursion(threshold, sign, within) for sign in signs))
+        return self._masked(_one_or_all([self._excursion(threshold, s, within) for s in signs]))
 
     def maps(
         self, settings: ActivationSettings, within: np.ndarray | None = None
@@ -60,7 +71,7 @@ class ContrastPosterior:
         maps = {
             "effect": self._mean[None],
             "variance": self._sd[None] ** 2,
-            "ppm": np.array([self._ppm(*case) for case in cases]),
+            "ppm": self._ppm(cases),
             "excursion": excursion,
             # A share of draws that equals the level must not be lost to rounding.
             "active": excursion >= 1 - settings.alpha / len(settings.signs) - 1e-12,
@@ -75,7 +86,7 @@ class ContrastPosterior:
         from the probes that found the hyperparameters; there are at least WIDTH - 1.
         """
         sample = np.flatnonzero(self.mask)[:: max(1, int(self.mask.sum()) // 500)]
-        above, below = np.split(self.deviations[sample] / self._sd[sample, None], 2, axis=1)
+        above, below = np.split(self._rows[sample] / self._sd[sample, None], 2, axis=1)
         shifts, squares = (above + below) / 2, (above**2 + below**2) / 2
         return {
             "Mean": float(np.median(shifts.std(axis=1)) / np.sqrt(WIDTH - 1)),
@@ -85,7 +96,10 @@ class ContrastPosterior:
 
     @cached_property
     def _sd(self) -> np.ndarray:
-        return by_rows(_root_mean_squares, self.deviations)
+        parts = in_parts(
+            lambda own: _root_mean_squares(self._rows[own]), len(self.mask), self._step
+        )
+        return np.concatenate(parts)
 
     def _masked(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.mask, values, np.nan)
@@ -93,17 +107,27 @@ class ContrastPosterior:
     def _margin(self, threshold: float, sign: int) -> np.ndarray:
         return (sign * self._mean - threshold).astype(np.float32)
 
-    def _ppm(self, threshold: float, sign: int) -> np.ndarray:
-        margin, draws = self._margin(threshold, sign), self.deviations
-        counts = by_rows(lambda own, rows: _count_each(own, np.float32(sign), rows), margin, draws)
-        return counts / self.draws
+    def _ppm(self, cases: Sequence[Case]) -> np.ndarray:
+        margins = [(self._margin(threshold, sign), np.float32(sign)) for threshold, sign in cases]
+
+        def count(part: slice) -> list[np.ndarray]:
+            rows = self._rows[part]
+            return [_count_each(margin[part], sign, rows) for margin, sign in margins]
+
+        return np.hstack(in_parts(count, len(self.mask), self._step)) / self.draws
 
     def _excursion(self, threshold: float, sign: int, within: np.ndarray | None) -> np.ndarray:
         margin = self._margin(threshold, sign)
         vertices = np.flatnonzero(self.mask if within is None else self.mask & within)
         # The z-score orders vertices as their probabilities do, without the draws' ties at 1.
         order = vertices[np.argsort(-margin[vertices] / self._sd[vertices], kind="stable")]
-        return _count_together(order, margin, np.float32(sign), self.deviations) / self.draws
+        counts, passing = np.zeros(len(margin)), np.ones(self.draws, np.int32)
+        for start in range(0, len(order), self._step):
+            own = order[start : start + self._step]
+            counts[own] = _count_together(margin[own], np.float32(sign), self._rows[own], passing)
+            if not passing.any():
+                break
+        return counts / self.draws
 
 
 class Mixture(ContrastPosterior):
@@ -111,7 +135,7 @@ class Mixture(ContrastPosterior):
 
     def __init__(self, parts: Sequence[ContrastPosterior]) -> None:
         mean = np.mean([part._mean for part in parts], axis=0)
-        super().__init__(mean, parts[0].deviations, parts[0].mask)
+        super().__init__(mean, parts[0]._rows, parts[0].mask)
         self._parts, self.draws = parts, sum(part.draws for part in parts)
 
     def monte_carlo_error(self, alpha: float) -> dict[str, float]:
@@ -125,8 +149,8 @@ class Mixture(ContrastPosterior):
         squares = [part._sd**2 + (part._mean - self._mean) ** 2 for part in self._parts]
         return np.sqrt(np.mean(squares, axis=0))
 
-    def _ppm(self, threshold: float, sign: int) -> np.ndarray:
-        return np.mean([part._ppm(threshold, sign) for part in self._parts], axis=0)
+    def _ppm(self, cases: Sequence[Case]) -> np.ndarray:
+        return np.mean([part._ppm(cases) for part in self._parts], axis=0)
 
     def _excursion(self, threshold: float, sign: int, within: np.ndarray | None) -> np.ndarray:
         return np.mean([part._excursion(threshold, sign, within) for part in self._parts], axis=0)
@@ -139,9 +163,8 @@ def _signs(threshold: float, direction: str) -> tuple[int, ...]:
     return SIGNS[direction]
 
 
-def _rows(maps: Iterable[np.ndarray]) -> np.ndarray:
-    first, *others = maps
-    return np.array([first, *others]) if others else first
+def _one_or_all(maps: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    return np.array(maps) if len(maps) > 1 else maps[0]
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -168,16 +191,14 @@ def _count_each(margin: np.ndarray, sign: np.float32, deviations: np.ndarray) ->
 
 @njit(cache=True, nogil=True)
 def _count_together(
-    order: np.ndarray, margin: np.ndarray, sign: np.float32, deviations: np.ndarray
+    margin: np.ndarray, sign: np.float32, deviations: np.ndarray, passing: np.ndarray
 ) -> np.ndarray:
-    """At each vertex, the draws that pass there and at every vertex before it in ``order``."""
-    counts, passing = np.zeros(len(margin), np.int64), np.ones(deviations.shape[1], np.int32)
-    for v in order:
+    """Clear the draws in ``passing`` that fail at each vertex in turn, and count those left."""
+    counts = np.empty(len(margin), np.int64)
+    for v in range(len(margin)):
         row, bar, count = deviations[v], -margin[v], np.int32(0)
         for j in range(len(row)):
             passing[j] &= np.int32(sign * row[j] > bar)
             count = np.int32(count + passing[j])
-        if count == 0:
-            break
         counts[v] = count
     return counts

@@ -325,12 +325,13 @@ def _scores(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each value's region within its field, and each region's mass or height."""
     keys = fields * structure.size + locations
-    order, (start, beside) = np.argsort(keys), structure.adjacency[locations].nonzero()
-    wanted = fields[start] * structure.size + beside
-    end = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    order = np.argsort(keys)
+    keys, (start, beside) = keys[order], structure.adjacency[locations[order]].nonzero()
+    wanted = fields[order][start] * structure.size + beside
+    end = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
     linked = keys[end] == wanted
     graph = sparse.csr_array(
-        (np.ones(linked.sum()), (start[linked], end[linked])), (len(keys),) * 2
+        (np.ones(linked.sum()), (order[start[linked]], order[end[linked]])), (len(keys),) * 2
     )
     regions = connected_components(graph, directed=False)[1]
     if by_height:

@@ -19,7 +19,7 @@ def find_peaks(structure: Structure, height: np.ndarray, inside: np.ndarray) -> 
     One is left out if a higher one that is kept lies within 8 mm, in a straight line.
     """
     pairs = structure.neighbours
-    one, other = pairs[inside[pairs].all(axis=1)].T
+    one, other = pairs[inside[pairs[:, 0]] & inside[pairs[:, 1]]].T
     is_peak = inside.copy()
     is_peak[one[height[one] < height[other]]] = False
     is_peak[other[height[other] < height[one]]] = False

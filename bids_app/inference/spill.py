@@ -31,12 +31,14 @@ def stronger_neighbours(
     members, parts = np.flatnonzero(active), connected_parts(subcortex, active)
     peaks = np.full(parts.max(initial=-1) + 1, -np.inf)
     np.maximum.at(peaks, parts, height[members])
-    to_beat = STRONGER * peaks
+    to_beat, voxels = STRONGER * peaks, KDTree(subcortex.points[members])
     for name, (points, heights) in cortex.items():
         strong = np.flatnonzero(heights >= to_beat.min(initial=np.inf))
-        near = KDTree(points[strong]).query_ball_point(subcortex.points[members], REACH_MM)
+        near = voxels.sparse_distance_matrix(
+            KDTree(points[strong]), REACH_MM, output_type="ndarray"
+        )
         beside = np.full(len(peaks), -np.inf)
-        np.maximum.at(beside, parts, [heights[strong[own]].max(initial=-np.inf) for own in near])
+        np.maximum.at(beside, parts[near["i"]], heights[strong[near["j"]]])
         found[members[(beside >= to_beat)[parts]]] = name
         to_beat = np.maximum(to_beat, beside)
     return found

@@ -26,6 +26,7 @@ class Unsmoothed:
     ) -> None:
         self._fit, self._structure, self._seed, self._fwhm = runs, structure, seed, fwhm
         self._noises: dict[tuple[float, ...], Noise] = {}
+        self._last_maps: tuple[tuple[float, ...], np.ndarray] | None = None  # with their shares
 
     @classmethod
     def of(cls, fit: SpatialFit, fwhm: float | None = None) -> "Unsmoothed":
@@ -74,10 +75,12 @@ class Unsmoothed:
 
     def residual_maps(self, matrix: np.ndarray) -> tuple[np.ndarray, float]:
         """N x J maps, whose rows have length 1, of the contrast's noise; and their dof."""
-        shares, runs = self._shares(matrix), self._fit.runs
-        parts = [(share, run) for share, run in zip(shares, runs, strict=True) if share]
-        maps = np.hstack([share**0.5 * run.noise_maps[self._fit.mask] for share, run in parts])
-        return maps, 1 / sum(share**2 / run.noise_dof for share, run in parts)
+        shares, mask = self._shares(matrix), self._fit.mask
+        parts = [(share, run) for share, run in zip(shares, self._fit.runs, strict=True) if share]
+        if self._last_maps is None or self._last_maps[0] != shares:
+            maps = [share**0.5 * run.noise_maps.compress(mask, axis=0) for share, run in parts]
+            self._last_maps = shares, np.hstack(maps)
+        return self._last_maps[1], 1 / sum(share**2 / run.noise_dof for share, run in parts)
 
     def _shares(self, matrix: np.ndarray) -> tuple[float, ...]:
         """Each run's part of the variance. Rounding lets contrasts share their null fields."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from markupsafe import Markup
 from nibabel.orientations import io_orientation
 
@@ -51,7 +52,7 @@ def _places(points: np.ndarray) -> str:
 
 def _names(names: Sequence[str]) -> Shape:
     """What each location is called: the distinct names, and the number of each one's."""
-    distinct, numbers = np.unique(names, return_inverse=True)
+    numbers, distinct = pd.factorize(np.array(names, object), sort=True)
     return {"names": distinct.tolist(), "named": _packed(numbers, "<u2") if any(distinct) else ""}
 
 

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numba import njit
 from scipy.linalg import hadamard
 
 from bids_app.settings import ModelSettings
 from bids_app.spatial.adaptive import LocalScales
+from bids_app.spatial.combination import Combination
 from bids_app.spatial.hyperprior import Gaussian
 from bids_app.spatial.kernels import gather, mix, roots, scatter, weigh
 from bids_app.spatial.lanes import WIDTH, empty_block
 from bids_app.spatial.observations import Observation, generator, total, white_noise
 from bids_app.spatial.preconditioner import Preconditioner
-from bids_app.spatial.prior import Domain, Prior
+from bids_app.spatial.prior import Domain, Prior, apply_exactly
 from bids_app.spatial.solver import Solver, posterior_precision
 from bids_app.threads import each, in_parts
 
@@ -46,12 +46,10 @@ class Draws:
     iterations: int  # the most that one solve took
     tolerance: float = TOLERANCE
 
-    def combine(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def combine(self, weights: np.ndarray) -> tuple[np.ndarray, Combination]:
         """A weighted sum of the fields: its mean (V), and its draws less the mean (V x draws)."""
         used = np.flatnonzero(weights)
-        deviations = np.empty((self.mean.shape[1], 2 * self.pairs), np.float32)
-        sums = used, weights[used].astype(np.float32), self.shifts, self.spreads
-        in_parts(lambda part: _combine(*sums, part.start, deviations[part]), len(deviations))
+        deviations = Combination(weights, self.shifts, self.spreads, self.pairs)
         return weights[used] @ self.mean[used], deviations
 
     def summary(self) -> dict[str, float]:
@@ -60,36 +58,6 @@ class Draws:
             "SolverIterations": self.iterations,
             "SolverTolerance": self.tolerance,
         }
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _combine(
-    used: np.ndarray,
-    weights: np.ndarray,
-    shifts: np.ndarray,
-    spreads: np.ndarray,
-    start: int,
-    out: np.ndarray,
-) -> None:
-    values, pairs = shifts.shape[2], out.shape[1] // 2
-    shift, spread = np.empty(pairs, np.float32), np.empty(pairs, np.float32)
-    for v in range(len(out)):
-        shift[:values], spread[:] = 0, 0
-        for n in range(len(used)):
-            weight, moved, own = weights[n], shifts[used[n], start + v], spreads[used[n], start + v]
-            for j in range(values):
-                shift[j] += weight * moved[j]
-            for j in range(pairs):
-                spread[j] += weight * own[j]
-        filled = values
-        while filled < pairs:
-            copy = shift[filled : 2 * filled]
-            for j in range(len(copy)):
-                copy[j] = shift[j]
-            filled *= 2
-        above, below = out[v, :pairs], out[v, pairs:]
-        for j in range(pairs):
-            above[j], below[j] = shift[j] + spread[j], shift[j] - spread[j]
 
 
 def hyperparameter_values(posterior: Gaussian, settings: ModelSettings) -> np.ndarray:
@@ -119,11 +87,13 @@ def draw(
     scales: LocalScales | None = None,
     *,
     few: bool = False,
+    guess: np.ndarray | None = None,
 ) -> Draws:
     """Draw with the hyperparameters at ``values``, which lie around ``mode``.
 
     With ``scales`` the prior is the adaptive one. ``few`` says that the draws are too few to repay
-    whole Cholesky factors.
+    whole Cholesky factors. With a ``guess`` of the mean (K x V), for one value and the stationary
+    prior, only the mean's difference from that is solved for: as one more draw, and as loosely.
     """
     if scales is not None:
         mode, values = mode + scales.theta_change, values + scales.theta_change[:, None]
@@ -132,7 +102,15 @@ def draw(
     size, fields = data.score.shape
     parts = [values[:, n : n + WIDTH] for n in range(0, values.shape[1], WIDTH)]
     systems = _Systems(domain, data, mode, parts, scales, few)
-    mean, shifts = systems.mean(), np.zeros((fields, size, 1), np.float32)
+    noises = _noises(domain, runs, parts, settings.seed, scales)
+    shifts = np.zeros((fields, size, 1), np.float32)
+    if guess is not None:
+        fitted = apply_exactly(domain, mode, guess) + np.einsum("vjk,kv->jv", data.precision, guess)
+        sides = partial(_with_lane, noises, pairs, data.score.T - fitted)
+        solved = systems.solve(sides, pairs // WIDTH + 1)
+        mean = guess + solved[..., pairs]
+        return Draws(mean, shifts, solved, pairs, systems.iterations, systems.tolerance)
+    mean = systems.mean()
     if values.shape[1] > 1:
         pulls = partial(_pull, domain, mode, parts, mean)
         shifts = np.ascontiguousarray(systems.solve(pulls, len(parts))[..., :pairs])
@@ -140,7 +118,7 @@ def draw(
     moved = shifts @ uses / pairs
     shifts -= moved[..., None]
 
-    spreads = systems.solve(_noises(domain, runs, parts, settings.seed, scales), -(-pairs // WIDTH))
+    spreads = systems.solve(noises, -(-pairs // WIDTH))
     mean = mean * systems.gains + moved
     return Draws(mean, shifts, spreads, pairs, systems.iterations, systems.tolerance)
 
@@ -244,6 +222,13 @@ def _noises(
             mix(root, x, out, True)
 
     return fill
+
+
+def _with_lane(sides: _Sides, lane: int, values: np.ndarray, number: int, out: np.ndarray) -> None:
+    """The same right-hand sides, but for one lane, which is counted through all the blocks."""
+    sides(number, out)
+    if number == lane // WIDTH:
+        out[..., lane % WIDTH] = values
 
 
 def _pull(

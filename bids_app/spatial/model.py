@@ -56,10 +56,10 @@ class Runs:
 
     def observations(self, fields: np.ndarray, *, robust: bool = False) -> list[Observation]:
         """The runs' evidence within the mask, on the fields with these numbers."""
-        inside = self.mask[:, None]
+        inside, entries = self.mask[:, None], fields[:, None] * len(self.fields) + fields
         return [
             Observation(
-                run.precision.take(fields, axis=1).take(fields, axis=2) * inside[..., None],
+                run.precision.reshape(len(inside), -1).take(entries, axis=1) * inside[..., None],
                 run.score[:, fields] * inside,
                 stream,
                 residual_noise(run.noise_maps, run.noise_dof) if robust else white_noise,

@@ -14,7 +14,7 @@ from bids_app.geometry.structure import Structure
 from bids_app.spatial.cholesky import Factoriser
 from bids_app.spatial.incomplete import FirstOrder, banded_order
 from bids_app.spatial.kernels import products
-from bids_app.spatial.lanes import WIDTH, empty_block
+from bids_app.spatial.lanes import WIDTH
 from bids_app.spatial.stencil import Stencil, Update, helmholtz
 from bids_app.threads import each
 
@@ -122,7 +122,7 @@ class Prior:
         """out = Q x."""
 
         def apply_to(k: int) -> None:
-            between, own = empty_block(self.domain.size), update and update.of(k)
+            between, own = self._stencil.ring(), update and update.of(k)
             helmholtz(self._stencil, self.kappa2[k], self.tau[k] ** 2, x[k], between, out[k], own)
 
         each(apply_to, range(len(x)), self.domain.size)

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from bids_app.spatial.lanes import SOON, load, prefetch, splat, store
+from bids_app.spatial.lanes import SOON, empty_block, load, prefetch, splat, store
 
 _USUAL = 6  # neighbours, of a vertex and of a voxel
 
@@ -41,6 +41,10 @@ class Stencil(NamedTuple):
             int(np.abs(rows - links.indices).max(initial=0)),
         )
 
+    def ring(self) -> np.ndarray:
+        """Room for the rows within a band of any one. Their number is a power of two."""
+        return empty_block(1 << (2 * self.band).bit_length())
+
 
 class Update(NamedTuple):
     """The step of conjugate gradients that comes before a product with their direction p.
@@ -66,7 +70,7 @@ def helmholtz(
     out: np.ndarray,
     update: Update | None,
 ) -> None:
-    """out = gain K x or, given room ``between``, gain K C⁻¹ K x. Any ``update`` is made first.
+    """out = gain K x or, given a ring ``between``, gain K C⁻¹ K x. Any ``update`` is made first.
 
     Each stage runs a band behind the one before, and so finds its input in the cache. G acts on
     differences, which loses no digits on smooth x.
@@ -74,14 +78,17 @@ def helmholtz(
     columns, values, more_starts, more_columns, more_values, mass, band = stencil
     size, shift, factor = len(mass), load(kappa2, 0), load(gain, 0)
 
-    def row(source: np.ndarray, v: int) -> Any:
-        own = load(source, v)
+    every = np.uint64(0xFFFFFFFF)
+    ring = every if between is None else np.uint64(len(between) - 1)
+
+    def row(source: np.ndarray, v: int, bits: np.uint64) -> Any:
+        own = load(source, np.uint64(v) & bits)
         total = shift * own
         for place in range(_USUAL):
             n = np.uint64(_USUAL * v + place)
-            total = total + splat(values[n]) * (load(source, columns[n]) - own)
+            total = total + splat(values[n]) * (load(source, columns[n] & bits) - own)
         for m in range(more_starts[np.uint64(v)], more_starts[np.uint64(v + 1)]):
-            total = total + splat(more_values[m]) * (load(source, more_columns[m]) - own)
+            total = total + splat(more_values[m]) * (load(source, more_columns[m] & bits) - own)
         return total
 
     for v in range(-band, size + band):
@@ -94,7 +101,7 @@ def helmholtz(
             store(update.solution, ahead, load(update.length, 0) * old + solution)
             store(x, ahead, load(update.ratio, 0) * old + load(out, ahead))
         if between is not None and 0 <= v < size:
-            store(between, v, row(x, v))
+            store(between, np.uint64(v) & ring, row(x, v, every))
         if 0 <= behind < size:
-            result = row(x, behind) if between is None else row(between, behind)
+            result = row(x, behind, every) if between is None else row(between, behind, ring)
             store(out, behind, factor * splat(mass[np.uint64(behind)]) * result)

@@ -27,7 +27,7 @@ def fit_gb(vertices: int, fields: int) -> float:
 
 
 def draws_gb(vertices: int, fields: int, draws: int) -> float:
-    """The fields' draws, and the copies that one contrast's excursion sets take."""
+    """The fields' draws, and the copies that a conjunction takes."""
     return fit_gb(vertices, fields) + _FLOAT_GB * vertices * draws * (0.6 * fields + 2)
 
 

@@ -15,9 +15,11 @@ from nipype.pipeline.engine import Node
 
 from bids_app.errors import TemporaryError
 from bids_app.threads import using
+from bids_app.workflows.execution.heap import keep_freed_memory, return_freed_memory
 from bids_app.workflows.failures import WORKER_DIED, Outcome, attempt
 
-_GRACE_SECONDS = 1
+_GRACE_SECONDS, _IDLE_SECONDS = 1, 0.1
+_ALIKE = 0.9  # the ratio of two steps' memory, from which the second keeps what the first freed
 _STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Forked workers share the main process's imports. Only Linux's system libraries allow that.
 _PROCESSES: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -47,8 +49,18 @@ def _serve(connection: Connection, parent: int, threads: Any) -> None:
     logging.getLogger().handlers = [logging.NullHandler()]  # the main process shows the steps' logs
     logging.getLogger("bids_app").setLevel(logging.DEBUG)
     with suppress(EOFError, OSError), using(lambda: threads.value):
+        keep_freed_memory()
+        most_gb = 0.0
         while True:
-            connection.send(attempt(connection.recv().execute))
+            # The memory that was granted for the last step may go to another worker.
+            if not connection.poll(_IDLE_SECONDS):
+                return_freed_memory()
+            step, granted_gb = connection.recv()
+            if granted_gb < _ALIKE * most_gb:
+                return_freed_memory()
+                most_gb = 0.0
+            most_gb = max(most_gb, granted_gb)
+            connection.send(attempt(step.execute))
 
 
 class Workers:
@@ -74,7 +86,7 @@ class Workers:
         pipe = next((pipe for pipe in alive if pipe not in self._busy), None) or self._new_worker()
         self._busy[pipe] = node
         with suppress(OSError):  # a worker that has just died is found by wait
-            pipe.send(node.interface)
+            pipe.send((node.interface, node.mem_gb))
 
     def _new_worker(self) -> Connection:
         ours, theirs = _PROCESSES.Pipe()

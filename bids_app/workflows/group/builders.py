@@ -120,7 +120,8 @@ def init_group_structure_wf(plan: GroupPlan, structure: str) -> Workflow:
             **atlas_port(plan.atlas, structure),
             **shared,
         )
-        maps.append((add(step, model), "maps_file"))
+        workflow.connect(mean, "study_file", node := add(step, model), "study_file")
+        maps.append((node, "maps_file"))
 
     criteria = Criteria(
         plan.contrasts.typed, request.model, request.activation, len(record.structures), plan.mask

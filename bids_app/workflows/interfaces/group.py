@@ -10,6 +10,7 @@ from nipype.interfaces.io import add_traits
 from bids_app.derivatives.group.compatibility import check_stored, unchanged_members
 from bids_app.derivatives.group.mean_structure import mean_structure
 from bids_app.derivatives.group.rows import Row, classical_participants_of, participants_of
+from bids_app.derivatives.group.studies import load_study, save_study
 from bids_app.derivatives.record import GroupRecord
 from bids_app.derivatives.surfaces import read_geometry
 from bids_app.design.group_designs import GroupDesign
@@ -84,6 +85,7 @@ class RowsInputSpec(StepInputSpec):
 
 class _GroupStructureOutputSpec(StepOutputSpec):
     structure_file = file_port("the participants' mean shape, mask and AR coefficients")
+    study_file = file_port("what their fits share")
 
 
 class GroupStructure(Step):
@@ -96,10 +98,12 @@ class GroupStructure(Step):
     def compute(self, folder: Path) -> dict[str, Any]:
         study = gather_study(participants_of(self.inputs.rows, self.inputs.fit_files))
         write_arrays(folder / "structure.npz", mean_structure(study, self.inputs.structure_files))
-        return {"structure_file": folder / "structure.npz"}
+        save_study(folder / "study.npz", study)
+        return {"structure_file": folder / "structure.npz", "study_file": folder / "study.npz"}
 
 
 class _GroupModelInputSpec(RowsInputSpec, EstimatesInputSpec):
+    study_file = file_port("from GroupStructure")
     design = traits.Instance(GroupDesign, mandatory=True)
     settings = traits.Instance(ModelSettings, mandatory=True)
 
@@ -115,7 +119,7 @@ class _GroupModel(Step):
 
     def _estimates(self) -> Iterator[Estimate]:
         given = self.inputs
-        study = gather_study(participants_of(given.rows, given.fit_files))
+        study = load_study(Path(given.study_file), participants_of(given.rows, given.fit_files))
         for part, contrasts in self._regressions():
             own, terms = study.subgroup(list(part.matrix.index)), part.terms | part.f_terms
             yield from fit_group_model(

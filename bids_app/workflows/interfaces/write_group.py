@@ -15,7 +15,7 @@ from bids_app.derivatives.outputs import load_outputs
 from bids_app.derivatives.publish import publishing
 from bids_app.derivatives.results import Result, read_result
 from bids_app.derivatives.statmaps import MapWriter
-from bids_app.derivatives.workbench import add_spec
+from bids_app.derivatives.workbench import add_spec, surface_files
 from bids_app.formats.arrays import read_arrays
 from bids_app.glm.contrasts import Contrast
 from bids_app.workflows.interfaces.base import Step, files_port
@@ -65,7 +65,7 @@ class WriteGroup(Step):
             if earlier := standing_result(output_dir, record):
                 keep_other_maps(earlier.record, record, files)
             add_quality(files, record, members)
-            add_spec(files, record, structures)
+            add_spec(files, record, surface_files(structures))
             files.add_record(record)
             unchanged_members(self.inputs.record, self.inputs.record_files, bids_dir)
         return result_ports(Result(output_dir / record.names.folder / record.names.record, record))

@@ -27,8 +27,9 @@ from bids_app.derivatives.results import Result, read_result
 from bids_app.derivatives.statmaps import MapWriter
 from bids_app.derivatives.store import load_fit
 from bids_app.derivatives.surfaces import read_geometry
-from bids_app.derivatives.workbench import add_spec
+from bids_app.derivatives.workbench import add_spec, surface_files
 from bids_app.formats.arrays import read_arrays
+from bids_app.threads import meanwhile
 from bids_app.wording import structure_name
 from bids_app.workflows.interfaces.base import (
     Step,
@@ -91,22 +92,25 @@ class WriteParticipant(Step):
         plan.check_sources()
         _drop_unfitted(plan, record, fits)
         record.warnings = unique([*record.warnings, *self.warnings()])
-        record.fingerprints.contents = plan.contents()
+        shown: dict[str, str] = {}
+        for target, path in zip(plan.targets, self.inputs.structure_files, strict=True):
+            if target.structure in record.structures:
+                shown.setdefault(target.structure, path)  # its own mesh comes first
+        digested = meanwhile(lambda: (plan.contents(), surface_files(shown)))
         describe_dataset(output_dir, plan.request.bids_dir)
         with publishing(output_dir, record.names) as files:
             add_design(files, record, Path(self.inputs.design_file), plan.series.fingerprint)
             if plan.alignment_file:
                 add_alignment(files, record, Path(self.inputs.alignment_file))
-            shown: dict[str, str] = {}
             for target, path in zip(plan.targets, self.inputs.structure_files, strict=True):
                 if target.structure in record.structures:
                     _add_target(files, plan, record, target, path, fits)
-                    shown.setdefault(target.structure, path)  # its own mesh comes first
             maps_files = [Path(name) for name in self.inputs.maps_files if not noted_error(name)]
             outputs = load_outputs(maps_files, record.structures)
             writer = MapWriter(files, record, plan.axis_file, shown, plan.analysis)
             record.maps = writer.add_sets(plan.maps.contrasts, outputs)
-            add_spec(files, record, shown)
+            record.fingerprints.contents, surfaces = digested()
+            add_spec(files, record, surfaces)
             files.add_record(record)
             plan.check_sources()
             mark_groups(output_dir, record)
