@@ -3,6 +3,7 @@
 A message names the file, the cause and the remedy.
 """
 
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -73,6 +74,14 @@ class TemporaryError(SurfbayesError):
 
 class ConvergenceError(SurfbayesError):
     """An iteration did not reach its tolerance, so there is no result."""
+
+
+def shown_exit_code(error: SurfbayesError | KeyboardInterrupt) -> int:
+    """Print why a command ends, and return the code to end it with."""
+    if isinstance(error, KeyboardInterrupt):
+        error = TemporaryError("Stopped by Ctrl-C.")
+    print(f"Error: {error}", file=sys.stderr)
+    return error.exit_code
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -1,7 +1,6 @@
 """The ``surfbayes-demo`` command: simulate a small study, and run both levels on it."""
 
 import json
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +10,7 @@ from bids_app.cli.environment import job_environment
 from bids_app.cli.parser import Parser
 from bids_app.cli.values import absolute_path
 from bids_app.derivatives.dataset import DEMO_NAME
-from bids_app.errors import OutputError, SurfbayesError, TemporaryError, UsageError
+from bids_app.errors import OutputError, SurfbayesError, UsageError, shown_exit_code
 
 PARTICIPANTS = 5
 _CIFTI_SERIES = "derivatives/simulation/sub-01/func/*.dtseries.nii"
@@ -47,12 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parser.parse_args(argv)
         folder, output_dir = args.dir, args.dir / "derivatives" / "surfbayes"
         _simulate(folder, output_dir, args.two_groups)
-    except SurfbayesError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        return error.exit_code
-    except KeyboardInterrupt:
-        print("Error: Stopped by Ctrl-C.", file=sys.stderr)
-        return TemporaryError.exit_code
+    except (SurfbayesError, KeyboardInterrupt) as error:
+        return shown_exit_code(error)
     if args.simulate_only:
         return 0
     options = [*_OPTIONS, *(_WHOLE_BRAIN_OPTIONS if args.two_groups else ())]

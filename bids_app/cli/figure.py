@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from bids_app.cli.environment import job_environment
 from bids_app.cli.parser import Parser, absolute_path
-from bids_app.errors import SurfbayesError, TemporaryError, UsageError
+from bids_app.errors import SurfbayesError, UsageError, shown_exit_code
 from bids_app.wording import listed
 
 _FORMATS = (".png", ".pdf", ".svg")
@@ -72,12 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(argv)
         with job_environment(args.out.parent, leave_nothing=True):
             _draw(args)
-    except SurfbayesError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        return error.exit_code
-    except KeyboardInterrupt:
-        print("Error: Stopped by Ctrl-C.", file=sys.stderr)
-        return TemporaryError.exit_code
+    except (SurfbayesError, KeyboardInterrupt) as error:
+        return shown_exit_code(error)
     return 0
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn
 from bids_app.cli.arguments import make_execution, make_request
 from bids_app.cli.environment import check_platform, job_environment
 from bids_app.cli.parser import build_parser
-from bids_app.errors import SurfbayesError, TemporaryError
+from bids_app.errors import SurfbayesError, TemporaryError, shown_exit_code
 from bids_app.version import __version__
 from bids_app.workflows.failures import Failure, as_user_error
 from bids_app.workflows.request import Execution, Request
@@ -36,8 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         request = make_request(args, shlex.join(["surfbayes", *argv]))
         execution = make_execution(args)
     except SurfbayesError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        return error.exit_code
+        return shown_exit_code(error)
 
     from bids_app.cli.console import Terminal
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bids_app.errors import DataError, MissingInputError, UsageError, suggestion
 from bids_app.formats.spelling import check_spelling
 from bids_app.formats.tables import Table, fold, read_table
-from bids_app.inputs.discovery.scans import lines_of, one_line_each
+from bids_app.inputs.discovery.scans import lines_of, one_line_each, session_tables
 
 PARTICIPANT, SESSION = "participant_id", "session"
 _SESSION_ID = "session_id"
@@ -169,15 +169,9 @@ def _session_sources(bids_dir: Path, visits: Sequence[tuple[str, str]]) -> Itera
     sessions: dict[str, list[str]] = {}
     for who, session in visits:
         sessions.setdefault(who, []).append(session)
-    shared = read_table(top) if (top := bids_dir / "sessions.tsv").is_file() else None
-    lines = lines_of(shared, PARTICIPANT, [f"sub-{who}" for who in sessions]) if shared else {}
-    for who, own in sessions.items():
-        path = bids_dir / f"sub-{who}" / f"sub-{who}_sessions.tsv"
-        if path.is_file():
-            table = read_table(path)
-        elif shared:
-            table = shared.take(lines.get(f"sub-{who}", []))
-        else:
+    tables = session_tables(bids_dir, list(sessions))
+    for (who, own), (path, table) in zip(sessions.items(), tables, strict=True):
+        if table is None:
             table = _table(path, {_SESSION_ID: ()}, 0)
         found = lines_of(table, _SESSION_ID, [f"ses-{label}" for label in own])
         yield Source(one_line_each(table, found), [f"sub-{who}_{name}" for name in found])

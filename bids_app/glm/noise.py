@@ -81,11 +81,10 @@ def _unbiased(products: np.ndarray, bias: np.ndarray) -> np.ndarray:
     """
     lags = products.shape[1]
     undo = np.linalg.pinv(bias[:, :lags]).T
-    covariance = products @ undo
+    covariance = uncorrected = products @ undo
     for _ in range(_TAIL_ROUNDS):
         ar, correlation = yule_walker(covariance)
-        tail = _extend(ar, correlation, bias.shape[1])[:, lags:] @ bias[:, lags:].T @ undo
-        uncorrected = products @ undo
+        tail = _extend(ar, correlation, bias.shape[1])[:, lags:] @ (bias[:, lags:].T @ undo)
         # Of uncorrected = covariance + variance * tail, lag 0 gives the variance.
         variance = uncorrected[:, :1] / np.maximum(1 + tail[:, :1], 0.5)
         covariance = uncorrected - variance * tail
@@ -119,8 +118,8 @@ def yule_walker(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # SciPy's solve_toeplitz gives the same where that is stationary, but takes one location at a
     # time: 1.6 s against 0.006 s for 30,000 at order 6.
     count, order = covariance.shape[0], covariance.shape[1] - 1
-    correlation = covariance / np.maximum(covariance[:, :1], 1e-30)
-    ar, error = np.zeros((count, order)), np.ones(count)
+    correlation = np.divide(covariance, np.maximum(covariance[:, :1], 1e-30), order="F")
+    ar, error = np.zeros((count, order), order="F"), np.ones(count)
     for n in range(order):
         predicted = np.einsum("vi,vi->v", ar[:, :n], correlation[:, n:0:-1])
         partial = ((correlation[:, n + 1] - predicted) / error).clip(-_MOST_PARTIAL, _MOST_PARTIAL)

@@ -1,5 +1,8 @@
 """The reports of whole runs, as Chromium shows them."""
 
+from urllib.parse import unquote
+from xml.etree import ElementTree
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +36,20 @@ def test_a_report_opens_whole_with_no_error_and_no_request(chromium, request, ou
     assert not chromium.find_elements("css selector", ".failed")
     assert complaints(chromium, path) == []
     assert path.stat().st_size < 15e6
+
+
+def test_every_chart_can_be_saved_with_its_caption_lines_and_legend(chromium, demo_output):
+    open_page(chromium, demo_output / "sub-01.html")
+    files = chromium.execute_script("""
+        addEventListener("click", (event) => event.preventDefault());
+        return [...document.querySelectorAll("a[download]")].map((a) => (a.click(), a.href));
+    """)
+    saved = [ElementTree.fromstring(unquote(own.partition(",")[2])) for own in files]
+    charts = chromium.find_elements("css selector", "svg.chart")
+    assert sum(len(own.findall("{*}svg")) for own in saved) == len(charts)
+    responses = next(own for own in saved if "strongest region" in "".join(own.itertext()))
+    assert {"left hand", "observed", "fitted"} <= set(responses.itertext())
+    assert len({line.get("stroke") for line in responses.iterfind(".//{*}polyline")}) == 2
 
 
 def test_the_group_methods_describe_both_levels(demo_output):

@@ -1,7 +1,7 @@
 """What a dataset says of each run: its entities, and its rows of sessions.tsv and scans.tsv."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bids_app.errors import DataError
@@ -55,15 +55,22 @@ def _if_present(path: Path) -> Table | None:
     return read_table(path) if path.exists() or path.is_symlink() else None
 
 
+def session_tables(root: Path, participants: Sequence[str]) -> Iterator[tuple[Path, Table | None]]:
+    """Where each participant's sessions.tsv would be, and it or their lines of the dataset's."""
+    names, shared, lines = [f"sub-{label}" for label in participants], None, {}
+    for name in names:
+        table = _if_present(path := root / name / f"{name}_sessions.tsv")
+        if table is None and shared is None and (shared := _if_present(root / "sessions.tsv")):
+            lines = lines_of(shared, "participant_id", names)
+        yield path, shared.take(lines.get(name, [])) if table is None and shared else table
+
+
 def session_row(root: Path, participant: str, session: str) -> Table | None:
     """A session's row of the participant's sessions.tsv, or else of one for the whole dataset.
 
     The labels have no prefix. Gives None if there is no such table or row.
     """
-    name = f"sub-{participant}"
-    table = _if_present(root / name / f"{name}_sessions.tsv")
-    if table is None and (shared := _if_present(root / "sessions.tsv")):
-        table = shared.take(lines_of(shared, "participant_id", [name]).get(name, []))
+    ((_, table),) = session_tables(root, [participant])
     if table and (rows := lines_of(table, "session_id", [f"ses-{session}"])):
         return one_line_each(table, rows)
     return None

@@ -112,6 +112,6 @@ class MapArguments:
     per_run: bool  # and each run alone
     atlas: dict[str, Path]  # by structure
     atlas_states: tuple[str, ...]
-    parcels: bool  # whether the atlas is the user's, and gets a table
+    parcels: bool  # whether --atlas was given, which adds tables even if it names the default
     nifti: bool
     description: dict[str, Any]  # of the design, for the sidecars
