@@ -32,3 +32,9 @@ def test_the_maps_do_not_depend_on_the_number_of_threads(monkeypatch):
         results.append([effect.mean, effect.sd, effect.ppm(), effect.excursion(), effect.fwer()])
     assert any(thread.name.startswith("surfbayes") for thread in threading.enumerate())
     np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_work_for_meanwhile_takes_another_thread_only_if_one_is_granted(count):
+    with threads.using(lambda: count):
+        assert (threads.meanwhile(threading.get_ident)() != threading.get_ident()) == (count > 1)

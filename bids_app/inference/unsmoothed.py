@@ -42,7 +42,7 @@ class Unsmoothed:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        return by_rows(lambda *own: inverses(sum(own, np.float64(0))), *self._precisions)
+        return by_rows(lambda *own: inverses(sum(own, np.zeros(1))), *self._precisions)
 
     @cached_property
     def _estimates(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from bids_app.errors import UsageError
 from bids_app.inference.excursions import ContrastPosterior, Mixture
 from bids_app.settings import ActivationSettings
+from bids_app.spatial.combination import Combination
 
 seeds, thresholds = st.integers(0, 10_000), st.floats(0, 2)
 
@@ -67,3 +68,18 @@ def test_the_monte_carlo_error_of_the_variance_is_that_of_gaussian_pairs():
 def test_a_wrong_threshold_or_direction_is_refused(arguments):
     with pytest.raises(UsageError):
         random_effect(0).excursion(*arguments)
+
+
+def test_draws_that_are_made_a_few_rows_at_a_time_give_the_maps_of_all_at_once():
+    random, weights = np.random.default_rng(0), np.array([1, 0, -0.5])
+    shifts, spreads = (random.standard_normal((3, 700, n), np.float32) for n in (16, 512))
+    mean, mask = random.normal(7, 1, 700), random.random(700) > 0.1
+    effect = ContrastPosterior(mean, Combination(weights, shifts, spreads, 500), mask)
+    shift = np.tensordot(weights, shifts, 1)[:, np.arange(500) % 16]
+    spread = np.tensordot(weights, spreads, 1)[:, :500]
+    draws = mean[:, None] + np.hstack([shift + spread, shift - spread])
+    np.testing.assert_allclose(effect.ppm(5)[mask], np.mean(draws > 5, axis=1)[mask], atol=0.0011)
+    order = np.flatnonzero(mask)[np.argsort(((2 - mean) / effect.sd)[mask])]
+    together = np.logical_and.accumulate(draws[order] > 2).mean(axis=1)
+    assert together[300] > 0  # well past the first rows
+    np.testing.assert_allclose(effect.excursion(2)[order], together, atol=0.0011)

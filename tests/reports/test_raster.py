@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import binary_dilation
 from scipy.spatial import ConvexHull, Delaunay
 
 from bids_app.geometry.mesh import Mesh
@@ -59,3 +60,12 @@ def test_vertices_without_a_value_do_not_drag_their_neighbours_toward_zero():
     )
     assert np.isnan(sampled).mean() == pytest.approx(0.5, abs=0.05)
     np.testing.assert_allclose(sampled[~np.isnan(sampled)], 5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("size", "thickness"), [(60, 1), (900, 2)])
+def test_an_outline_is_the_dilation_of_its_set(size, thickness):
+    mesh = ball()
+    view, members = rasterise(mesh, FROM_ABOVE, size, size), mesh.vertices[:, 0] > 0.3
+    inside = spread_out(view, members) >= 0.5
+    expected = binary_dilation(inside, np.ones((3, 3)), thickness) & ~inside
+    np.testing.assert_array_equal(view.edge(members), expected)
