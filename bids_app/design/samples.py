@@ -88,5 +88,8 @@ def usable(bold: np.ndarray, run: RunDesign, scale: bool) -> np.ndarray:
 
 def in_units(bold: np.ndarray, keep: np.ndarray, scale: bool) -> np.ndarray:
     """In percent of the mean if ``scale``, and zero in the volumes that are left out."""
-    bold = np.where(keep[:, None], bold.astype(np.float64), 0)
-    return 100 * bold / bold[keep].mean(axis=0) if scale else bold
+    bold = bold.astype(np.float64, order="C")
+    bold[~keep] = 0
+    if scale:
+        bold *= 100 * keep.sum() / bold.sum(axis=0)
+    return bold

@@ -112,13 +112,14 @@ def _fits(run: TimedRun) -> np.ndarray:
     """2 x shifts x N: the explained share of the whitened series, and the largest effect."""
     unshifted = run.fields(0)
     noise = run.residuals - unshifted @ (np.linalg.pinv(unshifted) @ run.residuals)
-    squares = np.maximum(np.sum(noise**2, axis=0), 1e-300)
-    ar = float(np.clip(np.mean(np.sum(noise[1:] * noise[:-1], axis=0) / squares), 0, 0.9))
+    squares = np.maximum(np.einsum("tv,tv->v", noise, noise), 1e-300)
+    ar = float(np.clip(np.mean(np.einsum("tv,tv->v", noise[1:], noise[:-1]) / squares), 0, 0.9))
     pairs = run.regressors.keep[1:] & run.regressors.keep[:-1]
 
     def whitened(values: np.ndarray) -> np.ndarray:
         values = (values[1:] - ar * values[:-1])[pairs]
-        return (values / np.maximum(np.linalg.norm(values, axis=0), 1e-30)).astype(np.float32)
+        sizes = np.sqrt(np.einsum("tv,tv->v", values, values))
+        return (values / np.maximum(sizes, 1e-30)).astype(np.float32)
 
     fields = np.array([whitened(run.fields(shift)).T for shift in SHIFTS])
     inverses = np.linalg.pinv(fields @ fields.mT, rcond=1e-5, hermitian=True)

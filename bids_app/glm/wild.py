@@ -37,7 +37,7 @@ def wild_volumes(bold: np.ndarray, regressors: Regressors) -> np.ndarray:
 
 def _sample(bold: np.ndarray, used: np.ndarray) -> np.ndarray:
     """The volumes in use, less each location's median, where most are finite and vary."""
-    series = bold[:, :: max(1, bold.shape[1] // _SAMPLE)][used].astype(np.float64)
+    series = bold[:, :: max(1, bold.shape[1] // _SAMPLE)][used].astype(np.float64, order="C")
     series[~np.isfinite(series)] = np.nan
     series = series[:, np.mean(np.isnan(series), axis=0) <= _MOST_SHARE]
     if series.size:
@@ -88,5 +88,5 @@ def _variance(squares: np.ndarray) -> np.ndarray:
 
 def _medians(values: np.ndarray) -> np.ndarray:
     """Of each column, without its NaN. NumPy sorts ten times sooner than it finds a nanmedian."""
-    ordered, counts = np.sort(values.T), np.sum(~np.isnan(values), axis=0)[:, None]
+    ordered, counts = np.sort(values.T.copy()), np.sum(~np.isnan(values), axis=0)[:, None]
     return np.take_along_axis(ordered, np.hstack([counts - 1, counts]) // 2, axis=1).mean(axis=1)
