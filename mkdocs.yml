@@ -61,7 +61,7 @@ nav:
       - groups.md
       - classical.md
       - validation.md
-      - validation-designs.md
+      - validation-simulations.md
       - validation-groups.md
       - validation-regions.md
       - performance.md
