@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ import pandas as pd
 from msgspec import Struct, to_builtins
 
 from bids_app.errors import MissingInputError, TemporaryError
+from bids_app.formats.labels import label_table_path
 from bids_app.version import __version__
 
 _READ_WHOLE = 2**22  # bytes
@@ -40,6 +41,12 @@ def file_state(path: Path, known: Mapping[str, str] | None = None) -> str:
         return _stamp(path)
     except OSError as error:
         raise MissingInputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def atlas_states(paths: Iterable[Path]) -> dict[Path, str]:
+    """The state of each file of labels, and of any table of their names beside it."""
+    files = (own for path in paths for own in (path, label_table_path(path)))
+    return {path: file_state(path) for path in files if path.exists()}
 
 
 def check_unchanged(states: Mapping[str, str], known: Mapping[str, str]) -> None:

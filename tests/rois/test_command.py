@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -237,3 +238,18 @@ def test_a_native_mesh_keeps_its_own_regions_and_takes_the_groups_on_the_common_
     common = rows(out / "group", "desc-participants_rois").loc["cap"]
     assert common["effect"] == pytest.approx(own["effect"], abs=0.3)
     assert "has no time courses" not in said
+
+
+def test_new_names_beside_a_nifti_atlas_renew_the_tables_at_both_levels(tmp_path):
+    bids, box = grayordinates.write_study(tmp_path / "bids", 1, ("subcortex",)), grayordinates.BOX
+    keys = np.zeros((10, 6, 6), np.int16)
+    keys[tuple(box.voxels.T)] = 1 + (BLOB > 0.3)
+    nib.Nifti1Image(keys, box.affine).to_filename(atlas := tmp_path / "atlas.nii.gz")
+    options = *QUICK, "--atlas", atlas, "--work-dir", tmp_path / "work", "--group-model", "joint"
+    for name in ("first", "second"):
+        (tmp_path / "atlas.tsv").write_text(f"index\tname\n1\trest\n2\t{name}\n")
+        for level, folder in ("participant", "sub-01"), ("group", "group"):
+            succeed(bids, tmp_path / "out", level, *options)
+            for kind in ("regions", "parcels"):
+                labels = table(tmp_path / "out" / folder, f"lefthand*_{kind}")["label"]
+                assert name in set(labels)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_app.derivatives.fingerprint import file_state
+from bids_app.derivatives.fingerprint import atlas_states, file_state
 from bids_app.derivatives.publish import locked
 from bids_app.derivatives.record import ParticipantRecord, Record, RoiRecord
 from bids_app.derivatives.results import Result, read_result
@@ -30,10 +30,10 @@ class Definition:
 
     def states(self, participant: str | None) -> list[str]:
         """Those of the files that it reads, for a fingerprint."""
-        paths = self.place.files(participant)
+        own = [file_state(path) if path.exists() else "" for path in self.place.files(participant)]
         if self.atlas and self.atlas not in ATLAS_NAMES:
-            paths.append(Path(self.atlas))
-        return [str(self), *(file_state(path) if path.exists() else "" for path in paths)]
+            own += atlas_states([Path(self.atlas)]).values()
+        return [str(self), *own]
 
 
 def definitions_of(entry: RoiRecord) -> list[Definition]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from msgspec import structs
 
-from bids_app.derivatives.fingerprint import file_state, fingerprint
+from bids_app.derivatives.fingerprint import atlas_states, fingerprint
 from bids_app.derivatives.group import compatibility
 from bids_app.derivatives.group.cohorts import (
     Cohort,
@@ -170,7 +170,7 @@ def _plan_group(
     atlas = _atlas(cohort.members[0], structures, request.atlas)
     mask = group_mask(request.activation.mask, cohort.members[0], structures, atlas, unfitted)
     record = _planned_record(cohort, request, structures, design, contrasts, models.names)
-    labels = request.atlas is not None, [file_state(path) for path in atlas.values()]
+    labels = request.atlas is not None, list(atlas_states(atlas.values()).values())
     regressions = [(part.matrix, part.dependence) for part in design.regressions]
     keys = record.fingerprints
     settings = request.model, request.activation, mask, request.nifti

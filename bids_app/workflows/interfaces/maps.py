@@ -10,6 +10,7 @@ from bids_app.derivatives.fingerprint import check_fingerprint
 from bids_app.derivatives.fits import load_stored, stored_record
 from bids_app.derivatives.outputs import save_outputs
 from bids_app.derivatives.surfaces import read_geometry
+from bids_app.formats.labels import label_table_path
 from bids_app.glm.contrasts import Contrast
 from bids_app.inference.estimate import Estimate
 from bids_app.inference.masks import SearchMask
@@ -26,10 +27,14 @@ class EstimatesInputSpec(StepInputSpec):
     structures = traits.Int(1, usedefault=True, desc="how many the family-wise error is held over")
     mask = traits.Instance(SearchMask, desc="where to look for activation; by default everywhere")
     atlas_file = file_port("the parcels that name the regions", mandatory=False)
+    atlas_names_file = file_port("the table of their names, beside a NIfTI atlas", mandatory=False)
 
 
 def atlas_port(files: Mapping[str, Path], structure: str) -> dict[str, Any]:
-    return {"atlas_file": str(files[structure])} if structure in files else {}
+    if structure not in files:
+        return {}
+    ports = {"atlas_file": files[structure], "atlas_names_file": label_table_path(files[structure])}
+    return {name: str(path) for name, path in ports.items() if path.exists()}
 
 
 class EstimatesOutputSpec(StepOutputSpec):

@@ -111,7 +111,7 @@ class MapArguments:
     combined: bool  # whether the runs together get maps
     per_run: bool  # and each run alone
     atlas: dict[str, Path]  # by structure
-    atlas_states: tuple[str, ...]
+    atlas_states: dict[Path, str]
     parcels: bool  # whether --atlas was given, which adds tables even if it names the default
     nifti: bool
     description: dict[str, Any]  # of the design, for the sidecars

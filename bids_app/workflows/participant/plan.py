@@ -9,6 +9,7 @@ from pathlib import Path
 from bids_app.derivatives.alignment import ALIGNMENT
 from bids_app.derivatives.designs import read_checks
 from bids_app.derivatives.fingerprint import (
+    atlas_states,
     check_unchanged,
     file_state,
     fingerprint,
@@ -136,9 +137,8 @@ class ParticipantPlan:
 
     def check_sources(self) -> None:
         """Refuse to go on if a file is no longer as it was when the job was planned."""
-        states = dict(self.record.fingerprints.sources)
-        states |= zip(map(str, self.maps.atlas.values()), self.maps.atlas_states, strict=True)
-        check_unchanged(states, self.known_contents)
+        atlas = {str(path): state for path, state in self.maps.atlas_states.items()}
+        check_unchanged(self.record.fingerprints.sources | atlas, self.known_contents)
 
     def contents(self) -> dict[str, str]:
         """What lets a later job see that a large input was copied, and not changed."""
@@ -233,7 +233,7 @@ def plan_analysis(design: Design, request: Request) -> ParticipantPlan:
         combined=combined,
         per_run=request.per_run,
         atlas=atlas,
-        atlas_states=tuple(map(file_state, atlas.values())),
+        atlas_states=atlas_states(atlas.values()),
         parcels=request.atlas is not None,
         nifti=request.nifti,
         description=design.description,
