@@ -26,4 +26,5 @@ def noise_maps(structure: Structure, fit: SpatialFit) -> dict[str, np.ndarray]:
     order = max(run.ar.shape[1] for run in fit.runs)
     ar = np.mean([np.pad(run.ar, ((0, 0), (0, order - run.ar.shape[1]))) for run in fit.runs], 0)
     variance = np.where(fit.mask, np.mean([run.variance for run in fit.runs], axis=0), np.nan)
-    return noise_arrays(structure, fit.mask, ar) | {"noise_variance": structure.to_output(variance)}
+    shown = structure.to_output(variance).astype(np.float32)
+    return noise_arrays(structure, fit.mask, ar) | {"noise_variance": shown}

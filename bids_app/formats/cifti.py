@@ -56,7 +56,7 @@ class Cifti:
     @classmethod
     def from_header(cls, path: Path, header: Nifti1Header) -> "Cifti":
         extension = header.extensions[header.extensions.get_codes().index(CIFTI_EXTENSION)]
-        root = ElementTree.fromstring(extension.content.rstrip(b"\0"))
+        root = _parsed(extension.content.rstrip(b"\0"))
         if not root.get("Version", "").startswith("2"):
             raise DataError(
                 f"{path} is CIFTI-1. Convert it: wb_command -file-convert -cifti-version-convert."
@@ -142,6 +142,12 @@ class Cifti:
         axis = ElementTree.Element(self.dense.tag, self.dense.attrib, AppliesToMatrixDimension="1")
         axis.extend(self.dense)
         return ElementTree.tostring(axis)
+
+
+@lru_cache(maxsize=32)
+def _parsed(xml: bytes) -> ElementTree.Element:
+    """The same map of every participant has the same header. Nothing may change the result."""
+    return ElementTree.fromstring(xml)
 
 
 @lru_cache(maxsize=32)

@@ -12,7 +12,7 @@ from bids_app.spatial.combination import Combination
 from bids_app.spatial.lanes import WIDTH
 from bids_app.threads import in_parts
 
-_IN_CACHE = 2**17  # values of draws
+_IN_CACHE = 2**18  # values of draws
 Case = tuple[float, int]  # a threshold and a sign
 
 
