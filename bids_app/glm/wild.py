@@ -87,6 +87,6 @@ def _variance(squares: np.ndarray) -> np.ndarray:
 
 
 def _medians(values: np.ndarray) -> np.ndarray:
-    """Of each column, without its NaN. NumPy sorts ten times sooner than it finds a nanmedian."""
+    """Of each column, without its NaN. NumPy sorts six times sooner than it finds a nanmedian."""
     ordered, counts = np.sort(values.T.copy()), np.sum(~np.isnan(values), axis=0)[:, None]
     return np.take_along_axis(ordered, np.hstack([counts - 1, counts]) // 2, axis=1).mean(axis=1)

@@ -70,7 +70,8 @@ class JointModel:
                         summary |= self._summary() | posteriors[term].summary()
                     test = partial(self._test, sums, group, term)
                     yield Estimate(group.contrast, "joint", effect, summary, term, test)
-                del posteriors, effect  # before the next are made
+                    del effect  # it holds the draws
+                del posteriors  # before the next are made
 
     def _test(self, sums: Any, group: GroupContrast, term: str | None) -> RegionTest:
         study = self._study

@@ -46,7 +46,7 @@ class View:
         inside[self.covered] = self.sample(members) >= 0.5
         thickness = max(1, round(max(inside.shape) / _PIXELS_A_LINE))
         wider = inside.copy()
-        for lines in (wider, wider.T) * thickness:  # ten times sooner than SciPy's dilation
+        for lines in (wider, wider.T) * thickness:  # eight times sooner than SciPy's dilation
             lines[1:] |= lines[:-1].copy()
             lines[:-1] |= lines[1:].copy()
         return wider & ~inside

@@ -1,7 +1,7 @@
 """Keeping a worker's freed memory for its next arrays.
 
 glibc returns each large array to the system, which must then clear new pages for the next. That
-takes a tenth of a participant's time. With another C library these functions do nothing.
+takes a twentieth of a participant's time. With another C library these functions do nothing.
 """
 
 import ctypes
