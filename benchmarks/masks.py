@@ -71,7 +71,7 @@ def participants(recordings, designs):
 
 
 def _participant_tests(run, seed):
-    tests, height = ParticipantTests(run, seed, peers=False), _TRUE_PART * unit_of(run)
+    tests, height = ParticipantTests([run], seed, peers=False), _TRUE_PART * unit_of(run)
     return lambda *effects: [
         tests.tests(weights, height * effect)[DEFAULT]
         for weights, effect in zip(np.eye(2), effects, strict=True)
