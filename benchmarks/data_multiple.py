@@ -113,12 +113,13 @@ def has_blobs(seed):
     return seed // 2 % 2 == 0
 
 
-def trial_of(reals, designs, truths, seed):
-    """By method, on real runs together, each with its false design.
+def trial_of(reals, runs, truths, seed):
+    """By method, on real runs together. ``runs`` are those with their false designs.
 
     ``truths`` has by kind the blobs, and the first condition's true map at each height.
     """
-    runs, each = list(map(falsified, reals, designs)), np.eye(designs[0].shape[1])
+    designs = [run.design for run in runs]
+    each = np.eye(designs[0].shape[1])
     own = {method: Trial() for method in (DEFAULT, MASS_ALONE, CLASSICAL, REGIONS)}
     for test in ParticipantTests(runs, seed), VertexTest(reals, designs, seed):
         for weights, sign in product(each, (1, -1)):
@@ -136,16 +137,18 @@ def by_method(each):
     return {method: [own[method] for own in each] for method in each[0]}
 
 
-def _at_each_height(blobs, unit, seed):
-    if not has_blobs(seed):
-        return {}
-    return {kind: (own, np.outer(HEIGHTS, unit * own.shape)) for kind, own in blobs.items()}
+def _planted_trial(reals, designs, blobs, seed):
+    runs, truths = list(map(falsified, reals, designs)), {}
+    if has_blobs(seed):
+        unit = unit_of(*runs)
+        truths = {kind: (own, np.outer(HEIGHTS, unit * own.shape)) for kind, own in blobs.items()}
+    return trial_of(reals, runs, truths, seed)
 
 
 def trials(recordings, designs):
     """By method, a trial for each false design."""
     return by_method(
-        trial_of([real], [own], _at_each_height(blobs, unit_of(falsified(real, own)), seed), seed)
+        _planted_trial([real], [own], blobs, seed)
         for real, own, blobs, seed in false_runs(recordings, designs)
     )
 
@@ -157,8 +160,7 @@ def joined_trials(recordings, designs):
     for case, _, random in cases(recordings, designs, "joined"):
         false = [false_design(run, case["Design"], case["Fields"], random) for run in recordings]
         blobs = {kind: make_blobs(recordings[0], kind, random) for kind in kinds_for(recordings[0])}
-        truths = _at_each_height(blobs, unit_of(*map(falsified, recordings, false)), case["Seed"])
-        found.append(trial_of(recordings, false, truths, case["Seed"]))
+        found.append(_planted_trial(recordings, false, blobs, case["Seed"]))
     return by_method(found)
 
 

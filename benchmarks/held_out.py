@@ -64,7 +64,7 @@ def trials(recordings, conditions, designs):
             if has_blobs(case["Seed"]):
                 peaks = peaks_of(t_map(others, rows[chosen]), real.structure, run.evidence.mask)
                 truths[kind] = peaks, weakened(t_map([real], rows[chosen]), run)
-        yield trial_of([real], [design], truths, case["Seed"])
+        yield trial_of([real], [run], truths, case["Seed"])
 
 
 def main():
